@@ -1,0 +1,31 @@
+"""Full-sample debiased machine learning with K-way cluster-robust inference.
+
+Start with `dml`: ``fsdml.dml("y ~ d | z + nuis(x1 + x2)", df, cluster=["firm", "market"]).fit()``.
+"""
+
+from fsdml import datasets, learners, simulation
+from fsdml._version import __version__
+from fsdml.errors import DataError, FormulaError, FsdmlWarning, IdentificationError, OverfitWarning
+from fsdml.models.dml import DML, dml
+from fsdml.models.moment import MomentModel, Nuisance
+from fsdml.results.results import DMLResults, load
+
+__all__ = [
+    "DML",
+    "DMLResults",
+    "DataError",
+    "FormulaError",
+    "FsdmlWarning",
+    "IdentificationError",
+    "MomentModel",
+    "Nuisance",
+    "OverfitWarning",
+    "__version__",
+    "coefplot",
+    "datasets",
+    "dml",
+    "learners",
+    "load",
+    "regtable",
+    "simulation",
+]

@@ -1,0 +1,127 @@
+"""The matrix of controls, with redundant columns removed and its conditioning measured."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fsdml._typing import Array, Codes, Mask
+from fsdml.linalg import (
+    EPSILON,
+    independent_columns,
+    is_well_conditioned,
+    row_chunks,
+    triangular_factor,
+)
+
+_ROUNDING = 30 * EPSILON  # relative error allowed in a stored number
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """Controls, one contiguous column each.
+
+    Where the columns are nearly collinear, `rotation` maps the centred columns to orthonormal
+    ones, whose Gram matrix is safe to solve from.
+    """
+
+    values: Array
+    names: tuple[str, ...]
+    rotation: Array | None = None
+    dropped: tuple[str, ...] = ()
+
+    @property
+    def n_rows(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are too many columns to fit them all without a penalty."""
+        return self.size > min(self.n_rows / 2, max(100, self.n_rows / 4), 5000)
+
+    @cached_property
+    def center(self) -> Array:
+        return self.values.mean(axis=0)
+
+    @cached_property
+    def spread(self) -> Array:
+        """Standard deviations, with zero for a column that varies by rounding alone."""
+        squares = np.zeros(self.size)
+        for rows in row_chunks(self.n_rows, self.size):
+            centred = self.values[rows] - self.center
+            squares += np.einsum("ij,ij->j", centred, centred)
+        spread = np.sqrt(squares / self.n_rows)
+        return np.where(spread > _ROUNDING * np.abs(self.center), spread, 0.0)
+
+    @cached_property
+    def scale(self) -> Array:
+        """What standardising divides by. It sends a constant column to zero."""
+        return np.where(self.spread > 0, self.spread, np.inf)
+
+    @cached_property
+    def is_binary(self) -> Mask:
+        binary = _two_valued(self.values[:16])  # a few rows settle most columns
+        binary[binary] = [_two_valued(self.values[:, [j]])[0] for j in np.flatnonzero(binary)]
+        return binary
+
+    def standardised(self, rows: slice = slice(None)) -> Array:
+        """Return some rows centred and scaled, one control per row of the result."""
+        return (self.values.T[:, rows] - self.center[:, None]) / self.scale[:, None]
+
+    def take(self, rows: Mask | Codes) -> Controls:
+        return replace(self, values=self.values.T[:, rows].copy().T)
+
+    def select(self, columns: Codes) -> Controls:
+        names = tuple(self.names[j] for j in columns)
+        return Controls(self.values.T[columns].T, names)
+
+
+def no_controls(n_rows: int) -> Controls:
+    return Controls(np.empty((n_rows, 0), order="F"), ())
+
+
+def _two_valued(values: Array) -> Mask:
+    return ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
+
+
+def screen_controls(values: Array, names: Sequence[str]) -> Controls:
+    """Drop constant columns, and those that earlier columns determine."""
+    controls = Controls(values, tuple(names))
+    controls = _keep(controls, np.flatnonzero(controls.spread > 0))
+    if controls.size < 2:
+        return controls
+    if controls.is_wide:
+        return _keep(controls, _first_of_each_copy(controls))
+    chunks = list(row_chunks(controls.n_rows, controls.size))
+    gram = sum(block @ block.T for block in map(controls.standardised, chunks))
+    if is_well_conditioned(np.asarray(gram)):
+        return controls
+    factor = triangular_factor(controls.standardised(rows).T for rows in chunks)
+    noise = np.maximum(_ROUNDING * np.abs(controls.center) / controls.spread, 1e-13)
+    kept, rotation = independent_columns(factor / np.sqrt(controls.n_rows), noise)
+    return replace(_keep(controls, kept), rotation=rotation / controls.spread[kept, None])
+
+
+def _keep(controls: Controls, columns: Codes) -> Controls:
+    if len(columns) == controls.size:
+        return controls
+    lost = np.setdiff1d(np.arange(controls.size), columns)
+    dropped = (*controls.dropped, *(controls.names[j] for j in lost))
+    return replace(controls.select(columns), dropped=dropped)
+
+
+def _first_of_each_copy(controls: Controls) -> Codes:
+    """Find columns equal up to units by comparing two random projections of each."""
+    probes = np.random.default_rng(0).standard_normal((2, controls.n_rows))
+    marks = np.zeros((controls.size, 2))
+    for rows in row_chunks(controls.n_rows, controls.size):
+        marks += controls.standardised(rows) @ probes[:, rows].T
+    marks = np.round(np.abs(marks) / np.sqrt(controls.n_rows), 8)
+    return np.sort(np.unique(marks, axis=0, return_index=True)[1])

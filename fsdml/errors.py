@@ -1,0 +1,138 @@
+"""Errors, warnings and notes, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from types import FrameType
+from typing import Any, TypeVar, cast
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class FormulaError(ValueError):
+    """The formula is malformed, or one of its terms cannot be evaluated."""
+
+
+class DataError(ValueError):
+    """The data, or a saved file, cannot be used as given."""
+
+
+class IdentificationError(ValueError):
+    """The data do not determine the parameters or their covariance."""
+
+
+class UnknownColumnError(FormulaError, DataError):
+    """A name matches no column. Either the formula or the data may be at fault."""
+
+
+class KeywordError(TypeError, ValueError):
+    """A keyword argument does not exist."""
+
+
+class FsdmlWarning(UserWarning):
+    """Base class of fsdml's warnings. Each also appears as a note under the summary."""
+
+
+class OverfitWarning(FsdmlWarning):
+    """A learner fits its own rows far better than it predicts new clusters."""
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line under the summary. One with a category is also raised as a warning."""
+
+    text: str
+    category: type[FsdmlWarning] | None = None
+    on_clusters: bool = False  # it lapses when a result is clustered anew
+
+
+def warning(text: str) -> Note:
+    """Return a note that is also a warning."""
+    return Note(text, FsdmlWarning)
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """Return the nearest frame outside this package, and its stack level from the caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def emit(notes: Iterable[Note]) -> None:
+    """Raise the notes that are warnings, pointing at the user's line."""
+    for note in dict.fromkeys(notes):
+        if note.category is not None:
+            warnings.warn(note.text, note.category, stacklevel=user_frame()[1])
+
+
+def listing(values: Iterable[Any], limit: int = 5) -> str:
+    """Quote the first few values."""
+    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    more = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    """Write "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def did_you_mean(word: Any, options: Iterable[str]) -> str:
+    """Return a sentence that suggests the nearest option, or nothing."""
+    by_lower = {option.lower(): option for option in options}
+    near = difflib.get_close_matches(str(word).lower()[:200], by_lower, n=1, cutoff=0.5)
+    return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> None:
+    """Refuse a value that is not one of the options."""
+    if not (isinstance(value, str) and value in options):
+        raise ValueError(
+            f"Unknown {name} {value!r}.{did_you_mean(value, options)} "
+            f"Choose from {listing(options, 12)}."
+        )
+
+
+def check_count(name: str, value: Any, minimum: int) -> None:
+    """Refuse a value that is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse a value that is not True or False."""
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def suggest_keywords(function: _Function) -> _Function:
+    """Make a misspelt keyword argument an error that suggests the nearest one."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs:
+            if name not in known:
+                raise KeywordError(
+                    f"{function.__qualname__.removesuffix('.__init__')}() has no argument "
+                    f"{name!r}.{did_you_mean(name, known)} It takes {', '.join(known)}."
+                )
+        return function(*args, **kwargs)
+
+    return cast(_Function, checked)

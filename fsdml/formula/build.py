@@ -1,0 +1,188 @@
+"""Assemble the design of a built-in model from its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.clusters import Grouping
+from fsdml.controls import Controls, screen_controls
+from fsdml.design import Block, Design
+from fsdml.errors import DataError, FormulaError, IdentificationError, Note, listing, warning
+from fsdml.formula.blocks import Summands, split_formula
+from fsdml.formula.factors import Evaluator, declared_categorical
+from fsdml.formula.lexing import column_name
+from fsdml.formula.matrix import Materialiser
+from fsdml.formula.sample import Provenance, Selection
+from fsdml.formula.table import Table
+from fsdml.formula.terms import Factor, Term, expand
+from fsdml.ordering import order_by_data
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The terms of each block, and where their values come from."""
+
+    evaluator: Evaluator
+    outcome: list[Term]
+    treatments: list[Term]
+    instruments: list[Term] | None
+    controls: Summands | list[Term]  # text stays unexpanded until the columns for `.` are known
+    effects: list[Term]
+
+
+def specify(formula: str, data: Any, namespace: Mapping[str, Any]) -> Specification:
+    """Parse a formula against a frame."""
+    blocks = split_formula(formula)
+    return Specification(
+        Evaluator(Table(data), namespace),
+        expand(blocks.outcome),
+        expand(blocks.treatments),
+        None if blocks.instruments is None else expand(blocks.instruments),
+        blocks.controls,
+        expand(blocks.effects),
+    )
+
+
+def factors_of(terms: Iterable[Term]) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def inputs_of(terms: Iterable[Term], evaluator: Evaluator) -> set[str]:
+    return {name for factor in factors_of(terms) for name in evaluator.inputs(factor)}
+
+
+def control_terms(pieces: Sequence[Any], others: Sequence[Term], rows: Selection) -> list[Term]:
+    """Expand the controls. `.` stands for the columns that nothing else uses."""
+    if all(isinstance(piece, Term) for piece in pieces):
+        return list(pieces)
+    used = inputs_of(others, rows.evaluator) | rows.reserved
+    terms = expand(list(pieces), [c for c in rows.evaluator.table.columns if c not in used])
+    if not any(piece == "." for _, piece in pieces):
+        return terms
+    as_levels = {column_name(declared_categorical(f) or "") for f in factors_of(terms)}
+    written = {column_name(piece) for _, piece in pieces}
+    terms = [term for term in terms if term.label not in as_levels - written]
+    unnamed = [term.label for term in terms if term.label.startswith("Unnamed: ")]
+    if unnamed:
+        text = (
+            f"'.' takes in {listing(unnamed)}, probably a saved row index. "
+            "Drop that column, or read the file with index_col=0."
+        )
+        rows.notes.append(warning(text))
+    return terms
+
+
+def refuse_overlap(
+    role: str, terms: Sequence[Term], controls: Sequence[Term], evaluator: Evaluator
+) -> None:
+    """Refuse controls that are built from the variable they are meant to predict."""
+    control_inputs, control_set = inputs_of(controls, evaluator), set(controls)
+    for term in terms:
+        inputs = inputs_of([term], evaluator)
+        if term in control_set or (len(inputs) == 1 and inputs <= control_inputs):
+            raise IdentificationError(
+                f"The {role} {term.label!r} is also among the controls in nuis(), which would "
+                "explain it away. Remove it there. A lag or a group mean of it is a valid "
+                "control if you first store it in a column of its own."
+            )
+
+
+def screened(block: Block, notes: list[Note]) -> Controls:
+    """Drop redundant controls, with a note."""
+    controls = screen_controls(block.values, block.names)
+    if controls.dropped:
+        notes.append(Note(f"Constant or collinear controls dropped: {listing(controls.dropped)}."))
+    return controls
+
+
+def single_column(block: Block, role: str) -> Block:
+    """Refuse an outcome or target that is not exactly one column."""
+    if block.size != 1:
+        raise DataError(
+            f"The {role} must be one numeric or two-valued column, but it gives {block.size} "
+            f"columns{': ' if block.size else ''}{listing(block.names)}. Recode it as a number."
+        )
+    return block
+
+
+def build_design(
+    spec: Specification, cluster: Any, weights: Any, missing: str, drop_zero_groups: bool
+) -> tuple[Design, Provenance]:
+    """Clean the sample and materialise every block on it."""
+    rows = Selection(spec.evaluator, cluster, weights, missing)
+    modelled = [*spec.outcome, *spec.treatments, *(spec.instruments or [])]
+    controls = control_terms(spec.controls, [*modelled, *spec.effects], rows)
+    _check_roles(spec, controls)
+    factors = factors_of([*modelled, *controls])
+    rows.drop_missing([*factors, *factors_of(spec.effects)])
+    while True:
+        source = rows.materialise(factors)
+        outcome = single_column(source.block(spec.outcome), "outcome")
+        effects = rows.effects(spec.effects)
+        counts = outcome.values[:, 0] if drop_zero_groups else None
+        if not _drop_uninformative(rows, effects, counts):
+            break
+    treatments = _modelled(source, spec.treatments, controls, "treatment")
+    instruments = None
+    if spec.instruments is not None:
+        instruments = _modelled(source, spec.instruments, controls, "instrument")
+    features = screened(source.block(controls), rows.notes)
+    rows.notes += source.notes
+    sample, provenance = rows.finish(effects)
+    clusters = order_by_data(sample.clusters, features, [*outcome.values.T, *treatments.values.T])
+    sample = replace(sample, clusters=clusters)
+    return Design(outcome, treatments, instruments, features, sample), provenance
+
+
+def _check_roles(spec: Specification, controls: Sequence[Term]) -> None:
+    roles = {"outcome": spec.outcome, "treatment": spec.treatments, "instrument": spec.instruments}
+    for role, terms in roles.items():
+        if terms is not None and not terms:
+            raise FormulaError(f"The formula names no {role}. Write 'y ~ d | z + nuis(x)'.")
+        refuse_overlap(role, terms or [], controls, spec.evaluator)
+        if role != "outcome" and spec.outcome[0] in (terms or []):
+            raise IdentificationError(
+                f"The outcome {spec.outcome[0].label!r} is also listed among the {role}s. "
+                "Remove it from the right side."
+            )
+
+
+def _modelled(
+    source: Materialiser, terms: Sequence[Term], controls: Sequence[Term], role: str
+) -> Block:
+    block = source.block(terms, given=controls)
+    empty = [term.label for term in terms if term.label not in block.terms]
+    if empty:
+        raise IdentificationError(
+            f"The {role} {listing(empty)} is constant in the rows in use, or repeats another "
+            "term, so it carries no information. Remove it, or check the sample."
+        )
+    if len(set(block.names)) < block.size:
+        raise FormulaError(f"Two {role} columns have the same name among {listing(block.names)}.")
+    return block
+
+
+def _drop_uninformative(rows: Selection, effects: Sequence[Grouping], counts: Array | None) -> bool:
+    """Drop rows that their fixed effects fit perfectly. Each drop can make more of them."""
+    if not effects:
+        return False
+    reason = np.zeros(rows.n_rows, dtype=np.int8)
+    left = np.arange(rows.n_rows)
+    while True:
+        before = len(left)
+        for effect in effects:
+            codes = effect.codes[left]
+            if counts is not None:
+                reason[left[np.bincount(codes, np.abs(counts[left]))[codes] == 0]] = 2
+            reason[left[np.bincount(codes)[codes] == 1]] = 1
+            left = left[reason[left] == 0]
+        if len(left) == before:
+            break
+    rows.drop(reason == 1, "singleton", " groups of the fixed effects")
+    rows.drop(reason[reason != 1] == 2, "all-zero group")
+    return bool(reason.any())

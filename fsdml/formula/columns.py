@@ -1,0 +1,144 @@
+"""Turn a column of any dtype into numbers or labels, and name what is wrong with it."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections import defaultdict
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array, Mask
+from fsdml.errors import DataError, Note, listing, warning
+
+_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
+_NUMBER_LIKE = re.compile(r"[\s(<>=+\-−$€£¥'\"]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%+\-)$€£*\"]*")
+_MISSING_CODES = {".", "-", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"}
+_NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def is_categorical(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def as_numbers(column: pd.Series) -> Array | None:
+    """Return float64 values with NaN for missing ones, or None if the column is not numeric."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return column.to_numpy(dtype=float)
+    if is_categorical(column) or dtype.kind in "mMc" or isinstance(dtype, pd.StringDtype):
+        return None
+    if dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    present = ~missing_rows(column)
+    values = column.to_numpy(dtype=object)[present]
+    if pd.api.types.infer_dtype(values) not in _NUMERIC_OBJECTS and not all(
+        isinstance(value, numbers.Real | Decimal | np.bool_) for value in values
+    ):
+        return None
+    result = np.full(len(column), np.nan)
+    result[present] = values.astype(float)
+    return result
+
+
+def missing_rows(column: pd.Series) -> Mask:
+    """Mark NaN, None, NA and NaT, and blank text, which is how Stata stores a missing string."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubmM":
+        return pd.isna(column.to_numpy())
+    if column.dtype.kind == "f":  # Arrow and masked floats tell NaN from null
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    codes, labels = factorize(column)
+    blank = [isinstance(label, str) and not label.strip() for label in labels.tolist()]
+    return np.array([*blank, True])[codes]
+
+
+def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Return each row's code, -1 where it is missing, and the labels in use."""
+    try:
+        codes, labels = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"Column {column.name!r} holds lists or other compound values. "
+            "Give it one plain value in each row."
+        ) from None
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        labels = labels.categories.take(labels.codes)
+    return codes, labels
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """Return a categorical of the levels in use, in the column's own order or else sorted."""
+    if is_categorical(column):
+        return column.cat.remove_unused_categories()
+    codes, labels = factorize(column)
+    levels = labels.tolist()
+    if all(isinstance(level, float) and level.is_integer() for level in levels):
+        levels = [int(level) for level in levels]  # missing values had made them floats
+    try:
+        ordered = sorted(levels)
+    except TypeError:
+        ordered = sorted(levels, key=lambda level: (str(level), type(level).__name__))
+    values = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
+    return pd.Series(values.reorder_categories(pd.Index(ordered, dtype=object)), name=column.name)
+
+
+def numbers_as_text(name: str, column: pd.Series) -> DataError | None:
+    """Return the error for a text column that mostly holds numbers, or None if it does not."""
+    codes, labels = factorize(column)
+    texts = [str(label) for label in labels.tolist()]
+    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in texts], dtype=bool)
+    coded = np.array([text.strip().lower() in _MISSING_CODES for text in texts], dtype=bool)
+    rows = np.bincount(codes[codes >= 0], minlength=len(texts))
+    if 2 * numeric.sum() <= (~coded).sum() and 2 * rows[numeric].sum() <= rows[~coded].sum():
+        return None
+    odd = [text for text in texts if not _NUMBER.fullmatch(text)]
+    if is_categorical(column) and not odd and all(t.strip().lstrip("-").isdigit() for t in texts):
+        return None  # whole-number codes that the user has declared to be categories
+    if not odd and pd.api.types.infer_dtype(labels) in _NUMERIC_OBJECTS and len(texts) <= 20:
+        return None
+    found = f"numbers mixed with text such as {listing(odd)}" if odd else "numbers stored as text"
+    return DataError(
+        f"Column {name!r} holds {found if odd else f'{found}, such as {listing(texts[:3])}'}. "
+        f"{_remedy(name, odd)} If the values are categories, write C({name})."
+    )
+
+
+def _remedy(name: str, odd: list[str]) -> str:
+    if name in odd:
+        return "The header is repeated among the rows: drop those rows, then use pd.to_numeric."
+    if any("," in text for text in odd):
+        return "Read the file with decimal=',' or thousands=',', whichever the commas are."
+    if odd:
+        return "Recode them, or read the file with na_values=[...], then use pd.to_numeric."
+    return "Convert it with pd.to_numeric."
+
+
+def label_warnings(name: str, labels: pd.Index) -> list[Note]:
+    """Warn of labels that are probably one label typed in two ways, or a missing-value code."""
+    if labels.dtype.kind in "fiubmM":
+        return []
+    spellings = defaultdict(list)
+    for label in labels.tolist():
+        whole = isinstance(label, float) and label.is_integer()
+        spellings[" ".join(str(int(label) if whole else label).split()).casefold()].append(label)
+    notes = []
+    twins = [label for group in spellings.values() if len(group) > 1 for label in group]
+    if twins:
+        notes.append(
+            warning(
+                f"Labels of {name!r} differ only by case, spaces or type and count as different: "
+                f"{listing(twins, 6)}. If they are the same, use "
+                ".astype('string').str.strip().str.lower()."
+            )
+        )
+    coded = [spellings[code][0] for code in sorted(_MISSING_CODES - {"none"}) if code in spellings]
+    if coded:
+        notes.append(
+            warning(
+                f"{name!r} has the label {listing(coded)}, which counts as a group of its own. "
+                "If it means missing, replace it with NaN."
+            )
+        )
+    return notes

@@ -1,0 +1,162 @@
+"""Read the `cluster` and `weights` arguments, and turn labels into codes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array, Codes
+from fsdml.clusters import Clusters, Grouping, each_row
+from fsdml.errors import DataError, FormulaError, Note, counted, warning
+from fsdml.formula.columns import as_numbers, factorize, label_warnings, numbers_as_text
+from fsdml.formula.factors import subset
+from fsdml.formula.lexing import column_name, protect_names, split
+from fsdml.formula.table import Table, align, to_pandas
+
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Labels:
+    """One dimension: rows are grouped where all of its columns agree."""
+
+    columns: dict[str, pd.Series]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+    def encode(self, rows: Codes | None) -> tuple[Grouping, list[Note]]:
+        parts, notes = [], []
+        for name, column in self.columns.items():
+            codes, labels = factorize(subset(column, rows))
+            parts.append(Grouping(name, codes, len(labels), labels))
+            notes += label_warnings(name, labels)
+        if len(parts) == 1:
+            return parts[0], notes
+        cells = functools.reduce(Grouping.intersect, parts)
+        member = np.empty(cells.count, dtype=np.intp)
+        member[cells.codes] = np.arange(len(cells.codes))
+        tuples = pd.MultiIndex.from_arrays([part.labels[part.codes[member]] for part in parts])
+        return Grouping(self.name, cells.codes, cells.count, tuples), notes
+
+
+def read_clusters(cluster: Any, table: Table) -> list[Labels]:
+    """Return one entry for each dimension that the `cluster` argument names or holds."""
+    dimensions: list[Labels] = []
+    for key, entry in _entries(cluster, table):
+        if isinstance(entry, str | int):
+            dimensions += _named(str(entry), table)
+        else:
+            column = align(entry, table.index, "cluster")
+            name = column.name if key is None else key
+            taken = name is None or str(name) in [dimension.name for dimension in dimensions]
+            dimensions.append(
+                Labels({f"cluster{len(dimensions) + 1}" if taken else str(name): column})
+            )
+    return dimensions
+
+
+def _entries(cluster: Any, table: Table) -> list[tuple[Any, Any]]:
+    if cluster is None:
+        return []
+    if isinstance(cluster, Mapping):
+        return list(cluster.items())
+    if hasattr(cluster, "columns"):
+        frame = to_pandas(cluster)
+        frame = frame if frame is cluster else _by_position(frame, table)
+        return list(frame.items())
+    if isinstance(cluster, pd.MultiIndex):
+        return [(name, cluster.get_level_values(k)) for k, name in enumerate(cluster.names)]
+    if isinstance(cluster, np.ndarray) and cluster.ndim == 2:
+        return [(None, column) for column in cluster.T]
+    if isinstance(cluster, list | tuple) and len(cluster) != table.n_rows:
+        if not cluster:
+            raise DataError("cluster is empty. Name a column, or pass None for independent rows.")
+        if len(cluster) <= 50 or not np.isscalar(cluster[0]):
+            return [(None, entry) for entry in cluster]
+    return [(None, cluster)]
+
+
+def _by_position(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    return frame.set_axis(table.index) if len(frame) == table.n_rows else frame
+
+
+def _named(text: str, table: Table) -> list[Labels]:
+    if table.find(text) is not None:
+        return [Labels({text: table.column(text)})]
+    sums = [piece for _, piece in split(protect_names(text), "+")]
+    products = [[column_name(name) for _, name in split(piece, ":")] for piece in sums]
+    if not all(map(all, products)):
+        raise FormulaError(f"A name is missing in cluster={text!r}. Write it as 'firm + year'.")
+    return [Labels({name: table.column(name) for name in names}) for names in products]
+
+
+def encode_clusters(
+    dimensions: Sequence[Labels], rows: Codes | None, index: pd.Index
+) -> tuple[Clusters, list[Note]]:
+    """Code every dimension on the rows in use, and check that clustering by them makes sense."""
+    encoded = [dimension.encode(rows) for dimension in dimensions]
+    encoded = encoded or [(each_row(len(index), index), [])]
+    clusters = tuple(grouping for grouping, _ in encoded)
+    notes = [note for _, found in encoded for note in found]
+    for k, dimension in enumerate(clusters):
+        notes += _count_notes(dimension)
+        for earlier in clusters[:k]:
+            notes += _nesting_notes(earlier, dimension)
+    return clusters, [replace(note, on_clusters=True) for note in notes]
+
+
+def _count_notes(dimension: Grouping) -> list[Note]:
+    if dimension.count < 2:
+        raise DataError(
+            f"{dimension.name!r} has only one cluster among the rows in use, so it gives no "
+            "variance estimate. Leave it out of cluster=."
+        )
+    if dimension.count < _FEW_CLUSTERS:
+        text = (
+            f"{dimension.name!r} has only {dimension.count} clusters, too few for the standard "
+            "errors to be reliable. Prefer cov_type='jackknife', and read the results with care."
+        )
+        return [warning(text)]
+    return []
+
+
+def _nesting_notes(first: Grouping, second: Grouping) -> list[Note]:
+    coarse, fine = sorted([first, second], key=lambda dimension: dimension.count)
+    if not fine.is_nested_in(coarse):
+        return []
+    if fine.count == coarse.count:
+        raise DataError(
+            f"The cluster dimensions {first.name!r} and {second.name!r} group the rows in the "
+            "same way, so one dimension is listed twice. Keep one of them."
+        )
+    text = (
+        f"{fine.name!r} is nested in {coarse.name!r}, so the PSD covariance and the jackknife "
+        f"count it twice. Cluster by {coarse.name!r} without {fine.name!r}, or use cov_type='cgm'."
+    )
+    return [Note(text)]
+
+
+def read_weights(weights: Any, table: Table) -> tuple[str, Array]:
+    """Return the weights' name and values, with NaN where they are missing."""
+    named = isinstance(weights, str | int)
+    column = table.column(str(weights)) if named else align(weights, table.index, "weights")
+    name = "weights" if column.name is None else str(column.name)
+    values = as_numbers(column)
+    if values is None:
+        raise numbers_as_text(name, column) or DataError(
+            f"The weights {name!r} must be numbers, not {column.dtype}."
+        )
+    for bad, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
+        if bad.any():
+            raise DataError(
+                f"The weights {name!r} are {fault} in {counted(int(bad.sum()), 'row')}. "
+                "Sampling weights must be finite and at least zero."
+            )
+    return name, values

@@ -1,0 +1,165 @@
+"""Turn terms into float64 columns, through formulaic wherever they need coding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.parser import types as parsed
+
+from fsdml._typing import Array, Codes, Mask
+from fsdml.design import Block
+from fsdml.errors import DataError, FormulaError, Note, counted
+from fsdml.formula.columns import as_labels, as_numbers, label_warnings, numbers_as_text
+from fsdml.formula.factors import Evaluator
+from fsdml.formula.terms import Factor, Term
+
+MAX_COLUMNS = 5_000  # from one term
+MAX_CELLS = 500_000_000
+_DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time")
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    values: Any
+    width: int
+    undefined: Mask | None
+
+
+class Materialiser:
+    """Evaluates each factor once on the given rows, and builds blocks from them."""
+
+    def __init__(self, evaluator: Evaluator, rows: Codes | None) -> None:
+        self._evaluator, self._rows = evaluator, rows
+        self._n_rows = evaluator.table.n_rows if rows is None else len(rows)
+        self._factors: dict[Factor, _Evaluated] = {}
+        self.notes: list[Note] = []
+
+    def undefined(self, factor: Factor) -> Mask | None:
+        """Mark the rows at which a factor is NaN although its inputs are present."""
+        return self._factor(factor).undefined
+
+    def block(self, terms: Sequence[Term], given: Sequence[Term] = ()) -> Block:
+        """Code the terms as a regression would beside an intercept and the `given` terms."""
+        crossed = {f for term in terms if len(term.factors) > 1 for f in term.factors}
+        coded = [t for t in terms if t.members & crossed or not self._is_plain(t.factors[0])]
+        for term in coded:
+            self._check_width(term)
+        given = [term for term in given if term.members <= crossed and term not in terms]
+        built = self._encode([*given, *coded]) if coded else {}
+        names, owners, columns = [], [], []
+        for term in terms:
+            plain = [(term.label, self._factor(term.factors[0]).values)]
+            for name, column in built.get(term, plain):
+                names.append(name)
+                owners.append(term.label)
+                columns.append(column)
+        values = np.array(columns, dtype=float).reshape(len(columns), self._n_rows).T
+        return Block(values, tuple(names), tuple(owners))
+
+    def _is_plain(self, factor: Factor) -> bool:
+        return type(self._factor(factor).values) is np.ndarray and self._factor(factor).width == 1
+
+    def _factor(self, factor: Factor) -> _Evaluated:
+        if factor not in self._factors:
+            value = self._evaluator.evaluate(factor, self._rows)
+            self._factors[factor] = self._prepare(factor, value)
+        return self._factors[factor]
+
+    def _prepare(self, factor: Factor, value: Any) -> _Evaluated:
+        if isinstance(value, FactorValues) or not isinstance(value, pd.Series):
+            return self._prepare_coded(factor, value)
+        numbers = as_numbers(value)
+        if numbers is not None:
+            return _Evaluated(numbers, 1, _undefined(factor.label, numbers))
+        self._refuse_disguised(factor, value)
+        labels = as_labels(value)
+        return self._categorical(factor, labels, labels)
+
+    def _prepare_coded(self, factor: Factor, value: Any) -> _Evaluated:
+        """Inspect what C(), poly(), bs() and other many-column transforms return."""
+        plain = value.__wrapped__ if isinstance(value, FactorValues) else value
+        if isinstance(value, FactorValues):
+            if value.__formulaic_metadata__.kind is parsed.Factor.Kind.CATEGORICAL:
+                return self._categorical(factor, value, as_labels(pd.Series(plain)))
+        try:
+            parts = list(plain.values()) if isinstance(plain, dict) else [plain]
+            numbers = np.column_stack(parts).astype(float)
+        except (TypeError, ValueError):
+            raise FormulaError(f"{factor.label!r} gives columns that are not numbers.") from None
+        undefined = _undefined(factor.label, numbers.sum(axis=1))
+        if numbers.shape[1] == 1 and np.ndim(plain) and not isinstance(value, FactorValues):
+            value = numbers[:, 0]
+        return _Evaluated(value, numbers.shape[1], undefined)
+
+    def _categorical(self, factor: Factor, value: Any, labels: pd.Series) -> _Evaluated:
+        self.notes += label_warnings(factor.label, labels.cat.categories)
+        undefined = labels.isna().to_numpy()
+        return _Evaluated(value, len(labels.cat.categories), undefined if undefined.any() else None)
+
+    def _refuse_disguised(self, factor: Factor, value: pd.Series) -> None:
+        """Refuse what would become dummies by accident: dates, and numbers held as text."""
+        if value.dtype.kind in "mMc" or pd.api.types.infer_dtype(value) in _DATES:
+            raise DataError(
+                f"{factor.label!r} holds {value.dtype} values, which are not real numbers. Write "
+                f"C({factor.label}) for one dummy per value, or convert it, as with .dt.year."
+            )
+        if factor.code is None or not isinstance(value.dtype, pd.CategoricalDtype):
+            problem = numbers_as_text(factor.label, value)
+            if problem:
+                raise problem
+
+    def _check_width(self, term: Term) -> None:
+        width = math.prod(self._factor(factor).width for factor in term.factors)
+        if width > MAX_COLUMNS or (width > 50 and width * self._n_rows > MAX_CELLS):
+            raise DataError(
+                f"{term.label!r} has {width:,} levels, or columns, over {self._n_rows:,} rows. "
+                f"The limit for one term is {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. "
+                "Absorb it with fe(...), which needs no dummies, or leave it out."
+            )
+
+    def _encode(self, terms: Sequence[Term]) -> dict[Term, list[tuple[str, Array]]]:
+        terms = sorted(terms, key=lambda term: len(term.factors))
+        context = {f.label: self._factor(f).values for term in terms for f in term.factors}
+        intercept = parsed.Term([parsed.Factor("1", eval_method="literal")])
+        # A suffix keeps a column named "1" apart from the intercept.
+        context = {f"{label}\0": values for label, values in context.items()}
+        lookups = [
+            parsed.Term([parsed.Factor(f"{f.label}\0", eval_method="lookup") for f in t.factors])
+            for t in terms
+        ]
+        try:
+            matrix = formulaic.Formula([intercept, *lookups], _ordering="none").get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(self._n_rows)),
+                context=context,
+                output="numpy",
+                na_action="ignore",
+            )
+            values = np.asarray(matrix, dtype=float)
+        except Exception as error:
+            labels = ", ".join(term.label for term in terms[:5])
+            raise FormulaError(f"Cannot code the terms {labels}: {error}") from error
+        spec: Any = matrix.model_spec
+        names = [name.replace("\0", "") for name in spec.column_names]
+        return {
+            term: [(names[j], values[:, j]) for j in spec.term_indices[lookup]]
+            for term, lookup in zip(terms, lookups, strict=True)
+        }
+
+
+def _undefined(label: str, values: Array) -> Mask | None:
+    if np.isfinite(values).all():
+        return None
+    infinite = int(np.isinf(values).sum())
+    if infinite:
+        raise DataError(
+            f"{label!r} is infinite in {counted(infinite, 'row')}, as from the log of zero or a "
+            "division by zero. Drop or recode those rows, or change the transform."
+        )
+    return np.isnan(values)

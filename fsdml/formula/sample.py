@@ -1,0 +1,171 @@
+"""Choose the estimation sample: drop rows jointly, and count each reason."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Codes, Mask
+from fsdml.clusters import Clusters, Grouping
+from fsdml.design import Sample
+from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
+from fsdml.formula.columns import missing_rows
+from fsdml.formula.factors import Evaluator, declared_categorical
+from fsdml.formula.groups import Labels, encode_clusters, read_clusters, read_weights
+from fsdml.formula.lexing import column_name
+from fsdml.formula.matrix import Materialiser
+from fsdml.formula.table import Table
+from fsdml.formula.terms import Factor, Term
+from fsdml.linalg import unit_mean
+
+_MIN_ROWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """Which of the user's rows are in the sample, and why the others are not."""
+
+    table: Table
+    rows: Codes | None
+    index: pd.Index
+    dropped: dict[str, int]
+    weights_name: str | None
+    notes: tuple[Note, ...]
+
+    def other_clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
+        """Code another `cluster` argument on the same rows."""
+        dimensions = read_clusters(cluster, self.table)
+        for name, column in _label_columns(dimensions).items():
+            absent = missing_rows(column)[slice(None) if self.rows is None else self.rows]
+            if absent.any():
+                raise DataError(
+                    f"{name!r} is missing in {counted(int(absent.sum()), 'row')} of the sample. "
+                    "Build the model again with this cluster=, which drops them."
+                )
+        return encode_clusters(dimensions, self.rows, self.index)
+
+
+def _label_columns(dimensions: Sequence[Labels]) -> dict[str, pd.Series]:
+    return {name: column for labels in dimensions for name, column in labels.columns.items()}
+
+
+class Selection:
+    """The rows still in use. Every model narrows them in the same steps."""
+
+    def __init__(self, evaluator: Evaluator, cluster: Any, weights: Any, missing: str) -> None:
+        check_option("missing", missing, ["drop", "raise"])
+        self.evaluator, self._table = evaluator, evaluator.table
+        self._raise = missing == "raise"
+        self._dimensions = read_clusters(cluster, self._table)
+        self._weights = None if weights is None else read_weights(weights, self._table)
+        self._dropped: dict[str, int] = {}
+        self.rows: Codes | None = None
+        self.notes: list[Note] = []
+
+    @property
+    def reserved(self) -> set[str]:
+        """The columns that clusters and weights use."""
+        return {*_label_columns(self._dimensions), *(self._weights or ())[:1]}
+
+    @property
+    def n_rows(self) -> int:
+        return self._table.n_rows if self.rows is None else len(self.rows)
+
+    def current(self, values: Any) -> Any:
+        """Keep the entries of a full-length array that are still in use."""
+        return values if self.rows is None else values[self.rows]
+
+    def drop(self, lost: Mask, reason: str, detail: str = "") -> bool:
+        """Drop some of the current rows. Returns whether there were any."""
+        count = int(lost.sum())
+        if self.n_rows - count < _MIN_ROWS:
+            raise DataError(
+                f"Too few rows are left to estimate anything: {self.n_rows - count} of "
+                f"{self._table.n_rows:,}"
+                + (f", after dropping {reason}{detail}." if count else ".")
+            )
+        if count:
+            self.rows = self.current(np.arange(self._table.n_rows))[~lost]
+            self._dropped[reason] = self._dropped.get(reason, 0) + count
+        return bool(count)
+
+    def drop_missing(self, factors: Sequence[Factor], others: Mapping[str, Mask] = {}) -> None:
+        """Drop rows with a missing value in any column used, then those of zero weight."""
+        absent = {n: missing_rows(c) for n, c in _label_columns(self._dimensions).items()}
+        if self._weights is not None:
+            absent[self._weights[0]] = np.isnan(self._weights[1])
+        lost, counts = np.zeros(self.n_rows, dtype=bool), {}
+        for found in (*map(self.evaluator.missing, factors), others, absent):
+            for name, rows in found.items():
+                if rows.any():
+                    lost |= self.current(rows)
+                    counts[name] = int(rows.sum())
+        self._drop_incomplete(lost, counts)
+        if self._weights is not None:
+            self.drop(self.current(self._weights[1]) == 0, "zero weight")
+
+    def _drop_incomplete(self, lost: Mask, counts: Mapping[str, int]) -> None:
+        worst = sorted(counts, key=lambda name: -counts[name])[:8]
+        detail = ", ".join(f"{name!r}: {counts[name]:,}" for name in worst)
+        if self._raise and lost.any():
+            raise DataError(
+                f"Values are missing in {counted(int(lost.sum()), 'row')} ({detail}). "
+                "Fill them, or pass missing='drop'."
+            )
+        self.drop(lost, "missing", f" values ({detail})")
+
+    def materialise(self, factors: Sequence[Factor]) -> Materialiser:
+        """Evaluate the factors, dropping rows where a transform is undefined, until none is."""
+        for _ in range(5):
+            materialiser = Materialiser(self.evaluator, self.rows)
+            undefined = {f.label: materialiser.undefined(f) for f in factors}
+            found = {label: rows for label, rows in undefined.items() if rows is not None}
+            if not found:
+                return materialiser
+            counts = {label: int(rows.sum()) for label, rows in found.items()}
+            self._drop_incomplete(np.logical_or.reduce(list(found.values())), counts)
+            self.notes += [
+                warning(
+                    f"{label!r} is undefined (NaN) in {counted(count, 'row')}, as from the log of "
+                    "a negative number, and they are dropped as missing. Check the transform."
+                )
+                for label, count in counts.items()
+            ]
+        raise FormulaError(
+            f"{next(iter(counts))!r} gives new missing values each time rows are dropped. "
+            "Compute it as a column of the data first."
+        )
+
+    def effects(self, terms: Sequence[Term]) -> tuple[Grouping, ...]:
+        """Code the fixed effects on the current rows."""
+        groupings = []
+        for term in terms:
+            labels = Labels(dict(map(self._effect_column, term.factors)))
+            grouping, notes = labels.encode(None)
+            groupings.append(grouping)
+            self.notes += notes
+        return tuple(groupings)
+
+    def _effect_column(self, factor: Factor) -> tuple[str, pd.Series]:
+        declared = declared_categorical(factor)
+        factor = Factor(column_name(declared)) if declared else factor
+        column = self.evaluator.evaluate(factor, self.rows)
+        if type(column) is not pd.Series or column.isna().any():
+            raise FormulaError(f"In fe(), {factor.label!r} must give one label for every row.")
+        return factor.label, column
+
+    def finish(self, effects: tuple[Grouping, ...] = ()) -> tuple[Sample, Provenance]:
+        """Code the clusters and weights on the final rows."""
+        index = self.current(self._table.index)
+        clusters, notes = encode_clusters(self._dimensions, self.rows, index)
+        name, weights = self._weights or (None, None)
+        if weights is not None:
+            weights = self.current(weights)
+            weights = unit_mean(weights) if np.ptp(weights) > 0 else None
+        unique = tuple(dict.fromkeys([*self.notes, *notes]))
+        provenance = Provenance(self._table, self.rows, index, self._dropped, name, unique)
+        return Sample(clusters, weights, effects), provenance

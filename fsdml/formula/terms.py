@@ -1,0 +1,164 @@
+"""Expand the pieces of a block into terms, with formulaic's operators and our size limits."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
+
+from fsdml.errors import FormulaError
+from fsdml.formula.blocks import Summands
+from fsdml.formula.lexing import alias, as_written, column_name, reading, shown
+
+MAX_TERMS = 10_000
+_MAX_PRODUCTS = 100_000  # formulaic forms every ordered product before it merges them
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column looked up by its label, or Python code to evaluate."""
+
+    label: str
+    code: str | None = None
+
+    @functools.cached_property
+    def tree(self) -> ast.Expression:
+        return ast.parse(self.code or alias(self.label), mode="eval")
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors. Their order shows in the label and does not affect equality."""
+
+    factors: tuple[Factor, ...] = field(compare=False)
+    members: frozenset[Factor] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "members", frozenset(self.factors))
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors)
+
+
+def column_term(name: str) -> Term:
+    """Return the term for one column, whatever characters its name holds."""
+    return Term((Factor(name),))
+
+
+def expand(pieces: Summands, dot: Sequence[str] | None = None) -> list[Term]:
+    """Return a block's terms in the order written. `dot` lists the columns that `.` stands for."""
+    terms: dict[Term, None] = {}
+    for sign, piece in pieces:
+        if piece in ("0", "1"):
+            if (sign, piece) != ("+", "1"):
+                raise FormulaError(
+                    "The intercept belongs to the nuisance and is always partialled out. "
+                    f"Remove '{sign} {piece}' from the formula."
+                )
+            continue
+        found = _piece_terms(piece, dot)
+        if sign == "+":
+            terms.update(dict.fromkeys(found))
+        else:
+            _remove(terms, found, piece)
+        _check_size(len(terms), piece)
+    return list(terms)
+
+
+def _remove(terms: dict[Term, None], found: list[Term], piece: str) -> None:
+    if not any(term in terms for term in found):
+        raise FormulaError(
+            f"'- ' removes a term, but {shown(piece)} is not among those before it. "
+            "Check its spelling; for a difference write I(a - b)."
+        )
+    for term in found:
+        terms.pop(term, None)
+
+
+@functools.cache
+def _parser() -> DefaultFormulaParser:
+    return DefaultFormulaParser(
+        include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
+    )
+
+
+def _piece_terms(piece: str, dot: Sequence[str] | None) -> list[Term]:
+    if piece.isidentifier():
+        return [column_term(column_name(piece))]
+    if piece == "." and dot is not None:
+        return [column_term(name) for name in dot]
+    with reading(piece):
+        context: dict[str, Any] = {
+            "__formulaic_variables_used_lhs__": [],
+            "__formulaic_variables_available__": [alias(name) for name in dot or ()],
+        }
+        tree = _parser().get_ast(piece, context=context)
+        _count_terms(tree, piece, dot)
+        parsed: Any = _parser().get_terms_from_ast(tree, context=context)
+        terms = [[f for f in term.factors if f.expr != "1"] for term in parsed.root]
+        return [Term(tuple(map(_factor, factors))) for factors in terms if factors]
+
+
+def _factor(parsed: Any) -> Factor:
+    if parsed.eval_method.value == "lookup":
+        return Factor(column_name(parsed.expr))
+    factor = Factor(as_written(parsed.expr), parsed.expr)
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(factor.tree)):
+        raise FormulaError(
+            f"In {shown(parsed.expr)}, ^ is Python's exclusive or, not a power. "
+            f"Write {shown(parsed.expr.replace(' ^ ', '**'))}."
+        )
+    return factor
+
+
+def _count_terms(node: Any, piece: str, dot: Sequence[str] | None) -> int:
+    """Bound the number of terms from the syntax tree, before any is built."""
+    if not isinstance(node, ASTNode):
+        return 1
+    symbol = node.operator.symbol
+    if symbol == ".":
+        if dot is None:
+            raise FormulaError("'.' stands for the remaining columns, and only inside nuis().")
+        return len(dot)
+    sizes = [_count_terms(argument, piece, dot) for argument in node.args]
+    if symbol in ("**", "^"):
+        count = _count_power(sizes[0], str(list(node.args)[1]), piece)
+    elif symbol == "-":
+        count = sizes[0]
+    else:
+        product, total = math.prod(sizes), sum(sizes)
+        count = {":": product, "*": product + total}.get(symbol, total)
+    _check_size(count, piece)
+    return count
+
+
+def _count_power(base: int, exponent: str, piece: str) -> int:
+    if base == 1 or not exponent.isdecimal() or int(exponent) < 1:
+        raise FormulaError(
+            f"In {shown(piece)}, ** and ^ cross the terms of a sum, as in (a + b)**2, and do not "
+            "raise a variable to a power. For a power write I(x**2); to interact write a:b."
+        )
+    degree = min(int(exponent), 64)
+    count = sum(math.comb(base, k) for k in range(1, degree + 1))
+    _check_size(count, piece)
+    if base**degree > _MAX_PRODUCTS:
+        raise FormulaError(
+            f"{shown(piece)} needs more than the limit of {_MAX_PRODUCTS:,} products to expand. "
+            "Lower the power, or join the terms with *."
+        )
+    return count
+
+
+def _check_size(count: int, piece: str) -> None:
+    if count > MAX_TERMS:
+        raise FormulaError(
+            f"With {shown(piece)} the formula expands to {count:,} terms, and the limit is "
+            f"{MAX_TERMS:,}. List the controls alone: the learner adds interactions itself."
+        )

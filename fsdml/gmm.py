@@ -1,0 +1,172 @@
+"""The GMM engine: the paper's Algorithm 1. It knows nothing of formulas, learners or clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.errors import IdentificationError, Note, check_option, warning
+from fsdml.linalg import (
+    diagonal_scale,
+    inverse_root,
+    is_positive_definite,
+    least_squares,
+    weighted,
+    whitener,
+)
+from fsdml.moments import LinearMoments, Moments, mean_score
+from fsdml.solver import jacobian, minimise, not_converged, score_sizes
+
+METHODS = ("one-step", "two-step", "iterated")
+_MAX_ITERATIONS = 1000
+
+# From weighted scores to the covariance of their mean, Ψ/n. It raises if that has no inverse.
+Meat = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """θ̂ − θ is, to first order, the sum of the rows of `influence`."""
+
+    params: Array
+    influence: Array
+    weight_root: Array  # L, with Υ = L L'
+    sensitivity: Array  # A = (J'ΥJ)⁻¹J'Υ
+    j_statistic: float | None = None
+    notes: tuple[Note, ...] = ()
+
+
+def estimate(
+    moments: Moments, weights: Array | None, meat: Meat, method: str, initial_weight: Any
+) -> Estimate:
+    """Estimate θ. After one step, Hansen's J is that of the two-step estimate, if it exists."""
+    if not isinstance(moments, LinearMoments):
+        n_moments = moments.scores(moments.start).shape[1]
+        if isinstance(initial_weight, str) and initial_weight == "2sls":
+            raise ValueError(
+                "initial_weight='2sls' needs a score with instruments: use 'identity'."
+            )
+        root = _initial_root("identity" if initial_weight is None else initial_weight, n_moments)
+        return _steps(moments, weights, meat, method, root, moments.start)
+    # Orthonormal instruments and treatments keep every later step well conditioned.
+    to_z, to_x = whitener(moments.z, weights), whitener(moments.x, weights)
+    white = LinearMoments(moments.z @ to_z, moments.y, moments.x @ to_x)
+    root = np.eye(len(to_z))
+    if not (
+        initial_weight is None or (isinstance(initial_weight, str) and initial_weight == "2sls")
+    ):
+        root = np.linalg.solve(to_z, _initial_root(initial_weight, len(to_z)))
+    start = np.zeros(len(to_x))
+    if np.linalg.svd(white.jacobian(start, weights), compute_uv=False)[-1] < 1e-10:
+        raise IdentificationError(
+            "The model is not identified: given the controls, the instruments are unrelated to "
+            "the treatments (the Jacobian is rank-deficient). Add a relevant instrument."
+        )
+    found = _steps(white, weights, meat, method, root, start)
+    return replace(
+        found,
+        params=to_x @ found.params,
+        influence=found.influence @ to_x.T,
+        weight_root=to_z @ found.weight_root,
+        sensitivity=to_x @ found.sensitivity @ to_z.T,
+    )
+
+
+def _initial_root(weight: Any, n_moments: int) -> Array:
+    if isinstance(weight, str):
+        check_option("initial_weight", weight, ["2sls", "identity"])
+        return np.eye(n_moments)
+    matrix = np.atleast_2d(np.asarray(weight, dtype=float))
+    if matrix.shape != (n_moments, n_moments):
+        raise ValueError(
+            f"initial_weight must be {n_moments} by {n_moments}, one row for each moment in use, "
+            f"not of shape {matrix.shape}."
+        )
+    scale = np.outer(diagonal_scale(matrix), diagonal_scale(matrix))
+    if not (is_positive_definite(matrix) and np.allclose(matrix / scale, matrix.T / scale)):
+        raise IdentificationError(
+            "initial_weight is singular, or not symmetric and positive definite. "
+            "Pass such a matrix, '2sls' or 'identity'."
+        )
+    return np.linalg.cholesky(matrix)
+
+
+def _steps(
+    moments: Moments, weights: Array | None, meat: Meat, method: str, root: Array, start: Array
+) -> Estimate:
+    if len(root) == len(start):  # just identified: any weight gives the same solution
+        if not isinstance(moments, LinearMoments):
+            root = np.diag(1 / score_sizes(moments.scores(start)))
+        else:
+            root = np.eye(len(start))
+        return _finish(moments, weights, root, minimise(moments, weights, root, start))
+    first = _finish(moments, weights, root, minimise(moments, weights, root, start))
+    if method == "one-step":
+        try:
+            efficient = _reweight(moments, weights, meat, first.params)
+        except IdentificationError:
+            return first
+        return replace(first, j_statistic=efficient.j_statistic)
+    current = _reweight(moments, weights, meat, first.params)
+    return current if method == "two-step" else _iterate(moments, weights, meat, current)
+
+
+def _reweight(moments: Moments, weights: Array | None, meat: Meat, theta: Array) -> Estimate:
+    root = inverse_root(meat(weighted(moments.scores(theta), weights)))
+    theta = minimise(moments, weights, root, theta)
+    gap = root.T @ mean_score(moments.scores(theta), weights)
+    return replace(_finish(moments, weights, root, theta), j_statistic=float(gap @ gap))
+
+
+def _iterate(moments: Moments, weights: Array | None, meat: Meat, current: Estimate) -> Estimate:
+    for _ in range(_MAX_ITERATIONS):
+        previous, current = current, _reweight(moments, weights, meat, current.params)
+        noise = np.linalg.norm(current.influence, axis=0)
+        if (np.abs(current.params - previous.params) <= 1e-9 * noise).all():
+            return current
+    raise IdentificationError(
+        f"Iterated GMM did not converge in {_MAX_ITERATIONS:,} iterations. Use method='two-step'."
+    )
+
+
+def _finish(moments: Moments, weights: Array | None, root: Array, theta: Array) -> Estimate:
+    scores, slope = moments.scores(theta), jacobian(moments, theta, weights)
+    linear = isinstance(moments, LinearMoments)
+    if not linear:
+        _check_rank(slope / score_sizes(scores)[:, None], theta)
+    sensitivity = least_squares(root.T @ slope, root.T)
+    influence = weighted(scores, weights) @ (sensitivity.T / len(scores))
+    notes = () if linear else _check_solution(moments, theta, influence)
+    return Estimate(theta, influence, root, sensitivity, notes=notes)
+
+
+def _check_rank(slope: Array, theta: Array) -> None:
+    unit = slope / diagonal_scale(slope.T @ slope)
+    _, values, directions = np.linalg.svd(unit)
+    if values[-1] < 1e-7:
+        involved = [int(j) for j in np.flatnonzero(np.abs(directions[-1]) > 0.01)]
+        raise IdentificationError(
+            f"The Jacobian is rank-deficient at theta = {theta}: the moments do not identify the "
+            f"parameters at positions {involved}, or the search did not converge. Add moments, "
+            "remove a parameter, or try other starting values."
+        )
+
+
+def _check_solution(moments: Moments, theta: Array, influence: Array) -> tuple[Note, ...]:
+    """At a minimum the influence sums to zero, unless a bound stopped the search."""
+    pull, noise = influence.sum(axis=0), np.linalg.norm(influence, axis=0)
+    if (np.abs(pull) <= 1e-3 * noise + 1e-12 * np.abs(theta)).all():
+        return ()
+    if moments.bounds is not None:
+        room = np.minimum(theta - moments.bounds[0], moments.bounds[1] - theta)
+        if (room <= 1e-3 * np.minimum(noise, np.abs(pull))).any():
+            text = (
+                "The estimate lies on a bound, where its standard errors and tests are not valid. "
+                "Widen the bounds, or fix that parameter."
+            )
+            return (warning(text),)
+    raise not_converged(theta)

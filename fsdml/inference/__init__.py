@@ -1,0 +1,1 @@
+"""Covariances, tests and diagnostics, computed from a fit's record."""

@@ -1,0 +1,85 @@
+"""The notes that say when the intervals should not be trusted, each with its remedy."""
+
+from __future__ import annotations
+
+from fsdml.clusters import fewest
+from fsdml.inference.instruments import weakest_first_stage
+from fsdml.inference.structure import effective_clusters, is_degenerate
+from fsdml.record import Record
+
+_FEW_EFFECTIVE = 25
+_NUISANCE_SHARE = 0.5  # of the fewest clusters
+_MOMENT_SHARE = 0.25
+_WEAK_F = 10
+
+
+def advice(record: Record) -> list[str]:
+    """Return the notes that apply."""
+    checks = (_uneven, _used_up, _weak, _many_moments, _degenerate)
+    return [text for text in (check(record) for check in checks) if text]
+
+
+def _jackknife_would_help(record: Record) -> bool:
+    return record.covariance.cov_type != "jackknife" and not record.about.cross_fit
+
+
+def _uneven(record: Record) -> str | None:
+    dimension = min(record.clusters, key=lambda each: effective_clusters(record, each))
+    effective = effective_clusters(record, dimension)
+    if effective >= _FEW_EFFECTIVE or record.covariance.cov_type == "jackknife":
+        return None
+    remedy = "cov_type='jackknife'" if _jackknife_would_help(record) else "use_t=True"
+    return (
+        f"Clusters are few or uneven: the {dimension.count:,} of {dimension.name!r} act like "
+        f"{effective:.1f} equal ones, so intervals may be too short. Use {remedy}."
+    )
+
+
+def _used_up(record: Record) -> str | None:
+    dimension = fewest(record.clusters)
+    used = max((r.n_terms if r.dof is None else r.dof for r in record.reports.values()), default=0)
+    if used <= _NUISANCE_SHARE * dimension.count or not _jackknife_would_help(record):
+        return None
+    return (
+        f"The nuisances use {used:.0f} degrees of freedom against {dimension.count:,} clusters of "
+        f"{dimension.name!r}, so intervals may be too short. Use cov_type='jackknife'."
+    )
+
+
+def _weak(record: Record) -> str | None:
+    strength = weakest_first_stage(record)
+    if strength is None or strength >= _WEAK_F:
+        return None
+    single = sum(name not in record.about.moments for name in record.about.names) == 1
+    kind, remedy = (
+        ("effective", "weak_iv_conf_set") if single else ("conditional", "anderson_rubin")
+    )
+    return (
+        f"The first stage is weak ({kind} F = {strength:.2f}), so the estimate and its interval "
+        f"may mislead. Use {remedy}()."
+    )
+
+
+def _many_moments(record: Record) -> str | None:
+    dimension, count = fewest(record.clusters), len(record.about.moments)
+    if not record.n_restrictions or count <= _MOMENT_SHARE * dimension.count:
+        return None
+    one_step = "" if record.about.method == "one-step" else "method='one-step' or "
+    return (
+        f"There are many moments ({count}) for {dimension.count:,} clusters of {dimension.name!r}, "
+        f"so the efficient weight and the J test are noisy. Use {one_step}fewer instruments."
+    )
+
+
+def _degenerate(record: Record) -> str | None:
+    if not is_degenerate(record):
+        return None
+    remedy = (
+        "See variance_components()"
+        if record.covariance.cov_type == "cgm"
+        else "Compare cov_type='cgm'"
+    )
+    return (
+        "The score shows almost no dependence within clusters, the degenerate case in which the "
+        f"theory does not apply and PSD is conservative. {remedy}."
+    )

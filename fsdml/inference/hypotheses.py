@@ -1,0 +1,155 @@
+"""Tests on the parameters, returned as statsmodels' own contrast objects."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array
+from fsdml.errors import FormulaError, IdentificationError, did_you_mean, emit, listing, warning
+from fsdml.inference.distributions import TestResult, quadratic_test
+from fsdml.linalg import diagonal_scale
+from fsdml.record import Record
+
+
+def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """Return R and q of Rθ = q, from text, a matrix, or a pair of those."""
+    import patsy
+
+    is_text = isinstance(hypothesis, list) and all(isinstance(h, str) for h in hypothesis)
+    text = ", ".join(hypothesis) if is_text else hypothesis
+    known = list(names)
+    if isinstance(text, str):
+        text, known = _with_placeholders(text, names), [f"θ{j}θ" for j in range(len(names))]
+    try:
+        found = patsy.DesignInfo(known).linear_constraint(text)
+    except (patsy.PatsyError, ValueError, AssertionError) as error:
+        unknown = re.findall(r"(?<![\w.])[A-Za-z_][\w.]*", text) if isinstance(text, str) else []
+        reason = str(getattr(error, "message", error))
+        if unknown:
+            reason = f"{unknown[0]!r} is not a coefficient.{did_you_mean(unknown[0], names)}"
+        raise FormulaError(
+            f"Cannot read the hypothesis {hypothesis!r}: {reason} Write linear constraints such as "
+            f"'a = 1' or 'a = 2*b, c = 0' on {listing(names, 12)}."
+        ) from None
+    if not found.coefs.any(axis=1).all():
+        raise FormulaError(f"The hypothesis {hypothesis!r} has a constraint with no coefficient.")
+    return found.coefs, found.constants[:, 0]
+
+
+def _with_placeholders(text: str, names: Sequence[str]) -> str:
+    """Replace each name, with or without backticks and however it is spaced."""
+    order = sorted(range(len(names)), key=lambda j: -len(names[j]))
+    pieces = (re.findall(r"\w+|[^\w\s`]", names[j]) for j in order)
+    patterns = (r"[\s`]*".join(map(re.escape, parts)) for parts in pieces)
+    pattern = r"(?<![\w.])`?(?:" + "|".join(f"({each})" for each in patterns) + r")`?(?![\w.])"
+    return re.sub(pattern, lambda match: f" θ{order[(match.lastindex or 1) - 1]}θ ", text)
+
+
+def _t_contrast(record: Record, effect: Array, null: Array, cov: Array, use_t: bool | None) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    sd = np.sqrt(np.diagonal(cov) if len(cov) > 1 else cov)  # statsmodels' own shapes
+    shared = {"effect": effect, "sd": sd, "df_denom": record.covariance.df}
+    if record.covariance.use_t if use_t is None else use_t:
+        return ContrastResults(t=(effect - null) / sd, **shared)
+    return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **shared)
+
+
+def t_test(record: Record, hypothesis: Any, use_t: bool | None) -> Any:
+    matrix, null = constraints(hypothesis, record.about.names)
+    cov = matrix @ record.covariance.matrix @ matrix.T
+    return _t_contrast(record, matrix @ record.point.params, null, cov, use_t)
+
+
+def wald_test(record: Record, hypothesis: Any, use_f: bool | None, scalar: bool = True) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    matrix, null = constraints(hypothesis, record.about.names)
+    cov = matrix @ record.covariance.matrix @ matrix.T
+    scale = diagonal_scale(cov)
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    keep = values > 1e-12 * values[-1]
+    rank, gap = int(keep.sum()), (matrix @ record.point.params - null) / scale
+    if rank < len(matrix):
+        text = (
+            f"The {len(matrix)} constraints have a covariance of rank {rank}: some are redundant, "
+            f"or the clusters are too few. The test has {rank} degrees of freedom."
+        )
+        emit([warning(text)])
+    statistic: Any = float(((gap @ vectors[:, keep]) ** 2 / values[keep]).sum())
+    statistic = statistic if scalar else np.array([[statistic]])
+    if record.covariance.use_t if use_f is None else use_f:
+        return ContrastResults(F=statistic / rank, df_denom=record.covariance.df, df_num=rank)
+    return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
+
+
+def wald_test_terms(
+    record: Record, skip_single: bool, extra: Sequence[tuple[str, Any]], combine: Sequence[str]
+) -> Any:
+    from statsmodels.stats.contrast import WaldTestResults
+
+    terms, identity = np.array(record.about.terms), np.eye(len(record.about.terms))
+    tests = [(term, identity[terms == term]) for term in dict.fromkeys(record.about.terms)]
+    tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
+    tests += [(part, identity[[part in term for term in terms]]) for part in combine]
+    use_f, rows = record.covariance.use_t, []
+    for _, hypothesis in (*tests, *extra):
+        test = wald_test(record, hypothesis, use_f)
+        dfs = [test.df_num, test.df_denom] if use_f else [test.df_denom]
+        rows.append([test.statistic, float(test.pvalue), *dfs])
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
+    table = pd.DataFrame(rows, [name for name, _ in (*tests, *extra)], columns)
+    result = WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
+    result.pvalue = result.pvalues
+    return result
+
+
+def delta_method(record: Record, function: Callable[[pd.Series], Any]) -> Any:
+    params, cov = record.point.params, record.covariance.matrix
+
+    def evaluate(theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            value = function(_Parameters(theta.copy(), index=list(record.about.names)))
+        return np.asarray(value, dtype=float).ravel()
+
+    se = np.sqrt(np.diagonal(cov))
+    steps = 1e-3 * np.where(np.abs(params) > 1e-6 * se, np.minimum(se, np.abs(params)), se)
+    stencil = {-2: 1, -1: -8, 1: 8, 2: -1}
+    differences = [
+        sum(c * evaluate(params + k * h) for k, c in stencil.items()) for h in np.diag(steps)
+    ]
+    gradient, effect = np.column_stack(differences) / (12 * steps), evaluate(params)
+    if not (
+        np.isfinite(gradient).all() and np.isfinite(effect).all() and gradient.any(axis=1).all()
+    ):
+        raise IdentificationError(
+            "The delta method needs a function that is finite at the estimate and has a finite, "
+            "non-zero gradient there."
+        )
+    return _t_contrast(record, effect, np.zeros(len(effect)), gradient @ cov @ gradient.T, None)
+
+
+class _Parameters(pd.Series):
+    """Parameters that can be read by name or by position."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
+
+
+def j_test(record: Record) -> TestResult:
+    if not record.n_restrictions:
+        raise IdentificationError(
+            "The model is just identified, so there is no J test. It needs more instruments or "
+            "moments than parameters."
+        )
+    if record.point.j_statistic is None:
+        raise IdentificationError(
+            "Hansen's J needs the efficient weight matrix for these clusters, which is singular "
+            "or was not estimated. Use fewer moments, or build the model with these clusters."
+        )
+    return quadratic_test("Hansen's J", record.point.j_statistic, record.n_restrictions, None)

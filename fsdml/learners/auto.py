@@ -1,0 +1,84 @@
+"""The default learner."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Codes
+from fsdml.folds import tuning_folds
+from fsdml.learners.base import Task, checked_options
+from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
+from fsdml.learners.gram import System, Terms
+from fsdml.learners.paths import best_ridge_penalties, cross_validated_net
+from fsdml.learners.rules import Rule, cross_validation
+from fsdml.learners.smoother import BasisLearner
+
+_FOLDS = 5
+
+
+@checked_options
+@dataclass(frozen=True)
+class Auto(BasisLearner):
+    """Linear controls unpenalised, plus a ridge-penalised dictionary: ``learner="auto"``.
+
+    The dictionary holds natural cubic splines, squares and pairwise products, and shrinks as
+    controls multiply. All targets share the smallest of their cross-validated penalties. Where
+    the controls are too many to leave unpenalised, it first keeps those that a cross-validated
+    lasso selects for any target. Nothing is random.
+
+    Parameters
+    ----------
+    basis : {"tensor", "pairwise", "additive", "linear"}, optional
+        Fix the dictionary: the paper's tensor basis; splines, squares and products; the same
+        without products; or none.
+    tuning : {"strict", "fewest"} or str
+        Validation blocks share no cluster with their training rows in any dimension, in the
+        dimension with the fewest clusters, or in the dimension named.
+    """
+
+    basis: str | None = None
+    tuning: str = "strict"
+
+    _name = "auto"
+
+    def __post_init__(self) -> None:
+        check_basis(self.basis)
+
+    def _basis(self, task: Task) -> Basis:
+        controls = task.controls
+        select = controls.is_wide and self.basis != "tensor"
+        columns = _select_controls(task) if select else np.arange(controls.size)
+        return dictionary_basis(controls, self.basis, columns)
+
+    def _tune(self, system: System, task: Task) -> list[Rule]:
+        terms, n_linear = system.terms, system.terms.basis.n_linear
+        n_free = 1 + terms.n_forced + n_linear
+        partitions, folds = tuning_folds(task.sample.clusters, self.tuning, _FOLDS)
+        linear = f"{n_linear} linear terms unpenalised"
+        if n_linear < task.controls.size:
+            linear += f", selected by lasso from {task.controls.size}"
+        if n_free == terms.size:
+            return [Rule.unpenalised(np.arange(n_free), linear)] * system.n_targets
+        reduced, train, valid = cross_validation(system, n_free, partitions)
+        penalty = best_ridge_penalties(train, valid, reduced.size).min()
+        tuning = f"{linear}; ridge {penalty:.2g} on {reduced.size} more, {folds}"
+        return [reduced.rule(tuning, ridge=penalty)] * system.n_targets
+
+
+def _select_controls(task: Task) -> Codes:
+    """Return the union, over targets, of the controls that a cross-validated lasso keeps."""
+    sample = task.sample
+    targets = task.targets if task.forced is None else np.hstack([task.targets, task.forced])
+    terms = Terms(spline_basis(task.controls, "linear"), task.controls)
+    system = System(terms, targets, sample.weights, sample.effects)
+    partitions, _ = tuning_folds(sample.clusters, "fewest", _FOLDS)
+    reduced, train, valid = cross_validation(system, 1, partitions)
+    limit = max(1, min(sample.n_rows // (4 * system.n_targets), 500))
+    selected = np.zeros(reduced.size, dtype=bool)
+    for j in range(system.n_targets):
+        selected |= (
+            cross_validated_net(reduced.gram, train, valid, reduced.size, j, 1, limit)[1] != 0
+        )
+    return reduced.columns[: reduced.size][selected] - 1

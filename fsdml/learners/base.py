@@ -1,0 +1,99 @@
+"""What a learner is given, and what it hands back."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+from fsdml._typing import Array, Codes, Mask
+from fsdml.controls import Controls
+from fsdml.design import Sample
+from fsdml.errors import Note, suggest_keywords
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Targets to learn from the controls, one column each.
+
+    `kind` is "mean" or "probability" for a conditional expectation, and "logit" or "poisson" for
+    the index of that model. An index also has unpenalised terms in the `forced` columns.
+    """
+
+    targets: Array
+    names: tuple[str, ...]
+    controls: Controls
+    sample: Sample
+    kind: str = "mean"
+    forced: Array | None = None
+    seed: int = 0
+
+    def take(self, rows: Mask | Codes) -> Task:
+        return replace(
+            self,
+            targets=self.targets[rows],
+            controls=self.controls.take(rows),
+            sample=self.sample.take(rows),
+            forced=None if self.forced is None else self.forced[rows],
+        )
+
+    def select(self, columns: Sequence[int]) -> Task:
+        names = tuple(self.names[j] for j in columns)
+        return replace(self, targets=self.targets[:, list(columns)], names=names)
+
+
+@dataclass(frozen=True)
+class Report:
+    """How one nuisance was learned. `family` and `sizes` place it in the paper's Theorem 2."""
+
+    learner: str
+    tuning: str = ""
+    n_terms: int = 0
+    dof: float | None = None
+    family: str | None = None
+    sizes: dict[str, float] = field(default_factory=dict)
+    n_rows: int = 0
+    rmse: float | None = None
+    r2: float | None = None
+    holdout_ratio: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted learner. Fixed effects are part of `in_sample` and not of `predict`."""
+
+    in_sample: Callable[[], Array]
+    predict: Callable[[Controls, Array | None], Array]
+    reports: list[Report]
+    frozen: Learner  # refits on other rows, holding fixed whatever tuning can be held
+    slopes: Array | None = None  # coefficients of the forced columns
+    notes: tuple[Note, ...] = ()
+
+
+class Learner(ABC):
+    """The protocol that every learner meets. Its methods are internal."""
+
+    _name: ClassVar[str]
+    _on_basis: ClassVar[bool] = False  # linear in a basis: fits many targets and indices at once
+
+    @abstractmethod
+    def _fit(self, task: Task) -> Fit: ...
+
+    @property
+    def _label(self) -> str:
+        """The learner's name, with the options that differ from their defaults."""
+        options: Any = self
+        changed = [
+            f"{option.name}={getattr(self, option.name)!r}"
+            for option in dataclasses.fields(options)
+            if getattr(self, option.name) != option.default
+        ]
+        return f"{self._name}({', '.join(changed)})" if changed else self._name
+
+
+def checked_options(cls: Any) -> Any:
+    """Make a misspelt option of a learner an error that suggests the nearest one."""
+    cls.__init__ = suggest_keywords(cls.__init__)
+    return cls

@@ -1,0 +1,247 @@
+"""Expand the controls into splines and products, a chunk of rows at a time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.controls import Controls
+from fsdml.errors import DataError, check_option
+
+BASES = ("tensor", "pairwise", "additive", "linear")
+MAX_EXPANDED = 5_000
+_COMFORTABLE = 700  # largest basis chosen without being asked for
+_DICTIONARY_PRODUCTS = 450
+_DICTIONARY_CURVES = 600
+_MIN_DISTINCT = 8  # a control with fewer values gets no splines
+
+Ramp = tuple[int, float, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Terms in this order: standardised controls, ramps, base-level dummies, then products."""
+
+    name: str
+    columns: Codes
+    center: Array
+    scale: Array
+    rotation: Array | None
+    ramps: Sequence[Ramp] = ()
+    base_levels: Sequence[Codes] = ()
+    products: Sequence[tuple[int, int]] = ()
+
+    @property
+    def n_linear(self) -> int:
+        return len(self.columns)
+
+    @property
+    def size(self) -> int:
+        return self.n_linear + len(self.ramps) + len(self.base_levels) + len(self.products)
+
+    def fill(self, controls: Array, out: Array) -> None:
+        """Write each term as a row of `out`, from controls laid out the same way."""
+        linear = out[: self.n_linear]
+        chosen = controls if len(controls) == self.n_linear else controls[self.columns]
+        np.subtract(chosen, self.center[:, None], out=linear)
+        linear *= 1 / self.scale[:, None]
+        rows = iter(out[self.n_linear :])
+        for (j, *knots), row in zip(self.ramps, rows, strict=False):
+            _ramp(linear[j], knots, row)
+        for dummies, row in zip(self.base_levels, rows, strict=False):
+            row[:] = 1 - chosen[dummies].sum(axis=0)
+            share = 1 - self.center[dummies].sum()
+            row -= share
+        for (left, right), row in zip(self.products, rows, strict=False):
+            np.multiply(out[left], out[right], out=row)
+        if self.rotation is not None:
+            linear[:] = self.rotation.T @ linear
+
+
+def _ramp(x: Array, knots: Sequence[float], out: Array) -> None:
+    """The natural spline on three knots: zero below them, cubic between, linear above.
+
+    It is proportional to the textbook difference d_k - d_{K-1} of truncated cubes. Clipping
+    avoids that form's cancellation far from the knots.
+    """
+    low, middle, high = knots
+    inside = np.minimum(x, high)
+    np.subtract(x, inside, out=out)
+    out *= 3
+    for knot, factor in ((low, 1 / (high - low)), (middle, -1 / (high - middle))):
+        excess = inside - knot
+        np.maximum(excess, 0, out=excess)
+        cube = excess * excess
+        cube *= excess
+        cube *= factor / (middle - low)
+        out += cube
+
+
+def _knots(column: Array) -> Array:
+    """Return the minimum, quartiles and maximum, or nothing for a few-valued control."""
+    ordered = np.sort(column)
+    changes = ordered[1:] > ordered[:-1]
+    if np.count_nonzero(changes) + 1 < _MIN_DISTINCT:
+        return np.empty(0)
+    knots = _quartiles(ordered)
+    if (np.diff(knots) > 0).all():
+        return knots
+    return _quartiles(ordered[np.r_[True, changes]])  # ties: spread over the distinct values
+
+
+def _quartiles(ordered: Array) -> Array:
+    """Quantiles that stay put when every row is repeated, and mirror when the sign flips."""
+    position = len(ordered) * np.arange(1, 4) / 4
+    inner = ordered[np.ceil(position).astype(int) - 1] / 2 + ordered[position.astype(int)] / 2
+    return np.r_[ordered[0], inner, ordered[-1]]
+
+
+def _ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ramp]:
+    """Three ramps for each continuous control: the paper's, or ones on consecutive knots."""
+    ramps = []
+    for position, j in enumerate(columns):
+        if controls.spread[j] > 0 and not controls.is_binary[j]:
+            knots = (_knots(controls.values[:, j]) - controls.center[j]) / controls.scale[j]
+            for k in range(len(knots) - 2):
+                low, middle, high = knots[[k, -2, -1] if textbook else [k, k + 1, k + 2]]
+                if low < middle < high:
+                    ramps.append((position, float(low), float(middle), float(high)))
+    return ramps
+
+
+def _assemble(name: str, controls: Controls, columns: Codes, rotate: bool, **terms: list) -> Basis:
+    rotation = None
+    if rotate and controls.rotation is not None and len(columns) == controls.size:
+        rotation = controls.spread[:, None] * controls.rotation
+    center, scale = controls.center[columns], controls.scale[columns]
+    return Basis(name, columns, center, scale, rotation, **terms)
+
+
+def check_basis(basis: str | None) -> None:
+    """Refuse an unknown basis."""
+    if basis is not None:
+        check_option("basis", basis, BASES)
+
+
+def spline_basis(controls: Controls, name: str | None, rotate: bool = False) -> Basis:
+    """Build one of the four named bases, or the richest that suits the number of controls.
+
+    `rotate` replaces nearly collinear linear terms by orthonormal ones with the same span, which
+    suits only learners that leave them unpenalised.
+    """
+    columns = np.arange(controls.size)
+    too_many = name is None and controls.size > _COMFORTABLE
+    if name == "linear" or too_many:
+        return _assemble("linear", controls, columns, rotate)
+    ramps = _ramps(controls, columns, textbook=True)
+    features = [[j] for j in range(controls.size)]
+    for position, ramp in enumerate(ramps, start=controls.size):
+        features[ramp[0]].append(position)
+    sizes = _basis_sizes([len(own) for own in features])
+    if name is None:
+        fitting = [each for each in BASES[controls.size > 4 : 3] if sizes[each] <= _COMFORTABLE]
+        return spline_basis(controls, fitting[0] if fitting else "linear", rotate)
+    _check_size(name, sizes[name], controls.size)
+    products = _products(name, features, sizes["additive"])
+    return _assemble(name, controls, columns, rotate, ramps=ramps, products=products)
+
+
+def _basis_sizes(widths: list[int]) -> dict[str, int]:
+    total = sum(widths)
+    return {
+        "tensor": math.prod(width + 1 for width in widths) - 1,
+        "pairwise": total + (total**2 - sum(width**2 for width in widths)) // 2,
+        "additive": total,
+    }
+
+
+def _check_size(name: str, size: int, n_controls: int) -> None:
+    if size > MAX_EXPANDED:
+        smaller = " or ".join(f"basis={each!r}" for each in BASES[BASES.index(name) + 1 :])
+        terms = f"{size:,}" if size < 10**15 else "over 10^15"
+        raise DataError(
+            f"The {name} basis over {n_controls:,} controls has {terms} terms, and the limit that "
+            f"memory allows is {MAX_EXPANDED:,}. Use {smaller}, or leave basis unset."
+        )
+
+
+def _products(name: str, features: list[list[int]], start: int) -> list[tuple[int, int]]:
+    if name == "additive":
+        return []
+    products: list[tuple[int, int]] = []
+    earlier: list[int] = []
+    for own in features:
+        first = start + len(products)
+        products += itertools.product(earlier, own)
+        earlier += own
+        if name == "tensor":
+            earlier += range(first, start + len(products))
+    return products
+
+
+def dictionary_basis(controls: Controls, name: str | None, columns: Codes) -> Basis:
+    """Build the default learner's terms: splines, squares and products, as many as fit."""
+    if name == "tensor":
+        return spline_basis(controls, name, rotate=True)
+    curved = [k for k, j in enumerate(columns) if not controls.is_binary[j]]
+    if name == "linear" or (name is None and len(curved) > _DICTIONARY_CURVES):
+        return _assemble("linear", controls, columns, True)
+    splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES
+    ramps = _ramps(controls, columns, textbook=False) if splines else []
+    pool, base_levels = _product_pool(controls, name, columns, curved, len(columns) + len(ramps))
+    pairs = [(a, b) for one, two in itertools.combinations(pool, 2) for a in one for b in two]
+    parts = {"splines": ramps, "squares": curved, "products": pairs}
+    label = ", ".join(part for part, terms in parts.items() if terms) or "linear"
+    products = [*((k, k) for k in curved), *pairs]
+    terms: dict[str, list] = {"ramps": ramps, "base_levels": base_levels, "products": products}
+    return _assemble(label, controls, columns, True, **terms)
+
+
+def _product_pool(
+    controls: Controls, name: str | None, columns: Codes, curved: list[int], start: int
+) -> tuple[list[list[int]], list[Codes]]:
+    """Choose the variables to multiply in pairs: all, else those with many values, else none.
+
+    A categorical counts as one variable and gets its base level back, so that the choice of that
+    level cannot matter.
+    """
+    if name == "additive":
+        return [], []
+    continuous, base_levels = [[k] for k in curved], []
+    categoricals = _exclusive_runs(controls, columns)
+    for run in categoricals:
+        if len(run) > 1:
+            base_levels.append(np.array(run))
+            run.append(start + len(base_levels) - 1)
+    for pool, bases in (([*continuous, *categoricals], base_levels), (continuous, [])):
+        sizes = _basis_sizes([len(variable) for variable in pool])
+        if name == "pairwise":
+            _check_size(name, sizes["pairwise"], len(columns))
+        if name == "pairwise" or sizes["pairwise"] - sizes["additive"] <= _DICTIONARY_PRODUCTS:
+            return pool, bases
+    return [], []
+
+
+def _exclusive_runs(controls: Controls, columns: Codes) -> list[list[int]]:
+    """Group adjacent 0/1 columns that are never 1 together. Other binary columns stand alone."""
+    runs: list[list[int]] = []
+    taken = None
+    for k, j in enumerate(columns):
+        if not controls.is_binary[j]:
+            taken = None
+            continue
+        column = controls.values[:, j]
+        ones = column == 1
+        is_dummy = bool((ones | (column == 0)).all())
+        if is_dummy and taken is not None and not (taken & ones).any():
+            runs[-1].append(k)
+            taken |= ones
+        else:
+            runs.append([k])
+            taken = ones if is_dummy else None
+    return runs

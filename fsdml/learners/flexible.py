@@ -1,0 +1,243 @@
+"""Learners whose complexity we do not control: any scikit-learn estimator, forests, networks."""
+
+from __future__ import annotations
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.controls import Controls, no_controls
+from fsdml.errors import DataError, check_count, listing
+from fsdml.learners import estimators
+from fsdml.learners.auto import Auto
+from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
+from fsdml.learners.ols import OLS
+
+Predictor = Callable[[Controls], Array]
+
+
+class Flexible(Learner):
+    """Subclasses train one estimator for one target; fixed effects are handled here."""
+
+    @abstractmethod
+    def _train(self, task: Task) -> tuple[Predictor, Report]: ...
+
+    def _fit(self, task: Task) -> Fit:
+        if not task.controls.size:
+            return OLS()._fit(task)
+        if task.sample.effects:
+            return self._backfit(task)
+        predict, report = self._train(task)
+        return Fit(
+            lambda: predict(task.controls)[:, None],
+            lambda controls, forced: predict(controls)[:, None],
+            [report],
+            self,
+        )
+
+    def _backfit(self, task: Task) -> Fit:
+        """Backfit once: learn g on the target less pilot effects, then refit the effects.
+
+        The default learner gives the pilot effects, so they are already net of a nonlinear g.
+        The last step also refits the linear terms, which makes a linear estimator exact.
+        """
+        pilot = Auto()._fit(task)
+        effects = pilot.in_sample() - pilot.predict(task.controls, None)
+        pooled = replace(task.sample, effects=())
+        predict, report = self._train(replace(task, targets=task.targets - effects, sample=pooled))
+        curve = predict(task.controls)[:, None]
+        linear = no_controls(len(curve)) if task.controls.is_wide else task.controls
+        rest = OLS()._fit(replace(task, targets=task.targets - curve, controls=linear))
+        return Fit(
+            lambda: curve + rest.in_sample(),
+            lambda controls, forced: predict(controls)[:, None] + rest.predict(controls, None),
+            [report],
+            self,
+        )
+
+
+def _train_estimator(
+    model: Any, task: Task, features: Callable[[Controls], Any], label: str, target: Array
+) -> tuple[Predictor, Report]:
+    from sklearn.base import is_classifier
+
+    classifies, inputs = is_classifier(model), features(task.controls)
+    if classifies:
+        target = _classes(model, target, task)
+    estimators.seed(model, task.seed)
+    folded = estimators.give_cluster_folds(model, task.sample.clusters, inputs, target)
+    weights = task.sample.weights
+    options = {} if weights is None else {estimators.weight_keyword(model): weights.copy()}
+    model.fit(inputs, target.copy(), **options)
+
+    def predict(controls: Controls) -> Array:
+        new = features(controls)
+        values = model.predict_proba(new)[:, 1] if classifies else model.predict(new)
+        return np.asarray(values, dtype=float).reshape(controls.n_rows)
+
+    chosen, family, sizes = estimators.describe(model, task.controls.size)
+    tuning = ", ".join([*chosen, "cluster folds"] if folded else chosen)
+    dof = sizes.get("s")
+    n_terms = task.controls.size if dof is None else int(dof) - 1
+    return predict, Report(label, tuning, n_terms, dof, family, sizes)
+
+
+def _classes(model: Any, target: Array, task: Task) -> Array:
+    name = estimators.title(model)
+    if not np.isin(target, (0, 1)).all():
+        raise DataError(
+            f"{name} is a classifier, but {task.names[0]!r} is not binary (0/1), or fe() has made "
+            "it continuous. Give each role its own learner: learner={'outcome': a regressor, "
+            "'treatment': ...}."
+        )
+    if not hasattr(model, "predict_proba"):
+        raise ValueError(f"The classifier {name} has no predict_proba. Choose one that has.")
+    return target.astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator(Flexible):
+    """A user's estimator or pipeline. It is cloned, and never fitted itself."""
+
+    estimator: Any
+
+    @property
+    def _label(self) -> str:
+        return estimators.title(self.estimator)
+
+    def _train(self, task: Task) -> tuple[Predictor, Report]:
+        from sklearn.base import clone
+
+        model = clone(self.estimator)
+        picks_columns = any(hasattr(part, "transformers") for part in estimators.walk(model))
+        if picks_columns and task.controls.dropped:
+            raise DataError(
+                f"The controls {listing(task.controls.dropped)} are constant or collinear and "
+                "were dropped, which would mislead the ColumnTransformer. Remove them from nuis()."
+            )
+        features = _named if picks_columns else _plain
+        return _train_estimator(model, task, features, self._label, task.targets[:, 0])
+
+
+def _plain(controls: Controls) -> Array:
+    return controls.values.copy(order="C")  # estimators may work in place
+
+
+def _named(controls: Controls) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(_plain(controls), columns=list(controls.names))
+
+
+class _Standardised(Flexible):
+    """Trains on standardised controls and, for a mean, a standardised target."""
+
+    @abstractmethod
+    def _model(self, task: Task) -> Any: ...
+
+    def _train(self, task: Task) -> tuple[Predictor, Report]:
+        from sklearn.exceptions import ConvergenceWarning
+
+        target = task.targets[:, 0]
+        center, scale = (target.mean(), target.std()) if task.kind == "mean" else (0.0, 1.0)
+
+        def features(controls: Controls) -> Array:
+            return (controls.values - task.controls.center) / task.controls.scale
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the epoch limit is deliberate
+            predict, report = _train_estimator(
+                self._model(task), task, features, self._label, (target - center) / (scale or 1)
+            )
+        return lambda controls: center + scale * predict(controls), report
+
+
+@checked_options
+@dataclass(frozen=True)
+class Forest(_Standardised):
+    """A random forest on the controls as written: ``learner="forest"``.
+
+    Parameters
+    ----------
+    n_estimators : int
+        Trees.
+    max_features : int, optional
+        Controls tried at each split; by default the floor of the square root of their number.
+    min_samples_leaf : int
+        Fewest rows in a leaf.
+    """
+
+    n_estimators: int = 500
+    max_features: int | None = None
+    min_samples_leaf: int = 5
+
+    _name = "forest"
+
+    def __post_init__(self) -> None:
+        check_count("n_estimators", self.n_estimators, 1)
+        check_count("min_samples_leaf", self.min_samples_leaf, 1)
+
+    def _model(self, task: Task) -> Any:
+        from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+        forest = RandomForestRegressor if task.kind == "mean" else RandomForestClassifier
+        return forest(
+            n_estimators=self.n_estimators,
+            max_features=self.max_features or "sqrt",
+            min_samples_leaf=self.min_samples_leaf,
+            n_jobs=1,
+        )
+
+
+@checked_options
+@dataclass(frozen=True)
+class MLP(_Standardised):
+    """A ReLU network trained by Adam, with early stopping: ``learner="mlp"``.
+
+    Parameters
+    ----------
+    hidden_layer_sizes : tuple of int
+    learning_rate : float
+    max_epochs, batch_size : int
+    validation_fraction : float
+        Share of rows held out to decide when to stop.
+    patience : int
+        Epochs without improvement on those rows before stopping.
+    """
+
+    hidden_layer_sizes: tuple[int, ...] = (64, 32)
+    learning_rate: float = 1e-3
+    max_epochs: int = 30
+    batch_size: int = 32
+    validation_fraction: float = 0.2
+    patience: int = 5
+
+    _name = "mlp"
+
+    def _model(self, task: Task) -> Any:
+        from sklearn.neural_network import MLPClassifier, MLPRegressor
+
+        class ByLikelihood(MLPClassifier):
+            """Stops on log loss. Accuracy, the default, says little about probabilities."""
+
+            def _score(self, inputs: Array, target: Array, sample_weight: Any = None) -> float:
+                chance = np.clip(self._forward_pass_fast(inputs, False)[:, 0], 1e-12, 1 - 1e-12)
+                logs = np.log(np.where(np.ravel(target) == 1, chance, 1 - chance))
+                return float(np.average(logs, weights=sample_weight))
+
+        n_training = int(task.sample.n_rows * (1 - self.validation_fraction))
+        return (MLPRegressor if task.kind == "mean" else ByLikelihood)(
+            hidden_layer_sizes=self.hidden_layer_sizes,
+            learning_rate_init=self.learning_rate,
+            max_iter=self.max_epochs,
+            batch_size=max(1, min(self.batch_size, n_training - 1)),
+            early_stopping=True,
+            validation_fraction=self.validation_fraction,
+            n_iter_no_change=self.patience,
+            alpha=0.0,
+        )

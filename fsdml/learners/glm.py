@@ -1,0 +1,149 @@
+"""Penalised logit and Poisson regression by iteratively reweighted least squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit, xlogy
+
+from fsdml._typing import Array, Mask
+from fsdml.design import Sample
+from fsdml.errors import IdentificationError
+from fsdml.learners.gram import System, Terms
+from fsdml.learners.rules import Rule, solve_rules
+from fsdml.linalg import weighted
+
+_MAX_STEPS = 200
+_FLAT = 1e-10  # relative change in the objective at which further steps gain nothing
+
+
+class Logit:
+    """G is the logistic function."""
+
+    name = "logit"
+
+    def mean(self, index: Array) -> Array:
+        return expit(index)
+
+    def slope(self, index: Array) -> Array:
+        return expit(index) * expit(-index)
+
+    def link(self, mean: Array) -> Array:
+        return logit(mean)
+
+    def deviance(self, outcome: Array, index: Array) -> Array:
+        return np.logaddexp(0, index) - outcome * index
+
+
+class Poisson(Logit):
+    """G is the exponential function."""
+
+    name = "poisson"
+
+    def mean(self, index: Array) -> Array:
+        return np.exp(np.minimum(index, 300))
+
+    def slope(self, index: Array) -> Array:
+        return self.mean(index)
+
+    def link(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def deviance(self, outcome: Array, index: Array) -> Array:
+        return self.mean(index) - outcome - outcome * index + xlogy(outcome, outcome)
+
+
+FAMILIES = {"probability": Logit(), "logit": Logit(), "poisson": Poisson()}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The fitted index. Where rows are separated, `drift` is the direction that diverges."""
+
+    index: Array
+    coefficients: Array
+    separated: Mask | None = None
+    drift: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """One outcome's quasi-likelihood over an index in the terms and the fixed effects."""
+
+    family: Logit
+    terms: Terms
+    outcome: Array
+    sample: Sample
+
+    @property
+    def _average(self) -> Array:
+        return np.asarray(np.average(self.outcome, weights=self.sample.weights))
+
+    def start(self) -> Array:
+        return self.family.link((self.outcome + self._average) / 2)
+
+    def working(self, index: Array) -> System:
+        """Return the least-squares problem that approximates the likelihood around `index`."""
+        slope = self.family.slope(index)
+        slope = np.maximum(slope, 1e-14 * slope.mean())
+        response = index + (self.outcome - self.family.mean(index)) / slope
+        weights = weighted(slope, self.sample.weights)
+        return System(self.terms, response[:, None], weights, self.sample.effects)
+
+    def _objective(self, rule: Rule, point: Solution) -> float:
+        deviance = self.family.deviance(self.outcome, point.index)
+        return float(weighted(deviance, self.sample.weights).mean()) + rule.penalty(
+            point.coefficients
+        )
+
+    def _newton(self, rule: Rule, system: System) -> Solution:
+        coefficients = solve_rules(system.gram, [rule])
+        index = system.fitted(coefficients)[:, 0]
+        coefficients[0] += system.center
+        return Solution(index, coefficients[:, 0])
+
+    def maximise(self, rule: Rule, system: System) -> Solution:
+        """Take Newton steps, the first from `system`, halving any that loses ground."""
+        intercept = self.family.link(self._average)
+        coefficients = np.r_[intercept, np.zeros(self.terms.size - 1)]
+        point = Solution(np.full(len(self.outcome), intercept), coefficients)
+        value = null = self._objective(rule, point)
+        for step in range(_MAX_STEPS):
+            proposal = self._newton(rule, system)
+            move = np.abs(proposal.index - point.index).max()
+            better, lower = self._line_search(rule, point, proposal, value + 1e-13 * null)
+            # Steps shrink quadratically near a maximum, and stay near one under separation.
+            settled = move < 1e-6 or move > 0.5 or better is not proposal
+            if step and settled and value - lower <= _FLAT * null:
+                return self._diagnose(better, point)
+            point, value = better, lower
+            system = self.working(point.index)
+        raise IdentificationError(
+            f"The {self.family.name} regression on the controls did not converge, most likely "
+            "because of separation. Use fewer controls, or a penalised learner such as 'ridge'."
+        )
+
+    def _line_search(
+        self, rule: Rule, point: Solution, proposal: Solution, ceiling: float
+    ) -> tuple[Solution, float]:
+        for _ in range(60):
+            value = self._objective(rule, proposal)
+            if value <= ceiling:
+                break
+            proposal = Solution(
+                (point.index + proposal.index) / 2, (point.coefficients + proposal.coefficients) / 2
+            )
+        return proposal, value
+
+    def _diagnose(self, point: Solution, previous: Solution) -> Solution:
+        """Find rows fitted perfectly by an index that still moves although nothing is gained."""
+        slope = self.family.slope(point.index)
+        reference = self.family.slope(self.family.link(self._average))
+        moving = np.abs(point.index - previous.index) > 1e-3
+        separated = moving & (slope < 1e-4 * reference)
+        if not separated.any():
+            return point
+        drift = point.coefficients - previous.coefficients
+        drift /= np.abs(point.index - previous.index)[separated].min()
+        return Solution(point.index, point.coefficients, separated, drift)

@@ -1,0 +1,151 @@
+"""Gram matrices of a basis and its targets, accumulated without holding a large basis whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.clusters import Grouping
+from fsdml.controls import Controls
+from fsdml.folds import Folds
+from fsdml.learners.absorb import absorb
+from fsdml.learners.basis import Basis
+from fsdml.linalg import chunk_rows, row_chunks
+from fsdml.parallel import progress
+
+_HELD_CELLS = 8_000_000  # a basis up to this size is built once and kept
+_ABSORBED = 1e-17  # share of a column's sum of squares below which the effects have absorbed it
+
+
+def gather(columns: Array, rows: slice | Codes) -> Array:
+    """Take some rows from an array that holds one variable in each of its own rows."""
+    return columns[:, rows] if isinstance(rows, slice) else columns.take(rows, axis=1)
+
+
+class Terms:
+    """The constant, any forced columns and a basis, evaluated on one set of controls."""
+
+    def __init__(self, basis: Basis, controls: Controls, forced: Array | None = None) -> None:
+        self.basis, self.n_rows = basis, controls.n_rows
+        self._controls = controls.values.T
+        self._forced = np.empty((0, self.n_rows)) if forced is None else forced.T
+        self.n_forced = len(self._forced)
+        self.size = 1 + self.n_forced + basis.size
+        self._held: Array | None = None
+        if self.size * self.n_rows <= _HELD_CELLS:
+            self._held = self.whole()
+
+    def fill(self, rows: slice | Codes, out: Array) -> None:
+        """Write each term as a row of `out`."""
+        if self._held is not None:
+            out[:] = gather(self._held, rows)
+            return
+        out[0], out[1 : 1 + self.n_forced] = 1, gather(self._forced, rows)
+        self.basis.fill(gather(self._controls, rows), out[1 + self.n_forced :])
+
+    def whole(self, spare_rows: int = 0) -> Array:
+        """Return every term on every row, above some unfilled rows."""
+        values = np.empty((self.size + spare_rows, self.n_rows))
+        for rows in row_chunks(self.n_rows, 32):
+            self.fill(rows, values[: self.size, rows])
+        return values
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return the terms times the coefficients, one column for each column of those."""
+        if self._held is not None:
+            return (coefficients.T @ self._held).T
+        result = np.empty((coefficients.shape[1], self.n_rows))
+        chunks = list(row_chunks(self.n_rows, self.size))
+        for rows in progress(chunks, len(chunks), "Predicting"):
+            block = np.empty((self.size, rows.stop - rows.start))
+            self.fill(rows, block)
+            result[:, rows] = coefficients.T @ block
+        return result.T
+
+
+class System:
+    """A weighted least-squares problem: the terms, then the centred targets, net of effects.
+
+    Gram matrices are divided by the number of rows, so their first entry is the mean weight.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        targets: Array,
+        weights: Array | None,
+        effects: tuple[Grouping, ...] = (),
+    ) -> None:
+        self.terms, self.weights = terms, weights
+        self.n_rows, self.n_targets = targets.shape
+        self.width = terms.size + self.n_targets
+        self.center = np.average(targets, axis=0, weights=weights)
+        self._targets = np.ascontiguousarray(targets.T)
+        self._absorbed = self._absorb(effects) if effects else None
+
+    def _absorb(self, effects: tuple[Grouping, ...]) -> Array:
+        values = self.terms.whole(self.n_targets)
+        values[self.terms.size :] = self._targets - self.center[:, None]
+        before = np.einsum("ij,ij->i", values, values)
+        absorb(values[1:], effects, self.weights)
+        values[np.einsum("ij,ij->i", values, values) <= _ABSORBED * before] = 0
+        return values
+
+    def columns(self, rows: slice | Codes) -> Array:
+        """Return a new array of the terms and targets on some rows, one variable to a row."""
+        if self._absorbed is not None:
+            return np.array(gather(self._absorbed, rows))
+        targets = gather(self._targets, rows)
+        block = np.empty((self.width, targets.shape[1]))
+        self.terms.fill(rows, block[: self.terms.size])
+        np.subtract(targets, self.center[:, None], out=block[self.terms.size :])
+        return block
+
+    def _product(self, rows: slice | Codes) -> Array:
+        block = self.columns(rows)
+        if self.weights is not None:
+            block *= np.sqrt(self.weights[rows])
+        return block @ block.T
+
+    @cached_property
+    def gram(self) -> Array:
+        total = np.zeros((self.width, self.width))
+        for rows in row_chunks(self.n_rows, self.width):
+            total += self._product(rows)
+        return total / self.n_rows
+
+    def block_grams(self, folds: Folds) -> Array:
+        """Return one Gram matrix for each block. Their sum then serves as `gram`."""
+        count = folds.blocks.count
+        grams = np.zeros((count, self.width, self.width))
+        stride = count * chunk_rows(self.width)  # sorting within strides keeps the reads local
+        starts = range(0, self.n_rows, stride)
+        for start in progress(starts, len(starts), "Tuning"):
+            codes = folds.blocks.codes[start : start + stride]
+            for block, rows in enumerate(rows_by_group(codes, count)):
+                grams[block] += self._product(start + rows)
+        grams /= self.n_rows
+        self.__dict__.setdefault("gram", grams.sum(axis=0))
+        return grams
+
+    def fitted(self, coefficients: Array) -> Array:
+        """Return fitted values, effects included, given coefficients for the centred targets."""
+        if self._absorbed is not None:
+            terms, targets = np.split(self._absorbed, [self.terms.size])
+            return (self._targets - targets + coefficients.T @ terms).T
+        fitted = self.terms.combine(coefficients)
+        fitted += self.center
+        return fitted
+
+    def residuals(self, coefficients: Array) -> Array:
+        return self._targets.T - self.fitted(coefficients)
+
+
+def rows_by_group(codes: Codes, count: int) -> Iterator[Codes]:
+    """Yield the row numbers of each group in turn."""
+    order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
+    ends = np.cumsum(np.bincount(codes, minlength=count))
+    return (order[start:end] for start, end in zip([0, *ends[:-1]], ends, strict=True))

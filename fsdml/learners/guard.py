@@ -1,0 +1,57 @@
+"""The overfitting guard: compare in-sample residuals with those on one holdout of clusters."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.errors import IdentificationError, Note, OverfitWarning
+from fsdml.folds import holdout
+from fsdml.learners.absorb import absorb
+from fsdml.learners.base import Learner, Task
+
+WARN_BELOW = 0.3  # from the simulation in docs/inference.md
+_VANISHED = 1e-4
+_REMEDIES = "Regularise it, use the default learner, or pass cross_fit=2 or more to fit()."
+
+
+def holdout_ratio(learner: Learner, task: Task, fitted: Array) -> float | None:
+    """On held-out clusters, divide the full fit's squared error by that of a fit without them.
+
+    Both errors are on the same rows, so the luck of the draw cancels. Returns None where the
+    sample is too small to tell.
+    """
+    train, test = holdout(task.sample.clusters)
+    if min(train.sum(), test.sum()) < 10 or np.ptp(task.targets[train]) == 0:
+        return None
+    held = task.take(test)
+    try:
+        predicted = learner._fit(task.take(train)).predict(held.controls, None)
+    except (ValueError, IndexError):  # such as a user's own list of splits over all the rows
+        return None
+    errors = np.vstack([(held.targets - each)[:, 0] for each in (fitted[test], predicted)])
+    if held.sample.effects:
+        absorb(errors, held.sample.effects, held.sample.weights)
+    inside, outside = np.average(errors**2, axis=1, weights=held.sample.weights)
+    return float(inside / outside) if outside > 1e-12 * task.targets.var() else None
+
+
+def check_overfit(learner: Learner, task: Task, fitted: Array) -> tuple[float | None, list[Note]]:
+    """Return the holdout ratio and a warning if it is low. Raise if the residuals vanish."""
+    ratio = holdout_ratio(learner, task, fitted)
+    subject = f"The learner {learner._label} overfits {task.names[0]!r}"
+    if ratio is None:
+        text = f"The overfit check could not run for {task.names[0]!r}. Compare with cross_fit=."
+        return None, [Note(text)]
+    if ratio < _VANISHED:
+        raise IdentificationError(
+            f"{subject}: its in-sample residuals vanish, so nothing is left to estimate from. "
+            f"{_REMEDIES}"
+        )
+    if ratio < WARN_BELOW:
+        text = (
+            f"{subject}: its in-sample squared error is {ratio:.1%} of that on held-out clusters, "
+            f"which can bias the estimate. {_REMEDIES}"
+        )
+        return ratio, [Note(text, OverfitWarning)]
+    return ratio, []

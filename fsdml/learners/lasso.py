@@ -1,0 +1,95 @@
+"""The multiplier-bootstrap post-lasso of Chiang, Kato and Sasaki (2023), for any K."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.clusters import Grouping
+from fsdml.errors import check_alpha, check_count
+from fsdml.learners.base import Task, checked_options
+from fsdml.learners.basis import Basis, check_basis, spline_basis
+from fsdml.learners.gram import System
+from fsdml.learners.paths import Descent
+from fsdml.learners.rules import Reduced, Rule, solve_rules
+from fsdml.learners.smoother import BasisLearner
+from fsdml.linalg import row_chunks, weighted
+
+
+@checked_options
+@dataclass(frozen=True)
+class MultiplierLasso(BasisLearner):
+    """Post-lasso with a multiway multiplier-bootstrap penalty: ``learner="mpb-lasso"``.
+
+    It minimises mean(r²) + λ‖β‖₁ for a standardised target, then refits the selected terms by
+    least squares. λ is 2c times the 1 − alpha quantile of the bootstrapped sup-norm of the
+    score. With few clusters λ is high, and real confounders can be dropped.
+
+    Parameters
+    ----------
+    basis : {"tensor", "pairwise", "additive", "linear"}, optional
+        As for `Ridge`.
+    n_draws : int
+        Bootstrap draws.
+    alpha, c : float
+        The quantile's tail probability, and the slack constant.
+    """
+
+    basis: str | None = None
+    n_draws: int = 500
+    alpha: float = 0.10
+    c: float = 1.1
+
+    _name = "mpb-lasso"
+
+    def __post_init__(self) -> None:
+        check_basis(self.basis)
+        check_count("n_draws", self.n_draws, 2)
+        check_alpha(self.alpha)
+        if not self.c > 0:
+            raise ValueError(f"c must be positive, not {self.c!r}.")
+
+    def _basis(self, task: Task) -> Basis:
+        return spline_basis(task.controls, self.basis)
+
+    def _tune(self, system: System, task: Task) -> list[Rule]:
+        reduced = Reduced(system, 1 + system.terms.n_forced)
+        n_rows, targets = system.n_rows, range(system.n_targets)
+        pilot = np.log(n_rows) * np.sqrt(np.log(max(reduced.size + 1, 2)) / n_rows)
+        rules = [_post_lasso(reduced, j, pilot) for j in targets]
+        residuals = (
+            system.residuals(solve_rules(system.gram, rules)) / reduced.scale[reduced.size :]
+        )
+        scores = weighted(residuals, system.weights) / n_rows
+        rng = np.random.default_rng(task.seed)
+        draws = sum(_draws(system, scores, d, self.n_draws, rng) for d in task.sample.clusters)
+        norms = np.abs(reduced.project(np.asarray(draws))[..., : reduced.size]).max(-1, initial=0)
+        penalties = 2 * self.c * np.quantile(norms, 1 - self.alpha, axis=0)
+        return [_post_lasso(reduced, j, penalties[j]) for j in targets]
+
+
+def _post_lasso(reduced: Reduced, target: int, penalty: float) -> Rule:
+    descent = Descent(reduced.gram, reduced.size, target, l1_ratio=1)
+    selected = np.flatnonzero(descent.solve(penalty / 2, tol=1e-8, max_iter=10_000))
+    return reduced.rule(f"penalty {penalty:.2g}, {len(selected)} of {reduced.size} kept", selected)
+
+
+def _draws(
+    system: System, scores: Array, dimension: Grouping, n_draws: int, rng: np.random.Generator
+) -> Array:
+    """Sum each cluster's column-by-score totals times N(0, 1) multipliers, for every draw."""
+    total = np.zeros((n_draws, system.n_targets * system.width))
+    order = np.argsort(dimension.codes, kind="stable")
+    multipliers, last = np.empty((0, n_draws)), -1
+    for chunk in row_chunks(system.n_rows, system.width):
+        rows = order[chunk]
+        codes, block = dimension.codes[rows], system.columns(rows)
+        starts = np.flatnonzero(np.r_[True, np.diff(codes) > 0])
+        sums = np.vstack([np.add.reduceat(block * s, starts, axis=1) for s in scores[rows].T])
+        carried = multipliers[-1:] if codes[0] == last else multipliers[:0]  # a cluster cut in two
+        fresh = rng.standard_normal((len(starts) - len(carried), n_draws))
+        multipliers, last = np.vstack([carried, fresh]), codes[-1]
+        total += multipliers.T @ sums.T
+    return total.reshape(n_draws, system.n_targets, system.width)

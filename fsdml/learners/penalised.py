@@ -1,0 +1,96 @@
+"""The paper's cross-validated ridge and elastic net."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.errors import check_count
+from fsdml.folds import tuning_folds
+from fsdml.learners.base import Task, checked_options
+from fsdml.learners.basis import Basis, check_basis, spline_basis
+from fsdml.learners.gram import System
+from fsdml.learners.paths import best_ridge_penalties, cross_validated_net
+from fsdml.learners.rules import Reduced, Rule, cross_validation
+from fsdml.learners.smoother import BasisLearner
+
+
+@dataclass(frozen=True)
+class _CrossValidated(BasisLearner):
+    basis: str | None = None
+    tuning: str = "fewest"
+    n_folds: int = 5
+
+    def __post_init__(self) -> None:
+        check_basis(self.basis)
+        check_count("n_folds", self.n_folds, 2)
+
+    def _basis(self, task: Task) -> Basis:
+        return spline_basis(task.controls, self.basis)
+
+    def _tune(self, system: System, task: Task) -> list[Rule]:
+        partitions, folds = tuning_folds(task.sample.clusters, self.tuning, self.n_folds)
+        return self._choose(*cross_validation(system, 1 + system.terms.n_forced, partitions), folds)
+
+    @abstractmethod
+    def _choose(self, reduced: Reduced, train: Array, valid: Array, folds: str) -> list[Rule]: ...
+
+
+@checked_options
+@dataclass(frozen=True)
+class Ridge(_CrossValidated):
+    """Ridge regression on a standardised spline basis: ``learner="ridge"``.
+
+    Each target gets the penalty of least cross-validated squared error.
+
+    Parameters
+    ----------
+    basis : {"tensor", "pairwise", "additive", "linear"}, optional
+        By default the tensor basis up to four controls, then the richest with at most 700 terms.
+    tuning : {"fewest", "strict"} or str
+        Folds group the dimension with the fewest clusters, every dimension, or the one named.
+    n_folds : int
+    """
+
+    _name = "ridge"
+
+    def _choose(self, reduced: Reduced, train: Array, valid: Array, folds: str) -> list[Rule]:
+        penalties = best_ridge_penalties(train, valid, reduced.size)
+        return [reduced.rule(f"penalty {each:.2g}, {folds}", ridge=each) for each in penalties]
+
+
+@checked_options
+@dataclass(frozen=True)
+class ElasticNet(_CrossValidated):
+    """The elastic net on a standardised spline basis: ``learner="elastic-net"``.
+
+    Parameters
+    ----------
+    basis, tuning, n_folds
+        As for `Ridge`.
+    l1_ratio : float
+        The l1 share of the penalty, in (0, 1].
+    """
+
+    l1_ratio: float = 0.5
+
+    _name = "elastic-net"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.l1_ratio <= 1:
+            raise ValueError(f"l1_ratio must be in (0, 1], not {self.l1_ratio!r}; for 0 use Ridge.")
+
+    def _choose(self, reduced: Reduced, train: Array, valid: Array, folds: str) -> list[Rule]:
+        gram, size, rules = reduced.gram, reduced.size, []
+        for j in range(len(gram) - size):
+            alpha, beta = cross_validated_net(gram, train, valid, size, j, self.l1_ratio, size)
+            used, ridge = np.flatnonzero(beta), alpha * (1 - self.l1_ratio)
+            # The l1 subgradient at the solution, so that the rule reproduces it exactly.
+            gradient = gram[used, size + j] - gram[used, :size] @ beta - ridge * beta[used]
+            shift = gradient * reduced.scale[size + j]
+            rules.append(reduced.rule(f"penalty {alpha:.2g}, {folds}", used, ridge, shift))
+        return rules

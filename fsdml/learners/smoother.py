@@ -1,0 +1,124 @@
+"""The one fitting routine behind every learner that is linear in a basis."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.controls import Controls
+from fsdml.errors import IdentificationError, Note, counted, warning
+from fsdml.learners.base import Fit, Learner, Report, Task
+from fsdml.learners.basis import Basis
+from fsdml.learners.glm import FAMILIES, Likelihood, Solution
+from fsdml.learners.gram import System, Terms
+from fsdml.learners.rules import Rule, solve_rules
+
+
+class BasisLearner(Learner):
+    """Subclasses choose a basis and tune a rule for each target; the rest is shared.
+
+    A logit or Poisson fit tunes on its weighted least-squares approximation, solves the
+    penalised likelihood, and repeats around the new fit.
+    """
+
+    _on_basis = True
+    _tuning_rounds: ClassVar[int] = 3
+
+    @abstractmethod
+    def _basis(self, task: Task) -> Basis: ...
+
+    @abstractmethod
+    def _tune(self, system: System, task: Task) -> list[Rule]: ...
+
+    def _fit(self, task: Task) -> Fit:
+        terms = Terms(self._basis(task), task.controls, task.forced)
+        return self._fit_mean(terms, task) if task.kind == "mean" else self._fit_index(terms, task)
+
+    def _fit_mean(self, terms: Terms, task: Task) -> Fit:
+        system = System(terms, task.targets, task.sample.weights, task.sample.effects)
+        rules = self._tune(system, task)
+        coefficients = solve_rules(system.gram, rules)
+
+        def predict(controls: Controls, forced: Array | None) -> Array:
+            return Terms(terms.basis, controls).combine(coefficients) + system.center
+
+        frozen = Tuned(terms.basis, tuple(rules), coefficients)
+        reports = self._reports(system, rules)
+        return Fit(lambda: system.fitted(coefficients), predict, reports, frozen)
+
+    def _fit_index(self, terms: Terms, task: Task) -> Fit:
+        family = FAMILIES[task.kind]
+        likelihood = Likelihood(family, terms, task.targets[:, 0], task.sample)
+        index = likelihood.start()
+        for _ in range(self._tuning_rounds):
+            system = likelihood.working(index)
+            rules = self._tune(system, task)
+            solution = likelihood.maximise(rules[0], system)
+            index = solution.index
+        output = family.mean if task.kind == "probability" else np.asarray
+        coefficients = solution.coefficients[:, None]
+
+        def predict(controls: Controls, forced: Array | None) -> Array:
+            return output(Terms(terms.basis, controls, forced).combine(coefficients))
+
+        return Fit(
+            lambda: output(index[:, None]),
+            predict,
+            self._reports(system, rules),
+            Tuned(terms.basis, tuple(rules), coefficients),
+            solution.coefficients[1 : 1 + terms.n_forced],
+            _separation_notes(solution, task, terms.n_forced),
+        )
+
+    def _reports(self, system: System, rules: list[Rule]) -> list[Report]:
+        reports, basis = {}, system.terms.basis
+        for rule in dict.fromkeys(rules):
+            n_terms = len(rule.active) - 1 - system.terms.n_forced
+            sizes = {"s": float(n_terms + 1), "p": float(basis.size + 1)}
+            tuning = "; ".join(filter(None, [f"basis: {basis.name}", rule.tuning]))
+            dof = rule.dof(system.gram) - system.terms.n_forced
+            reports[rule] = Report(self._label, tuning, n_terms, dof, "sparse", sizes)
+        return [reports[rule] for rule in rules]
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned(BasisLearner):
+    """A fitted basis learner that refits with its basis, terms and penalties held fixed."""
+
+    basis: Basis
+    rules: tuple[Rule, ...]
+    coefficients: Array
+
+    _tuning_rounds = 1
+
+    def _basis(self, task: Task) -> Basis:
+        return self.basis
+
+    def _tune(self, system: System, task: Task) -> list[Rule]:
+        return list(self.rules)
+
+    def _reports(self, system: System, rules: list[Rule]) -> list[Report]:
+        return [Report("tuned")] * len(rules)
+
+
+def _separation_notes(solution: Solution, task: Task, n_forced: int) -> tuple[Note, ...]:
+    if solution.separated is None or solution.drift is None:
+        return ()
+    rows = counted(int(solution.separated.sum()), "row")
+    if task.forced is not None:
+        drift = np.abs(solution.drift[1 : 1 + n_forced]) * np.ptp(task.forced, axis=0)
+        if drift.max() > 1e-2 or solution.separated.all():
+            raise IdentificationError(
+                f"Separation: the treatment and controls predict the outcome perfectly in {rows}, "
+                "so no finite coefficient exists. Recode the treatment, or use score='linear'."
+            )
+    effect = "have no overlap" if task.kind == "probability" else "carry no information"
+    text = (
+        f"Separation: the controls or fixed effects predict {task.names[0]!r} perfectly in "
+        f"{rows}, which {effect}. Drop those rows, or coarsen the controls."
+    )
+    return (warning(text),)

@@ -1,0 +1,131 @@
+"""Small linear algebra that stays accurate on badly scaled or collinear columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.linalg
+
+from fsdml._typing import Array, Codes
+
+EPSILON = float(np.finfo(float).eps)
+_SINGULAR = 1e-12  # eigenvalue of a unit-diagonal Gram matrix that counts as zero
+_WELL_CONDITIONED = 1e-4  # smallest such eigenvalue at which normal equations are safe
+
+
+def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut the rows into pieces whose `width` columns fit in cache."""
+    size = chunk_rows(width)
+    return (slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size))
+
+
+def chunk_rows(width: int) -> int:
+    """Return how many rows of `width` columns to handle at a time."""
+    return max(1024, 2**17 // max(width, 1))
+
+
+def weighted(values: Array, weights: Array | None) -> Array:
+    """Multiply each row by its weight."""
+    if weights is None:
+        return values
+    return values * (weights if values.ndim == 1 else weights[:, None])
+
+
+def unit_mean(weights: Array | None) -> Array | None:
+    """Rescale weights to a mean of one."""
+    return None if weights is None else weights / weights.mean()
+
+
+def diagonal_scale(matrix: Array) -> Array:
+    """Return the root of the diagonal, with ones in place of zeros."""
+    diagonal = np.abs(np.diagonal(matrix))
+    return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def smallest_eigenvalue(matrix: Array) -> float:
+    """Return the smallest eigenvalue of a symmetric matrix scaled to a unit diagonal."""
+    scale = diagonal_scale(matrix)
+    return float(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0])
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    """Say whether a symmetric matrix can be inverted safely, whatever its units."""
+    return bool(np.isfinite(matrix).all()) and smallest_eigenvalue(matrix) > _SINGULAR
+
+
+def is_well_conditioned(gram: Array) -> bool:
+    """Say whether solving from this Gram matrix loses only a few digits."""
+    return smallest_eigenvalue(gram) > _WELL_CONDITIONED
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return L with L L' equal to the inverse of a positive definite matrix."""
+    scale = diagonal_scale(matrix)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return vectors / np.sqrt(values) / scale[:, None]
+
+
+def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
+    """Solve `gram @ x = right`, giving the shortest solution where `gram` is singular.
+
+    `scale` is the size against which each column counts as zero; by default its own.
+    """
+    scale = diagonal_scale(gram) if scale is None else scale
+    gram, right = gram / np.outer(scale, scale), right / scale[:, None]
+    factor, solution, failed = scipy.linalg.lapack.dposv(gram, right, lower=True)
+    if failed or np.diagonal(factor).min() ** 2 < 1e3 * _SINGULAR:
+        values, vectors = np.linalg.eigh(gram)
+        keep = values > max(_SINGULAR, 100 * EPSILON * values[-1])
+        solution = vectors[:, keep] @ (vectors[:, keep].T @ right / values[keep, None])
+    return solution / scale[:, None]
+
+
+def least_squares(matrix: Array, right: Array) -> Array:
+    """Solve a small least-squares problem whose columns may differ greatly in size."""
+    scale = diagonal_scale(matrix.T @ matrix)
+    solution = np.linalg.lstsq(matrix / scale, right, rcond=None)[0]
+    return (solution.T / scale).T
+
+
+def triangular_factor(blocks: Iterable[Array]) -> Array:
+    """Return R of the QR factorisation of row blocks stacked, holding one block at a time."""
+    factor = None
+    for block in blocks:
+        factor = np.linalg.qr(block if factor is None else np.vstack([factor, block]), mode="r")
+    assert factor is not None
+    return factor
+
+
+def independent_columns(factor: Array, noise: Array) -> tuple[Codes, Array]:
+    """Keep each column that the earlier ones do not span, and orthonormalise those kept.
+
+    `factor` is the matrix or its triangular factor, and `noise` the length of the rounding error
+    in each column. Returns the kept columns and T such that `factor[:, kept] @ T` is orthonormal.
+    """
+    size = factor.shape[1]
+    directions, rotation = np.zeros((size, factor.shape[0])), np.zeros((size, size))
+    kept: list[int] = []
+    for j in range(size):
+        rank = len(kept)
+        rest, loadings = factor[:, j].copy(), np.zeros(rank)
+        for _ in range(2):  # the second pass restores orthogonality lost to rounding
+            step = directions[:rank] @ rest
+            rest -= step @ directions[:rank]
+            loadings += step
+        slopes = rotation[:rank, :rank] @ loadings
+        length = np.linalg.norm(rest)
+        if length > noise[j] + np.abs(slopes) @ noise[kept]:
+            directions[rank] = rest / length
+            rotation[:rank, rank], rotation[rank, rank] = -slopes / length, 1 / length
+            kept.append(j)
+    return np.array(kept, dtype=np.intp), rotation[: len(kept), : len(kept)]
+
+
+def whitener(values: Array, weights: Array | None) -> Array:
+    """Return T such that the columns of `values @ T` have unit weighted second moments."""
+    gram = weighted(values, weights).T @ values / len(values)
+    if is_well_conditioned(gram):
+        return inverse_root(gram)
+    rooted = weighted(values, None if weights is None else np.sqrt(weights))
+    return np.linalg.inv(np.linalg.qr(rooted, mode="r") / np.sqrt(len(values)))

@@ -1,0 +1,1 @@
+"""The models: the only code that knows every stage."""

@@ -1,0 +1,276 @@
+"""The pipeline that every model shares: nuisances, GMM, covariance, results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fsdml import gmm
+from fsdml.clusters import Clusters
+from fsdml.controls import no_controls
+from fsdml.errors import Note, check_count, check_flag, check_option, emit, suggest_keywords
+from fsdml.formula.sample import Provenance
+from fsdml.inference import jackknife
+from fsdml.inference.covariance import Options, covariance
+from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
+from fsdml.inference.sandwich import ScoreCovariance
+from fsdml.learners.trainer import Frozen, Plan, Trainer
+from fsdml.linalg import weighted
+from fsdml.models.crossfit import Nuisances, assessed, cross_fit, learn_once
+from fsdml.moments import LinearMoments, Moments
+from fsdml.ordering import order_by_data
+from fsdml.record import About, Point, Record, Replicates, Rows
+from fsdml.results.results import DMLResults
+from fsdml.scores.base import Remarks, Score
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that every model takes."""
+
+    seed: int
+    n_jobs: int | None
+    check_overfit: bool
+
+
+def settings(random_state: Any, n_jobs: int | None, check_overfit: bool) -> Settings:
+    """Validate the shared options, and fix one seed for the model's life."""
+    if random_state is None or isinstance(
+        random_state, np.random.Generator | np.random.RandomState
+    ):
+        source = np.random.default_rng() if random_state is None else random_state
+        random_state = int.from_bytes(source.bytes(4), "little")
+    check_count("random_state", random_state, 0)
+    check_flag("check_overfit", check_overfit)
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be None, a number of workers, or -1 for all, not {n_jobs!r}."
+        )
+    return Settings(int(random_state) % 2**32, n_jobs, check_overfit)
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a model says of itself before it is fitted."""
+
+    formula: str | None
+    score: str
+    outcome: str
+    terms: tuple[str, ...]
+    instrumented: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Draw:
+    nuisances: Nuisances
+    remarks: Remarks
+    moments: Moments
+    estimate: gmm.Estimate
+
+
+class Model:
+    """Learns its nuisances on the first `fit`, and reuses them afterwards."""
+
+    def _set_up(
+        self, score: Score, provenance: Provenance, description: Description, options: Settings
+    ) -> None:
+        self._score, notes = score.screened()
+        self._provenance, self._description, self._settings = provenance, description, options
+        self._notes = (*provenance.notes, *notes)
+        self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
+        self._frozen: Frozen = {}
+        emit(self._notes)
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._description.outcome
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The parameters' names."""
+        return list(self._score.names)
+
+    def __repr__(self) -> str:
+        text = self._description.formula or self._score.title
+        return f"<{type(self).__name__}: {text}; {self._score.sample.n_rows:,} rows; call .fit()>"
+
+    @suggest_keywords
+    def fit(
+        self,
+        cov_type: str = "psd",
+        *,
+        method: str = "two-step",
+        initial_weight: Any = None,
+        use_t: bool | None = None,
+        use_correction: bool = False,
+        cross_fit: int | None = None,
+        n_rep: int = 1,
+    ) -> DMLResults:
+        """Estimate the parameters by debiased GMM.
+
+        Parameters
+        ----------
+        cov_type : {"psd", "cgm", "jackknife"}
+            The sum of the one-way cluster covariances; the same less the double-counted
+            intersections; or the jackknife that refits the nuisances without each cluster.
+        method : {"two-step", "one-step", "iterated"}
+            How an over-identified model weights its moments.
+        initial_weight : {"2sls", "identity"} or array_like, optional
+            The first step's weight. By default "2sls" for the linear score, else "identity".
+        use_t : bool, optional
+            Refer to t with (fewest clusters − 1) degrees of freedom. By default only the
+            jackknife does.
+        use_correction : bool
+            Scale each cluster term of "psd" and "cgm" by its G/(G − 1).
+        cross_fit : int, optional
+            Cross-fit with this many folds per dimension. None or 0 learns on the full sample.
+        n_rep : int
+            Repeat cross-fitting on new folds, and take the median.
+
+        Returns
+        -------
+        DMLResults
+        """
+        n_folds = _check_cross_fit(cross_fit, n_rep)
+        options, clusters = Options(cov_type, use_t, use_correction), self._score.sample.clusters
+        options.check(clusters, n_folds)
+        check_option("method", method, gmm.METHODS)
+        meat = ScoreCovariance(clusters, options.sandwich, use_correction)
+        draws = []
+        for number in range(n_rep):
+            nuisances, remarks = self._nuisances(n_folds, number)
+            moments = self._score.moments(nuisances.eta)
+            estimate = gmm.estimate(moments, nuisances.weights, meat, method, initial_weight)
+            draws.append(_Draw(nuisances, remarks, moments, estimate))
+        draws, point = _aggregate(draws)
+        refitter = _Refitter(self, draws[0].estimate)
+        replicates = refitter.replicates(clusters) if options.refits else None
+        typical = draws[0]
+        notes = [
+            *typical.nuisances.notes,
+            *typical.remarks.notes,
+            *typical.estimate.notes,
+            *meat.notes,
+        ]
+        rows = self._rows(typical)
+        record = Record(
+            self._about(typical, rows, method, n_folds),
+            point,
+            covariance(point, clusters, options, replicates),
+            clusters,
+            rows,
+            typical.nuisances.reports,
+            tuple(dict.fromkeys([*self._notes, *notes])),
+            replicates,
+            _fold_table(draws, clusters),
+        )
+        emit([*notes, *record.covariance.notes])
+        return DMLResults(record, refitter)
+
+    def _nuisances(self, n_folds: int | None, draw: int) -> tuple[Nuisances, Remarks]:
+        if (n_folds, draw) not in self._learned:
+            score, options = self._score, self._settings
+            if n_folds:
+                found = cross_fit(score, n_folds, options.seed, draw, options.n_jobs)
+            else:
+                plan = Plan(score.sample, options.seed, guard=options.check_overfit)
+                trainer = Trainer(plan, options.n_jobs)
+                found, self._frozen = learn_once(score, trainer), trainer.learned.frozen
+            remarks = score.review(found.eta)
+            self._learned[n_folds, draw] = assessed(found, score.sample.weights), remarks
+        return self._learned[n_folds, draw]
+
+    def _rows(self, draw: _Draw) -> Rows:
+        found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
+        leverage, n_rows = moments.leverage(theta, found.weights), self._score.sample.n_rows
+        return Rows(
+            self._provenance.index,
+            found.weights,
+            weighted(moments.scores(theta), found.weights),
+            moments.residuals(theta),
+            weighted(np.full(n_rows, 1 / n_rows), found.weights) if leverage is None else leverage,
+            moments if isinstance(moments, LinearMoments) else None,
+            dict(found.eta),
+            found.observed,
+            found.predicted,
+        )
+
+    def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:
+        score, description = self._score, self._description
+        used = [report.learner for report in draw.nuisances.reports.values()]
+        return About(
+            title=score.title,
+            formula=description.formula,
+            score=description.score,
+            outcome=description.outcome,
+            names=score.names,
+            terms=description.terms,
+            moments=score.moment_names or tuple(f"psi{j + 1}" for j in range(rows.scores.shape[1])),
+            instrumented=description.instrumented,
+            learner=", ".join(dict.fromkeys(u for u in used if u != "constant")) or "none",
+            effects={effect.name: effect.count for effect in score.sample.effects},
+            weights=self._provenance.weights_name,
+            dropped=dict(self._provenance.dropped),
+            facts=draw.remarks.facts,
+            method=method,
+            cross_fit=n_folds,
+            seed=self._settings.seed,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Refitter:
+    """What a result asks of its model: the work that needs the data or the user's functions."""
+
+    model: Model
+    estimate: gmm.Estimate
+
+    def replicates(self, clusters: Clusters) -> Replicates:
+        model = self.model
+        eta, options = model._nuisances(None, 0)[0].eta, model._settings
+        fit = jackknife.FullFit(model._score, eta, model._frozen, self.estimate, options.seed)
+        return jackknife.replicates(fit, clusters, options.n_jobs)
+
+    def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
+        clusters, notes = self.model._provenance.other_clusters(cluster)
+        influence = self.estimate.influence
+        return order_by_data(clusters, no_controls(len(influence)), list(influence.T)), notes
+
+    def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck:
+        rows, theta = record.rows, self.estimate.params
+        return check_orthogonality(
+            self.model._score, rows.eta, theta, rows.weights, record.clusters, alpha
+        )
+
+
+def _check_cross_fit(n_folds: int | None, n_rep: int) -> int | None:
+    check_count("n_rep", n_rep, 1)
+    if n_folds:
+        check_count("cross_fit, the number of folds per dimension,", n_folds, 2)
+        return int(n_folds)
+    if n_rep > 1:
+        raise ValueError("n_rep repeats cross-fitting, so it needs cross_fit= as well.")
+    return None
+
+
+def _aggregate(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
+    """Take medians over the draws, and put the one nearest the median first."""
+    estimates = np.array([draw.estimate.params for draw in draws])
+    params, spread = np.median(estimates, axis=0), np.ptp(estimates, axis=0)
+    distance = np.abs((estimates - params) / np.where(spread > 0, spread, 1)).sum(axis=1)
+    order = np.argsort(distance.round(9), kind="stable")
+    draws = [draws[number] for number in order]
+    statistics = [d.estimate.j_statistic for d in draws if d.estimate.j_statistic is not None]
+    influence = np.array([draw.estimate.influence for draw in draws])
+    j_statistic = float(np.median(statistics)) if statistics else None
+    return draws, Point(params, estimates[order], influence, j_statistic)
+
+
+def _fold_table(draws: list[_Draw], clusters: Clusters) -> dict[str, Any] | None:
+    folds = [draw.nuisances.row_folds for draw in draws if draw.nuisances.row_folds is not None]
+    if not folds:
+        return None
+    return {each.name: np.array([draw[k] for draw in folds]) for k, each in enumerate(clusters)}

@@ -1,0 +1,130 @@
+"""Multiway cross-fitting (Chiang, Kato, Ma and Sasaki 2022), for comparison."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.clusters import Clusters, fewest
+from fsdml.errors import DataError, Note
+from fsdml.folds import Folds, cross
+from fsdml.learners.base import Report
+from fsdml.learners.trainer import Plan, Trainer, assess
+from fsdml.linalg import unit_mean, weighted
+from fsdml.parallel import parallel_map
+from fsdml.scores.base import Eta, Score
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisances:
+    """One complete set of fitted nuisances, and the weights that go with it in the moments."""
+
+    eta: Eta
+    weights: Array | None
+    reports: dict[str, Report]
+    observed: dict[str, Array]
+    predicted: dict[str, Array]
+    notes: list[Note]
+    row_folds: list[Codes] | None = None
+
+
+def learn_once(score: Score, trainer: Trainer) -> Nuisances:
+    """Learn the nuisances as the trainer's plan says."""
+    eta, learned = score.learn(trainer), trainer.learned
+    observed, predicted = {}, {}
+    for name, request in trainer.requests.items():
+        observed[name], predicted[name] = request.compare(learned.values[name])
+    return Nuisances(eta, score.sample.weights, learned.reports, observed, predicted, learned.notes)
+
+
+def assessed(nuisances: Nuisances, weights: Array | None) -> Nuisances:
+    """Add each nuisance's fit to its report."""
+    reports = {
+        name: assess(report, nuisances.observed[name], nuisances.predicted[name], weights)
+        for name, report in nuisances.reports.items()
+    }
+    return replace(nuisances, reports=reports)
+
+
+def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | None) -> Nuisances:
+    """Predict each block from the rows that share no fold with it in any dimension."""
+    score.check_cross_fitting()
+    row_folds, balance = _random_folds(score.sample.clusters, n_folds, [seed, draw])
+    folds = cross(row_folds)
+    _check_training_rows(folds, n_folds)
+    blocks, n_rows = range(folds.blocks.count), score.sample.n_rows
+    learn = functools.partial(_learn_block, score, folds, seed)
+    parts = list(parallel_map(learn, blocks, n_jobs, "Cross-fitting"))
+    order = np.argsort(folds.blocks.codes, kind="stable")
+
+    def join(pieces: list[Eta]) -> dict[str, Array]:
+        joined = {name: np.empty(n_rows) for name in pieces[0]}
+        for name, values in joined.items():
+            values[order] = np.concatenate([piece[name] for piece in pieces])
+        return joined
+
+    raw, predicted = join([part.eta for part in parts]), join([part.predicted for part in parts])
+    eta = score.complete(raw)
+    if eta is not raw:
+        predicted = dict(eta)
+    weights = score.sample.weights
+    return Nuisances(
+        eta,
+        weights if np.ptp(balance) == 0 else unit_mean(weighted(balance, weights)),
+        {name: _typical([part.reports[name] for part in parts]) for name in parts[0].reports},
+        join([part.observed for part in parts]),
+        predicted,
+        [note for part in parts for note in part.notes][:1],
+        row_folds,
+    )
+
+
+def _random_folds(clusters: Clusters, n_folds: int, seed: list[int]) -> tuple[list[Codes], Array]:
+    """Also return row weights under which blocks count equally though their folds differ by one."""
+    smallest = fewest(clusters)
+    if n_folds > smallest.count:
+        raise DataError(
+            f"cross_fit={n_folds} needs at least that many clusters in every dimension, and "
+            f"{smallest.name!r} has {smallest.count}. Use fewer folds."
+        )
+    rng, row_folds, balance = np.random.default_rng(seed), [], np.ones(len(smallest.codes))
+    for dimension in clusters:
+        folds = rng.permutation(dimension.count) % n_folds
+        row_folds.append(folds[dimension.codes])
+        balance /= np.bincount(folds)[row_folds[-1]]
+    return row_folds, balance
+
+
+def _check_training_rows(folds: Folds, n_folds: int) -> None:
+    for own in folds.folds:
+        if not (folds.folds != own).all(axis=1).any():
+            raise DataError(
+                f"With cross_fit={n_folds}, the block in folds {own.tolist()} has no training "
+                "rows: every other row shares a fold with it, as happens with nested or sparse "
+                "dimensions. Use more folds or fewer dimensions, or leave out cross_fit=."
+            )
+
+
+def _learn_block(score: Score, folds: Folds, seed: int, block: int) -> Nuisances:
+    train, test = folds.split(block)
+    used = train | test
+    part, train, test = score.take(used), train[used], test[used]
+    plan = Plan(part.sample, seed, train=train, predict=None if score.chained else test)
+    found = learn_once(part, Trainer(plan))
+    eta, observed, predicted = (
+        {name: values[test] for name, values in each.items()}
+        for each in (found.eta, found.observed, found.predicted)
+    )
+    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None)
+
+
+def _typical(reports: list[Report]) -> Report:
+    """Return the report of the block with the median number of terms."""
+    usual = Counter(report.learner for report in reports).most_common(1)[0][0]
+    ranked = sorted((r for r in reports if r.learner == usual), key=lambda r: r.n_terms)
+    report = ranked[len(ranked) // 2]
+    return replace(report, tuning=f"{report.tuning} (median of {len(reports)} blocks)".strip())

@@ -1,0 +1,157 @@
+"""The built-in models, from a formula or from arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fsdml.errors import FormulaError, check_option, suggest_keywords
+from fsdml.formula.arrays import specify_arrays
+from fsdml.formula.build import Specification, build_design, specify
+from fsdml.formula.factors import caller_namespace
+from fsdml.learners.registry import resolve_roles
+from fsdml.models.base import Description, Model, Settings, settings
+from fsdml.scores.registry import SCORES
+
+
+class DML(Model):
+    """Debiased machine learning on the full sample, from arrays or frames.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome.
+    treatment : array_like
+        One column for each coefficient.
+    instruments : array_like, optional
+        Include any exogenous treatments again.
+    controls : array_like, optional
+    cluster : array_like, list of array_like, dict or DataFrame, optional
+        One label per row in each dimension.
+    learner, score, weights, missing, random_state, n_jobs, clip, check_overfit
+        As for `dml`, with weights as an array.
+
+    Notes
+    -----
+    pandas objects are aligned by their index, and other arrays by position.
+    """
+
+    @suggest_keywords
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        instruments: Any = None,
+        controls: Any = None,
+        *,
+        cluster: Any = None,
+        learner: Any = "auto",
+        score: str = "linear",
+        weights: Any = None,
+        missing: str = "drop",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        clip: float = 0.01,
+        check_overfit: bool = True,
+    ) -> None:
+        spec = specify_arrays(endog, treatment, instruments, controls)
+        options = settings(random_state, n_jobs, check_overfit)
+        self._build(spec, None, options, (cluster, weights, missing), learner, score, clip)
+
+    @classmethod
+    @suggest_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        cluster: Any = None,
+        learner: Any = "auto",
+        score: str = "linear",
+        weights: Any = None,
+        missing: str = "drop",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        clip: float = 0.01,
+        check_overfit: bool = True,
+    ) -> DML:
+        """Build a debiased machine learning model from a formula. ``fsdml.dml`` is this function.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ d | z + nuis(x1 + x2) + fe(firm)"``: the outcome, treatments, any instruments,
+            the controls to learn from and effects to absorb. It is evaluated as Python.
+        data : pandas, polars or pyarrow table
+            Never modified.
+        cluster : str, list or array_like, optional
+            Names, ``"firm + year"``, ``"state:year"`` for one dimension, or arrays of labels.
+            By default every row is its own cluster.
+        learner : str, learner, scikit-learn estimator or dict
+            "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest" or "mlp"; a class from
+            `fsdml.learners`; or a dict of these with keys "outcome", "treatment", "instrument".
+        score : {"linear", "ate", "att", "late", "logit", "poisson"}
+        weights : str or array_like, optional
+            Sampling weights. Rows of zero weight are left out.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in any column used.
+        random_state : int, numpy.random.Generator or None
+            Seeds learners, cross-fitting folds and bootstraps.
+        n_jobs : int, optional
+            joblib workers for nuisances, cross-fitting blocks and jackknife refits.
+        clip : float
+            Propensities are clipped to [clip, 1 − clip].
+        check_overfit : bool
+            Check forests, networks and scikit-learn estimators on one holdout of clusters.
+
+        Returns
+        -------
+        DML
+            Call its `fit`.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_pliv(random_state=0)
+        >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster=["firm", "market"])
+        >>> model.fit().n_clusters
+        {'firm': 50, 'market': 50}
+        """
+        model, spec = cls.__new__(cls), specify(formula, data, caller_namespace())
+        options, text = settings(random_state, n_jobs, check_overfit), " ".join(formula.split())
+        model._build(spec, text, options, (cluster, weights, missing), learner, score, clip)
+        return model
+
+    def _build(
+        self,
+        spec: Specification,
+        formula: str | None,
+        options: Settings,
+        sampling: tuple[Any, Any, str],
+        learner: Any,
+        name: str,
+        clip: float,
+    ) -> None:
+        check_option("score", name, SCORES)
+        if not 0 <= clip < 0.5:
+            raise ValueError(f"clip must be at least 0 and below 0.5, not {clip!r}.")
+        family, learners = SCORES[name], resolve_roles(learner)
+        if spec.effects and not family.absorbs:
+            raise FormulaError(
+                f"score={name!r} cannot absorb fe(): in a binary model the effects do not "
+                "difference out, and estimating them biases the result (incidental parameters). "
+                "For a few large groups put C(g) in nuis(), or use score='linear' or 'poisson'."
+            )
+        design, provenance = build_design(spec, *sampling, family.drops_zero_groups)
+        score = family(design, learners, clip)
+        score.validate()
+        treatments, instruments = design.treatments, design.instruments
+        instrumented = instruments is not None and not set(treatments.names) <= set(
+            instruments.names
+        )
+        description = Description(
+            formula, name, design.outcome.names[0], treatments.terms, instrumented
+        )
+        self._set_up(score, provenance, description, options)
+
+
+dml = DML.from_formula

@@ -1,0 +1,186 @@
+"""GMM with a user's own orthogonal score."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.errors import check_option, listing, suggest_keywords
+from fsdml.formula.factors import Evaluator, caller_namespace
+from fsdml.formula.nuisances import Probe, Source, build_nuisances
+from fsdml.formula.sample import Selection
+from fsdml.formula.table import Table
+from fsdml.learners.base import checked_options
+from fsdml.learners.registry import resolve
+from fsdml.models.base import Description, Model, settings
+from fsdml.scores.custom import Component, UserScore, call
+
+
+@checked_options
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """One nuisance function of a `MomentModel`.
+
+    Parameters
+    ----------
+    formula : str, optional
+        ``"y ~ x1 + x2"``, or with `target` the features alone, ``"~ x1 + x2"``.
+    kind : {"mean", "probability"}
+        A conditional mean, or the probability that a 0/1 target is 1.
+    subset : str, array_like or callable, optional
+        Train on these rows and predict for all: ``"d == 1"``, a mask, or ``subset(data)``.
+    learner : optional
+        Overrides the model's learner.
+    target : callable, optional
+        ``target(data, eta)``, where `eta` holds the nuisances listed before this one.
+    predictions : str or array_like, optional
+        Ready-made values, or the column that holds them. Nothing is learned or refitted.
+    """
+
+    formula: str | None = None
+    _: KW_ONLY
+    kind: str = "mean"
+    subset: Any = None
+    learner: Any = None
+    target: Callable[..., Any] | None = None
+    predictions: Any = None
+
+    def __post_init__(self) -> None:
+        check_option("kind", self.kind, ["mean", "probability"])
+        learned = (self.formula, self.subset, self.learner, self.target)
+        if (self.formula is None) == (self.predictions is None) or (
+            self.predictions is not None and any(option is not None for option in learned)
+        ):
+            raise ValueError("A Nuisance takes either a formula and its options, or predictions=.")
+        if self.target is not None and not callable(self.target):
+            raise ValueError(
+                "target must be a function, target(data, eta). Name columns as 'y ~ x'."
+            )
+
+
+class MomentModel(Model):
+    """Debiased GMM for any vector of Neyman-orthogonal moments.
+
+    Parameters
+    ----------
+    score : callable
+        ``score(theta, data, eta)`` returns one row per observation and one column per moment.
+        `theta` is an array, `data` the estimation sample as a pandas frame with float64 numbers,
+        and `eta` maps each nuisance's name to its fitted values.
+    data : pandas, polars or pyarrow table
+    nuisances : dict
+        From name to a formula, a `Nuisance`, or an array of ready-made predictions.
+    start : dict or array_like
+        From each parameter's name to its starting value.
+    jacobian : callable, optional
+        ``jacobian(theta, data, eta)`` returns the score's derivative in theta, with shape
+        (rows, moments, parameters), or its mean over rows. It is checked against differences,
+        and may have either sign. By default it is computed numerically.
+    bounds : dict, optional
+        From a parameter's name to (lower, upper); None leaves an end open.
+    cluster, learner, weights, missing, random_state, n_jobs, check_overfit
+        As for `dml`.
+    """
+
+    @suggest_keywords
+    def __init__(
+        self,
+        score: Callable[..., Any],
+        data: Any,
+        *,
+        nuisances: Mapping[str, Any],
+        start: Any,
+        cluster: Any = None,
+        jacobian: Callable[..., Any] | None = None,
+        learner: Any = "auto",
+        bounds: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        check_overfit: bool = True,
+    ) -> None:
+        if not callable(score) or not isinstance(nuisances, Mapping):
+            raise ValueError(
+                "score must be a function, score(theta, data, eta), and nuisances a dict from "
+                "names to formulas or Nuisance objects."
+            )
+        options, first = settings(random_state, n_jobs, check_overfit), _starting_values(start)
+        limits, default = _bounds(bounds, first), resolve(learner)
+        specs = {str(name): _as_nuisance(given) for name, given in nuisances.items()}
+        sources = {
+            n: Source(s.formula, s.target, s.subset, s.predictions) for n, s in specs.items()
+        }
+        rows = Selection(Evaluator(Table(data), caller_namespace()), cluster, weights, missing)
+        built, frame, sample, provenance = build_nuisances(
+            sources, _probe(score, first, specs), rows
+        )
+        components = {}
+        for name, spec in specs.items():
+            own = default if spec.learner is None else resolve(spec.learner)
+            part = built[name]
+            components[name] = Component(part.target, part.controls, own, spec.kind, part.subset)
+        user = UserScore(score, jacobian, frame, components, first, limits, sample)
+        self._set_up(
+            user, provenance, Description(None, "custom", "moments", tuple(first)), options
+        )
+
+
+def _as_nuisance(given: Any) -> Nuisance:
+    if isinstance(given, Nuisance):
+        return given
+    return Nuisance(given) if isinstance(given, str) else Nuisance(predictions=given)
+
+
+def _starting_values(start: Any) -> dict[str, float]:
+    if not hasattr(start, "items"):
+        start = {f"theta{j + 1}": value for j, value in enumerate(np.atleast_1d(start))}
+    try:
+        values = {str(name): float(value) for name, value in start.items()}
+    except (TypeError, ValueError):
+        values = {}
+    if not values or not np.isfinite(list(values.values())).all():
+        raise ValueError("start must map each parameter's name to a number, as in {'beta': 0.0}.")
+    return values
+
+
+def _bounds(bounds: Any, start: Mapping[str, float]) -> tuple[Array, Array] | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, Mapping):
+        if len(bounds) != len(start):
+            raise ValueError(f"bounds must give (lower, upper) for {listing(start)}, or be a dict.")
+        bounds = dict(zip(start, bounds, strict=True))
+    for name in bounds:
+        check_option("parameter in bounds", name, start)
+    pairs = np.array([bounds.get(name, (None, None)) for name in start], dtype=float)
+    lower, upper = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
+    for (name, value), low, high in zip(start.items(), lower, upper, strict=True):
+        if not low <= value <= high or low == high:
+            raise ValueError(
+                f"The start of {name!r}, {value}, is not within bounds ({low}, {high})."
+            )
+    return lower, upper
+
+
+def _probe(
+    score: Callable[..., Any], start: Mapping[str, float], specs: Mapping[str, Nuisance]
+) -> Probe:
+    """Return a function that runs all of the user's code, to find the columns that it reads."""
+    theta = np.array(list(start.values()))
+
+    def run(frame: Any) -> Array:
+        eta: dict[str, Array] = {}
+        results = []
+        for number, (name, spec) in enumerate(specs.items()):
+            if spec.target is not None:
+                results.append(call(spec.target, data=frame, eta=eta))
+            eta[name] = 0.5 + 0.1 * np.sin(np.arange(len(frame)) * (number + 1))
+        results.append(call(score, theta.copy(), data=frame, eta=eta))
+        return np.concatenate([result.ravel() for result in results])
+
+    return run

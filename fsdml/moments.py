@@ -1,0 +1,68 @@
+"""A score with its nuisances plugged in: a function of θ alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.linalg import weighted, whitener
+
+
+class Moments(ABC):
+    """ψ(row, θ). Nonlinear moments also need starting values, and may have bounds."""
+
+    start: Array
+    bounds: tuple[Array, Array] | None = None
+
+    @abstractmethod
+    def scores(self, theta: Array) -> Array:
+        """Return one row per observation and one column per moment."""
+
+    def jacobian(self, theta: Array, weights: Array | None) -> Array | None:
+        """Return J = −∂ψ̄/∂θ, or None to have it computed numerically."""
+        return None
+
+    def residuals(self, theta: Array) -> Array | None:
+        """Return the structural residuals, where the model has any."""
+        return None
+
+    def leverage(self, theta: Array, weights: Array | None) -> Array | None:
+        """Return each row's share of the information on θ, or None for its share of weight."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMoments(Moments):
+    """ψ = z (y − x'θ), which has a closed-form solution."""
+
+    z: Array
+    y: Array
+    x: Array
+
+    def scores(self, theta: Array) -> Array:
+        return self.z * self.residuals(theta)[:, None]
+
+    def jacobian(self, theta: Array, weights: Array | None) -> Array:
+        return weighted(self.z, weights).T @ self.x / len(self.y)
+
+    def residuals(self, theta: Array) -> Array:
+        return self.y - self.x @ theta
+
+    def leverage(self, theta: Array, weights: Array | None) -> Array:
+        z = self.z @ whitener(self.z, weights)
+        return hat_shares(z @ (weighted(z, weights).T @ self.x), weights)
+
+
+def hat_shares(regressors: Array, weights: Array | None) -> Array:
+    """Return the diagonal of the weighted hat matrix, scaled to sum to one."""
+    white = regressors @ whitener(regressors, weights)
+    shares = weighted(np.einsum("ij,ij->i", white, white), weights)
+    return shares / shares.sum()
+
+
+def mean_score(scores: Array, weights: Array | None) -> Array:
+    """Return ψ̄. Weights have a mean of one."""
+    return (np.ones(len(scores)) if weights is None else weights) @ scores / len(scores)

@@ -1,0 +1,61 @@
+"""Number clusters by their data, so that folds and draws ignore labels, row order and units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.clusters import Clusters
+from fsdml.controls import Controls
+from fsdml.linalg import row_chunks
+
+_TIE = 1e-9
+
+
+def order_by_data(clusters: Clusters, controls: Controls, others: Sequence[Array]) -> Clusters:
+    """Renumber each dimension by a key summed over each cluster's rows.
+
+    The key uses the non-binary controls alone where they tell the clusters apart, so it does not
+    depend on the outcome. Otherwise it draws on every column, `others` included.
+    """
+    row_key = _control_key(controls)
+    keys = [dimension.sums(row_key) for dimension in clusters]
+    if any(_has_ties(key) for key in keys):
+        row_key = _joint_key([*others, *controls.values.T], len(row_key))
+        # Clusters with equal rows can still differ in which other clusters they meet.
+        met = sum(np.cos(dimension.sums(row_key))[dimension.codes] for dimension in clusters)
+        refined = np.cos(3 * row_key + met)
+        keys = [
+            dimension.sums(refined) if _has_ties(key) else key
+            for dimension, key in zip(clusters, keys, strict=True)
+        ]
+    return tuple(
+        dimension.reorder(np.argsort(key, kind="stable"))
+        for dimension, key in zip(clusters, keys, strict=True)
+    )
+
+
+def _has_ties(key: Array) -> bool:
+    return bool((np.diff(np.sort(key)) <= _TIE * (1 + np.abs(key).max())).any())
+
+
+def _control_key(controls: Controls) -> Array:
+    """Sum an even function of each standardised control. Dummies depend on a base level."""
+    key, use = np.zeros(controls.n_rows), ~controls.is_binary
+    for rows in row_chunks(controls.n_rows, controls.size):
+        key[rows] = (1 / (1 + controls.standardised(rows)[use] ** 2)).sum(axis=0)
+    return key
+
+
+def _joint_key(columns: Sequence[Array], n_rows: int) -> Array:
+    """Mix all columns, each signed by its correlation with the first one that varies."""
+    index, anchor = np.zeros(n_rows), None
+    for column in columns:
+        if np.ptp(column) > 0:
+            standard = (column - column.mean()) / column.std()
+            anchor = standard if anchor is None else anchor
+            correlation = standard @ anchor / n_rows
+            index += (np.tanh(30 * correlation) + correlation) * standard
+    return np.cos(index)

@@ -1,0 +1,109 @@
+"""Parallel work through joblib, with thread limits and a progress bar for slow loops."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+QUIET_SECONDS = 3.0
+_nesting = threading.local()
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread while any task of this process runs, then restores it.
+
+    BLAS rounds differently with different thread counts, so serial and parallel tasks both run
+    under this limit and give the same numbers.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exc_info: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> Any:
+    """Scan for thread pools, again only once more modules have been imported."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def _inside_task() -> Iterator[None]:
+    outer = getattr(_nesting, "active", False)
+    _nesting.active = True
+    try:
+        with one_blas_thread:
+            yield
+    finally:
+        _nesting.active = outer
+
+
+def _run_task(function: Callable[[_Item], _Result], item: _Item) -> _Result:
+    with _inside_task():
+        return function(item)
+
+
+def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
+    """Yield the items, and show a bar on standard error once a few seconds have passed."""
+    if getattr(_nesting, "active", False):
+        yield from items
+        return
+    start, bar = time.monotonic(), None
+    try:
+        for done, item in enumerate(items, start=1):
+            yield item
+            if bar is not None:
+                bar.update()
+            elif done < total and time.monotonic() - start > QUIET_SECONDS:
+                from tqdm import tqdm
+
+                bar = tqdm(total=total, initial=done, desc=label, leave=False)
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def parallel_map(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], n_jobs: int | None, label: str
+) -> Iterator[_Result]:
+    """Yield `function(item)` in order, on joblib's active backend."""
+    return progress(_dispatch(function, items, n_jobs), len(items), label)
+
+
+def _dispatch(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], n_jobs: int | None
+) -> Iterable[_Result]:
+    if n_jobs == 1 or len(items) < 2 or getattr(_nesting, "active", False):
+        return (_run_task(function, item) for item in items)
+    import joblib
+
+    backend, _ = joblib.parallel.get_active_backend()
+    streams = getattr(backend, "supports_return_generator", False)
+    pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    return pool(joblib.delayed(_run_task)(function, item) for item in items)

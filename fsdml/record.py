@@ -1,0 +1,100 @@
+"""Everything that a result knows, as plain data. Inference, reports and saved files read it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from fsdml._typing import Array, Codes
+from fsdml.clusters import Clusters
+from fsdml.errors import Note
+from fsdml.learners.base import Report
+from fsdml.moments import LinearMoments
+
+
+@dataclass(frozen=True)
+class About:
+    """The model in words and counts."""
+
+    title: str
+    formula: str | None
+    score: str
+    outcome: str
+    names: tuple[str, ...]
+    terms: tuple[str, ...]  # the formula term behind each parameter
+    moments: tuple[str, ...]
+    instrumented: bool
+    learner: str
+    effects: dict[str, int]
+    weights: str | None
+    dropped: dict[str, int]
+    facts: dict[str, str]
+    method: str
+    cross_fit: int | None
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A covariance matrix and its reference distribution."""
+
+    cov_type: str
+    matrix: Array
+    df: int
+    use_t: bool
+    use_correction: bool
+    notes: tuple[Note, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The estimate. Repeated cross-fitting gives several draws, and otherwise there is one."""
+
+    params: Array
+    draws: Array  # draws by parameters
+    influence: Array  # draws by rows by parameters; the typical draw comes first
+    j_statistic: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Per-row results of the typical draw. `scores` include the weights."""
+
+    index: Any
+    weights: Array | None
+    scores: Array
+    resid: Array | None
+    leverage: Array
+    linear: LinearMoments | None
+    eta: dict[str, Array]
+    observed: dict[str, Array]  # each learned target, NaN outside its training subset
+    predicted: dict[str, Array]  # its prediction, on the same scale
+
+
+# For each dimension, one row per deleted group of clusters; NaN where it is not identified.
+# Cluster c belongs to group c modulo the number of groups.
+Replicates = tuple[Array, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One fit."""
+
+    about: About
+    point: Point
+    covariance: Covariance
+    clusters: Clusters
+    rows: Rows
+    reports: dict[str, Report]
+    notes: tuple[Note, ...]
+    replicates: Replicates | None = None
+    folds: dict[str, Codes] | None = None  # dimension -> draws by rows
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows.scores)
+
+    @property
+    def n_restrictions(self) -> int:
+        """The number of over-identifying restrictions."""
+        return len(self.about.moments) - len(self.about.names)

@@ -1,0 +1,1 @@
+"""The results object, its summary and its file format."""

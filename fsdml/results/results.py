@@ -1,0 +1,297 @@
+"""The results object. It delegates: the mathematics lives in `fsdml.inference`."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from fsdml.clusters import Clusters
+from fsdml.errors import DataError, Note, emit, suggest_keywords, warning
+from fsdml.inference import hypotheses, instruments, structure
+from fsdml.inference.advice import advice
+from fsdml.inference.complexity import complexity
+from fsdml.inference.covariance import Options, covariance
+from fsdml.inference.distributions import TestResult
+from fsdml.inference.orthogonality import OrthogonalityCheck
+from fsdml.record import Record, Replicates
+from fsdml.results.estimates import Estimates
+
+
+class Refitter(Protocol):
+    """The work that needs the model's data or the user's functions."""
+
+    @property
+    def model(self) -> Any: ...
+
+    def replicates(self, clusters: Clusters) -> Replicates: ...
+
+    def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]: ...
+
+    def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck: ...
+
+
+@dataclass(frozen=True)
+class _SavedModel:
+    """Stands in for the model of a loaded result."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+class DMLResults(Estimates):
+    """The result of `fit`, or of `fsdml.load`. It is not built directly.
+
+    Members that statsmodels also has keep their meanings and return types. Per-row outputs
+    carry the user's index.
+    """
+
+    def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
+        self._record, self._refitter = record, refitter
+
+    def __repr__(self) -> str:
+        about = self._record.about
+        return (
+            f"<DMLResults: {about.formula or about.title}; see .summary()>\n{self.summary_frame()}"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the model only if it pickles: a user's lambda must not cost them the result."""
+        try:
+            refitter = pickle.dumps(self._refitter)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            refitter = pickle.dumps(None)
+        return {"record": self._record, "refitter": refitter}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._record = state["record"]
+        try:
+            self._refitter = pickle.loads(state["refitter"])
+        except (AttributeError, ImportError):  # the user's function is not defined in this process
+            self._refitter = None
+
+    def _live(self, what: str) -> Refitter:
+        if self._refitter is None:
+            raise DataError(
+                f"{what} needs a refit, and this result was loaded without its data and model. "
+                "Fit the model again."
+            )
+        return self._refitter
+
+    def _by_row(self, columns: dict[Any, Any]) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=self._record.rows.index.copy(), copy=True)
+
+    @property
+    def model(self) -> Any:
+        """The model. For a loaded result, only its `endog_names` and `exog_names`."""
+        about = self._record.about
+        return (
+            self._refitter.model
+            if self._refitter
+            else _SavedModel(about.outcome, list(about.names))
+        )
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        """The number of clusters in each dimension."""
+        return {dimension.name: dimension.count for dimension in self._record.clusters}
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less its fit. For ATE, ATT and LATE, the score itself."""
+        if self._record.rows.resid is None:
+            raise AttributeError("A user-defined model has no residuals. See score_obs.")
+        return self._by_row({0: self._record.rows.resid})[0].rename(None)
+
+    @property
+    def score_obs(self) -> pd.DataFrame:
+        """Each row's score at the estimate, times its weight: one column per moment."""
+        record = self._record
+        return self._by_row(dict(zip(record.about.moments, record.rows.scores.T, strict=True)))
+
+    @property
+    def nuisance_predictions(self) -> pd.DataFrame:
+        """The fitted nuisances, one column each. Propensities are shown before clipping."""
+        return self._by_row(self._record.rows.eta)
+
+    @property
+    def cross_fit_folds(self) -> list[pd.DataFrame]:
+        """For each repetition of cross-fitting, every row's fold in each dimension."""
+        folds = self._record.folds or {}
+        draws = zip(*folds.values(), strict=True)
+        return [self._by_row(dict(zip(folds, draw, strict=True))) for draw in draws]
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes under the summary."""
+        stored = (*self._record.notes, *self._record.covariance.notes)
+        return [*(note.text for note in stored), *advice(self._record)]
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """Return a statsmodels `Summary` of the model, the coefficients and any notes."""
+        from fsdml.results.summary import summarise
+
+        return summarise(self._record, self.summary_frame(alpha), alpha, self.notes)
+
+    def nuisance_summary(self) -> pd.DataFrame:
+        """Return each nuisance's learner, tuning outcome, number of terms and fit.
+
+        `dof` is the trace of the smoother. `rmse` and `r2` are in sample, or out of fold after
+        cross-fitting. `holdout_ratio` is the overfitting guard's statistic.
+        """
+        numbers = ["dof", "rmse", "r2", "holdout_ratio"]
+        columns = ["learner", "tuning", "n_terms", "n_rows", *numbers]
+        reports = self._record.reports
+        rows = [[getattr(report, name) for name in columns] for report in reports.values()]
+        return pd.DataFrame(rows, list(reports), columns).astype(dict.fromkeys(numbers, float))
+
+    @suggest_keywords
+    def get_robustcov_results(
+        self,
+        cov_type: str = "psd",
+        cluster: Any = None,
+        *,
+        use_t: bool | None = None,
+        use_correction: bool = False,
+    ) -> DMLResults:
+        """Return the same estimates with another covariance.
+
+        Parameters
+        ----------
+        cov_type, use_t, use_correction
+            As for `fit`.
+        cluster : optional
+            Other clusters, given as for the model. The GMM weight stays as it was estimated, so
+            the J test is not carried over.
+        """
+        record, fresh = self._record, []
+        if cluster is not None:
+            clusters, fresh = self._live("Clustering anew").clusters(cluster)
+            notes = (*(note for note in record.notes if not note.on_clusters), *fresh)
+            point = replace(record.point, j_statistic=None)
+            record = replace(record, clusters=clusters, notes=notes, point=point, replicates=None)
+        options = Options(cov_type, use_t, use_correction)
+        options.check(record.clusters, record.about.cross_fit)
+        if options.refits:
+            owner = self if cluster is None else DMLResults(record, self._refitter)
+            record = replace(record, replicates=owner._replicates("The jackknife"))
+        cov = covariance(record.point, record.clusters, options, record.replicates)
+        emit([*fresh, *cov.notes])
+        return DMLResults(replace(record, covariance=cov), self._refitter)
+
+    def _replicates(self, what: str) -> Replicates:
+        replicates = self._record.replicates
+        if replicates is None:
+            if self._record.about.cross_fit:
+                raise ValueError(f"{what} refits full-sample nuisances. Fit without cross_fit=.")
+            replicates = self._live(what).replicates(self._record.clusters)
+            self._record = replace(self._record, replicates=replicates)
+        return replicates
+
+    def j_test(self) -> TestResult:
+        """Return Hansen's test of the over-identifying restrictions.
+
+        After ``method="one-step"`` it is the statistic of the two-step estimate.
+        """
+        return hypotheses.j_test(self._record)
+
+    def first_stage(self) -> pd.DataFrame:
+        """Return each endogenous treatment's first-stage strength.
+
+        The columns are the partial R², the cluster-robust F and its p-value, the effective F of
+        Montiel Olea and Pflueger, and the conditional F of Sanderson and Windmeijer.
+        """
+        return instruments.first_stage(self._record)
+
+    def anderson_rubin(self, value: Any = 0.0) -> TestResult:
+        """Test that the endogenous coefficients equal `value`, however weak the instruments."""
+        return instruments.ReducedForm(self._record).anderson_rubin().test(value)
+
+    def weak_iv_conf_set(self, alpha: float = 0.05) -> instruments.ConfidenceSet:
+        """Return the values of one endogenous coefficient that `anderson_rubin` does not reject."""
+        return instruments.ReducedForm(self._record).anderson_rubin().confidence_set(alpha)
+
+    def cluster_influence(self) -> pd.DataFrame:
+        """Return each cluster's size, partial leverage and delete-one estimate.
+
+        Leverages sum to one in each dimension, and `effective_clusters` is the inverse of their
+        sum of squares. The estimates are the jackknife's replicates, so they may take refits.
+        """
+        replicates = self._replicates("cluster_influence()")
+        if any(np.isnan(estimates).any() for estimates in replicates):
+            emit([warning("Without some clusters the model is not identified: those show NaN.")])
+        return structure.cluster_influence(self._record, replicates)
+
+    def variance_components(self) -> pd.DataFrame:
+        """Return the share of each coefficient's variance due to each set of dimensions.
+
+        If the intersection of all dimensions dominates, the score is degenerate: the paper's
+        theory does not apply, and the PSD covariance is conservative.
+        """
+        return structure.variance_components(self._record)
+
+    def complexity(self) -> pd.DataFrame:
+        """Return each nuisance's v_n and the rate terms of the paper's Theorems 1 and 2.
+
+        The theorems' constants are unknown and set to one. The numbers compare learners, and are
+        never a pass or a fail.
+        """
+        return complexity(self._record)
+
+    def check_orthogonality(self, alpha: float = 0.05) -> OrthogonalityCheck:
+        """Test that the mean score does not move when each nuisance is perturbed."""
+        return self._live("check_orthogonality()").orthogonality(self._record, alpha)
+
+    @suggest_keywords
+    def plot_coefs(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
+        """Plot the estimates and intervals, and return the figure. See `fsdml.coefplot`."""
+        from fsdml.report.plots import coefplot
+
+        return coefplot([self], ax=ax, alpha=alpha, joint=joint)
+
+    def plot_diagnostics(self, ax: Any = None) -> Any:
+        """Plot residual on residual, nuisance fit, cluster influence and any overlap.
+
+        `ax` is one axes for each panel, or a single one whose place they share. Returns the figure.
+        """
+        from fsdml.report.diagnostics import plot_diagnostics
+
+        return plot_diagnostics(self._record, ax)
+
+    @suggest_keywords
+    def plot_weak_iv(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Plot the Anderson-Rubin and Wald p-values against the coefficient; return the figure."""
+        from fsdml.report.diagnostics import plot_weak_iv
+
+        return plot_weak_iv(self._record, ax, alpha)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file of arrays and JSON, which `fsdml.load` reads.
+
+        The file holds per-row values of the outcome, treatments and instruments, so share it as
+        you would the data. If writing fails, an existing file is left whole.
+        """
+        from fsdml.results.storage import write_record
+
+        write_record(self._record, path)
+
+
+def load(path: str | os.PathLike[str]) -> DMLResults:
+    """Read a result written by `DMLResults.save`. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    DMLResults
+        It gives the same summary, tests, tables and plots. What needs a refit raises an error.
+    """
+    from fsdml.results.storage import read_record
+
+    return DMLResults(read_record(path))

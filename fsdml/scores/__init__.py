@@ -1,0 +1,1 @@
+"""Orthogonal scores, one family to a file."""

@@ -1,0 +1,124 @@
+"""The protocol that built-in scores and users' scores both meet."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from fsdml._typing import Array, Mask
+from fsdml.controls import Controls
+from fsdml.design import Block, Design, Sample
+from fsdml.errors import DataError, Note, listing
+from fsdml.learners.base import Learner
+from fsdml.learners.trainer import Trainer
+from fsdml.moments import Moments
+
+Eta = Mapping[str, Array]
+_Score = TypeVar("_Score", bound="BuiltIn")
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What a score has to say about its fitted nuisances."""
+
+    facts: dict[str, str] = field(default_factory=dict)  # lines for the summary's header
+    notes: tuple[Note, ...] = ()
+
+
+class Score(ABC):
+    """Holds its data, asks a trainer for its nuisances, and turns them into moments."""
+
+    chained: ClassVar[bool] = False  # whether a later nuisance is built from an earlier one
+
+    @property
+    @abstractmethod
+    def title(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """The parameters."""
+
+    @property
+    @abstractmethod
+    def sample(self) -> Sample: ...
+
+    @abstractmethod
+    def take(self, rows: Mask) -> Score: ...
+
+    @abstractmethod
+    def learn(self, trainer: Trainer) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def moments(self, eta: Eta) -> Moments: ...
+
+    @abstractmethod
+    def features(self, nuisance: str) -> Controls | None:
+        """Return the variables of which a nuisance is a function."""
+
+    @property
+    def moment_names(self) -> tuple[str, ...] | None:
+        return self.names
+
+    def screened(self) -> tuple[Score, list[Note]]:
+        """Check identification before learning, and return the score without redundant parts."""
+        return self, []
+
+    def complete(self, eta: Eta) -> Eta:
+        """Finish nuisances that were pieced together from cross-fitting blocks."""
+        return eta
+
+    def review(self, eta: Eta) -> Remarks:
+        """Check the fitted nuisances."""
+        return Remarks()
+
+    def check_cross_fitting(self) -> None:  # noqa: B027
+        """Refuse cross-fitting where it cannot work."""
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltIn(Score):
+    """A score that the `score` argument names. `learners` has one entry for each role."""
+
+    design: Design
+    learners: Mapping[str, Learner]
+    clip: float
+
+    absorbs: ClassVar[bool] = False
+    drops_zero_groups: ClassVar[bool] = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.design.treatments.names
+
+    @property
+    def sample(self) -> Sample:
+        return self.design.sample
+
+    @property
+    def outcome(self) -> Array:
+        return self.design.outcome.values[:, 0]
+
+    def validate(self) -> None:  # noqa: B027
+        """Refuse data that the score is not for."""
+
+    def take(self: _Score, rows: Mask) -> _Score:
+        return replace(self, design=self.design.take(rows))
+
+    def features(self, nuisance: str) -> Controls | None:
+        return self.design.controls
+
+
+def require_binary(block: Block, role: str, score: str) -> None:
+    """Refuse anything but one column of zeros and ones, with both present."""
+    values = np.unique(block.values)
+    if block.size != 1 or values.tolist() != [0, 1]:
+        found = f"has the values {listing(values)}" if block.size == 1 else "has several columns"
+        raise DataError(
+            f"score={score!r} needs one binary {role}, coded 0 and 1 with both present, but "
+            f"{listing(block.names)} {found}. Recode it, or use score='linear'."
+        )

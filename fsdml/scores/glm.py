@@ -1,0 +1,140 @@
+"""Logit and Poisson scores for E[y | d, x] = G(d'θ + g(x)).
+
+The score is (y − G(·))(d − m(x)), where m is the G′-weighted regression of d on x. The index is
+written (d − m)'θ + l(x) with l = g + m'θ, so that shifting d by a constant changes nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.errors import DataError, FormulaError, Note, counted
+from fsdml.learners.glm import FAMILIES, Logit
+from fsdml.learners.trainer import Request, Trainer
+from fsdml.linalg import weighted
+from fsdml.moments import Moments, hat_shares
+from fsdml.scores.base import BuiltIn, Eta, Score, require_binary
+from fsdml.scores.identification import check_identified, linear_residuals
+
+INDEX = "l(x)"
+
+
+@dataclass(frozen=True, eq=False)
+class _IndexMoments(Moments):
+    family: Logit
+    outcome: Array
+    treatments: Array  # d − m(x)
+    offset: Array  # l(x)
+    start: Array
+
+    def _index(self, theta: Array) -> Array:
+        return self.treatments @ theta + self.offset
+
+    def residuals(self, theta: Array) -> Array:
+        return self.outcome - self.family.mean(self._index(theta))
+
+    def scores(self, theta: Array) -> Array:
+        return self.treatments * self.residuals(theta)[:, None]
+
+    def _information(self, theta: Array, weights: Array | None) -> Array:
+        return weighted(self.family.slope(self._index(theta)), weights)
+
+    def jacobian(self, theta: Array, weights: Array | None) -> Array:
+        scaled = weighted(self.treatments, self._information(theta, weights))
+        return scaled.T @ self.treatments / len(scaled)
+
+    def leverage(self, theta: Array, weights: Array | None) -> Array:
+        return hat_shares(self.treatments, self._information(theta, weights))
+
+
+@dataclass(frozen=True, eq=False)
+class PartiallyLogit(BuiltIn):
+    """G is the logistic function."""
+
+    chained = True
+    _name: ClassVar[str] = "logit"
+
+    @property
+    def title(self) -> str:
+        return "Partially linear logit"
+
+    def validate(self) -> None:
+        if self.design.instruments is not None:
+            raise FormulaError(
+                f"score={self._name!r} takes no instruments. Remove the |, or write the moments "
+                "yourself with fsdml.MomentModel."
+            )
+        for learner in (self.learners["outcome"], self.learners["treatment"]):
+            if not learner._on_basis:
+                raise ValueError(
+                    f"score={self._name!r} fits d'θ + g(x) inside the link, which needs a learner "
+                    f"that is linear in a basis, and {learner._label} is not. Use 'auto', 'ols', "
+                    "'mpb-lasso', 'ridge' or 'elastic-net'."
+                )
+        self._check_outcome()
+
+    def _check_outcome(self) -> None:
+        require_binary(self.design.outcome, "outcome", self._name)
+
+    def screened(self) -> tuple[Score, list[Note]]:
+        residuals = linear_residuals(self.design)
+        # An outcome that the controls determine is separation, which the fit reports.
+        residuals[self.design.outcome.names[0]] = self.outcome - self.outcome.mean()
+        check_identified(self.design, residuals)
+        return self, []
+
+    def check_cross_fitting(self) -> None:
+        if self.sample.effects:
+            raise ValueError(
+                f"cross_fit= cannot be used with fe() and score={self._name!r}: held-out clusters "
+                "have no estimated effects to put inside the link. Leave out cross_fit=."
+            )
+
+    def learn(self, trainer: Trainer) -> dict[str, Array]:
+        controls, treatments = self.design.controls, self.design.treatments.values
+        name, centred = self.design.outcome.names[0], treatments - treatments.mean(axis=0)
+        pilot = Request(
+            name, self.outcome, controls, self.learners["outcome"], self._name, forced=centred
+        )
+        index = trainer.learn([pilot])[name]
+        slope = FAMILIES[self._name].slope(index)
+        slope = np.maximum(slope, 1e-14 * slope.mean())
+        requests = [
+            Request(each, column, controls, self.learners["treatment"], weights=slope)
+            for each, column in zip(self.names, treatments.T, strict=True)
+        ]
+        eta = trainer.learn(requests)
+        return {INDEX: index - self._partialled(eta) @ trainer.learned.slopes[name], **eta}
+
+    def _partialled(self, eta: Eta) -> Array:
+        return self.design.treatments.values - np.column_stack([eta[n] for n in self.names])
+
+    def moments(self, eta: Eta) -> Moments:
+        family, start = FAMILIES[self._name], np.zeros(len(self.names))
+        return _IndexMoments(family, self.outcome, self._partialled(eta), eta[INDEX], start)
+
+
+@dataclass(frozen=True, eq=False)
+class PartiallyPoisson(PartiallyLogit):
+    """G is the exponential function, and the outcome is any non-negative number."""
+
+    absorbs = True
+    drops_zero_groups = True
+    _name = "poisson"
+
+    @property
+    def title(self) -> str:
+        return "Partially linear Poisson"
+
+    def _check_outcome(self) -> None:
+        negative = int((self.outcome < 0).sum())
+        if negative:
+            raise DataError(
+                f"score='poisson' needs a non-negative outcome, but "
+                f"{self.design.outcome.names[0]!r} is negative in {counted(negative, 'row')}. "
+                "Drop those rows, or use score='linear'."
+            )

@@ -1,0 +1,100 @@
+"""Check that treatments and instruments still vary once the controls are partialled out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.controls import no_controls
+from fsdml.design import Block, Design
+from fsdml.errors import IdentificationError, Note, listing
+from fsdml.learners.base import Task
+from fsdml.learners.ols import OLS
+from fsdml.linalg import EPSILON, independent_columns, row_chunks, triangular_factor, weighted
+
+_VANISHED = 1e-8  # share of a standard deviation below which nothing is left
+
+
+def variables(design: Design) -> dict[str, Array]:
+    """Return the outcome, treatments and instruments by name, each once."""
+    blocks = filter(None, (design.outcome, design.treatments, design.instruments))
+    return {name: block.values[:, j] for block in blocks for j, name in enumerate(block.names)}
+
+
+def linear_residuals(design: Design) -> dict[str, Array]:
+    """Partial the linear controls and fixed effects out of every variable."""
+    columns, controls = variables(design), design.controls
+    if controls.is_wide:
+        controls = no_controls(controls.n_rows)
+    task = Task(np.array(list(columns.values())).T, tuple(columns), controls, design.sample)
+    return dict(zip(columns, (task.targets - OLS()._fit(task).in_sample()).T, strict=True))
+
+
+def _noise(column: Array) -> float:
+    """Return the size of a residual that is no more than rounding error."""
+    return float(_VANISHED * column.std() + 30 * EPSILON * abs(column.mean()))
+
+
+def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | None) -> Codes:
+    values = np.array([residuals[name] for name in block.names]).T
+    values = weighted(values, None if weights is None else np.sqrt(weights))
+    factor = triangular_factor(values[rows] for rows in row_chunks(*values.shape))
+    noise = np.array([_noise(column) for column in block.values.T])
+    return independent_columns(factor / np.sqrt(len(values)), noise)[0]
+
+
+def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str) -> str:
+    column = variables(design)[name]
+    if column.std() <= 30 * EPSILON * abs(column.mean()):
+        return "is constant in the rows in use"
+    if residuals[name].std() <= _noise(column):
+        effects = " or the fixed effects in fe()" if design.sample.effects else ""
+        return f"is determined by the controls in nuis(){effects}, being collinear with them"
+    return f"is collinear with the other {role}s, given the controls"
+
+
+def check_identified(design: Design, residuals: Mapping[str, Array]) -> tuple[Codes, list[Note]]:
+    """Refuse an unidentified model. Returns the instruments to keep, and notes on the others."""
+    weights = design.sample.weights
+    for role, block in (("outcome", design.outcome), ("treatment", design.treatments)):
+        kept = _independent(block, residuals, weights)
+        for j, name in enumerate(block.names):
+            if j not in kept:
+                raise IdentificationError(
+                    f"The {role} {name!r} {_cause(name, design, residuals, role)}, so no "
+                    "variation is left to estimate from. Remove it, or what determines it."
+                )
+    if design.instruments is None:
+        return np.arange(0), []
+    # Exogenous treatments come first, so that they are never the ones dropped.
+    excluded = [name not in design.treatments.names for name in design.instruments.names]
+    order = np.argsort(excluded, kind="stable")
+    kept = np.sort(order[_independent(design.instruments.select(order), residuals, weights)])
+    causes = [
+        f"The instrument {name!r} {_cause(name, design, residuals, 'instrument')}"
+        for j, name in enumerate(design.instruments.names)
+        if j not in kept
+    ]
+    if len(kept) < design.treatments.size:
+        raise IdentificationError(
+            "".join(f"{cause}. " for cause in causes)
+            + f"There are too few instruments, so the model is not identified: {len(kept)} for "
+            f"the {design.treatments.size} treatment columns {listing(design.treatments.names)}. "
+            "Add instruments, or list each exogenous treatment on both sides of the |."
+        )
+    return kept, [Note(f"{cause}, so it is redundant and was dropped.") for cause in causes]
+
+
+def check_residual_variation(design: Design, residuals: Mapping[str, Array]) -> None:
+    """Refuse variables that a flexible learner has fitted perfectly."""
+    for name, column in variables(design).items():
+        left = residuals[name].std()
+        # A large linear part is innocent, so compare with what least squares leaves.
+        if left < 1e-3 * column.std() and left < 1e-3 * linear_residuals(design)[name].std():
+            raise IdentificationError(
+                f"The residuals of {name!r} vanish: it is a function of the controls, or the "
+                "learner overfits it. Remove the controls that determine it, use a simpler "
+                "learner such as 'ols', or pass cross_fit= to fit()."
+            )

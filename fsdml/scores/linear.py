@@ -1,0 +1,80 @@
+"""The partially linear score, (Z − E[Z|X]) (Y − E[Y|X] − (D − E[D|X])'θ)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.design import Block
+from fsdml.errors import Note
+from fsdml.learners.absorb import absorb
+from fsdml.learners.trainer import Request, Trainer
+from fsdml.moments import LinearMoments
+from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
+from fsdml.scores.identification import (
+    check_identified,
+    check_residual_variation,
+    linear_residuals,
+    variables,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PartiallyLinear(BuiltIn):
+    """Without instruments, Z is D."""
+
+    absorbs = True
+
+    @property
+    def title(self) -> str:
+        return "Partially linear " + ("regression" if self.design.instruments is None else "IV")
+
+    @property
+    def instruments(self) -> Block:
+        return self.design.instruments or self.design.treatments
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        return self.instruments.names
+
+    def screened(self) -> tuple[Score, list[Note]]:
+        kept, notes = check_identified(self.design, linear_residuals(self.design))
+        if not notes:
+            return self, []
+        design = replace(self.design, instruments=self.instruments.select(kept))
+        return replace(self, design=design), notes
+
+    def learn(self, trainer: Trainer) -> dict[str, Array]:
+        design = self.design
+        roles = dict.fromkeys(self.instruments.names, "instrument")
+        roles |= dict.fromkeys(self.names, "treatment") | {design.outcome.names[0]: "outcome"}
+        requests = [
+            Request(name, column, design.controls, self.learners[roles[name]])
+            for name, column in variables(design).items()
+        ]
+        return trainer.learn(requests)
+
+    def residuals(self, eta: Eta) -> dict[str, Array]:
+        return {name: column - eta[name] for name, column in variables(self.design).items()}
+
+    def complete(self, eta: Eta) -> Eta:
+        """Held-out clusters have no estimated effects, so absorb them from the residuals."""
+        if not self.sample.effects:
+            return eta
+        residuals = np.array(list(self.residuals(eta).values()))
+        absorb(residuals, self.sample.effects, self.sample.weights)
+        columns = variables(self.design)
+        return {name: columns[name] - r for name, r in zip(columns, residuals, strict=True)}
+
+    def review(self, eta: Eta) -> Remarks:
+        check_residual_variation(self.design, self.residuals(eta))
+        return Remarks()
+
+    def moments(self, eta: Eta) -> LinearMoments:
+        residuals = self.residuals(eta)
+        x, z = (
+            np.array([residuals[n] for n in names]).T for names in (self.names, self.moment_names)
+        )
+        return LinearMoments(z, residuals[self.design.outcome.names[0]], x)

@@ -1,0 +1,146 @@
+"""Doubly robust scores for a binary treatment: ATE, ATT and LATE.
+
+Each is linear in θ, ψ = a − bθ. For the ATT and the LATE, b is random, which is how their
+variances account for the estimated shares of the treated and of compliers.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.design import Block
+from fsdml.errors import FormulaError, IdentificationError, Note, counted
+from fsdml.learners.trainer import Request, Trainer
+from fsdml.moments import LinearMoments
+from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
+from fsdml.scores.identification import check_identified, linear_residuals
+
+PROPENSITY = "propensity"
+
+
+def _ratio(numerator: Array, denominator: Array) -> LinearMoments:
+    return LinearMoments(np.ones((len(numerator), 1)), numerator, denominator[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class AverageEffect(BuiltIn):
+    """The nuisances are g0 and g1, the outcome's regressions in each arm, and the propensity."""
+
+    _name: ClassVar[str] = "ate"
+    _arms: ClassVar[tuple[int, ...]] = (0, 1)
+    _assigned_by: ClassVar[str] = "treatment"
+
+    @property
+    def title(self) -> str:
+        return "Average treatment effect"
+
+    @property
+    def _assignment(self) -> Block:
+        return self.design.instruments or self.design.treatments
+
+    def validate(self) -> None:
+        if (self.design.instruments is None) != (self._assigned_by == "treatment"):
+            raise FormulaError(
+                "score='late' needs one instrument, as in 'y ~ d | z + nuis(x)', and 'ate' and "
+                f"'att' take none. The formula does not suit score={self._name!r}."
+            )
+        require_binary(self.design.treatments, "treatment", self._name)
+        require_binary(self._assignment, self._assigned_by, self._name)
+
+    def screened(self) -> tuple[Score, list[Note]]:
+        check_identified(self.design, linear_residuals(self.design))
+        return self, []
+
+    def _by_arm(self, stem: str, target: Array, role: str, kind: str) -> list[Request]:
+        controls, assigned = self.design.controls, self._assignment.values[:, 0]
+        return [
+            Request(f"{stem}{arm}", target, controls, self.learners[role], kind, assigned == arm)
+            for arm in self._arms
+        ]
+
+    def _requests(self) -> list[Request]:
+        assigned, learner = self._assignment.values[:, 0], self.learners[self._assigned_by]
+        propensity = Request(PROPENSITY, assigned, self.design.controls, learner, "probability")
+        return [*self._by_arm("g", self.outcome, "outcome", "mean"), propensity]
+
+    def learn(self, trainer: Trainer) -> dict[str, Array]:
+        return trainer.learn(self._requests())
+
+    def _propensity(self, eta: Eta) -> Array:
+        return np.clip(eta[PROPENSITY], self.clip, 1 - self.clip)
+
+    def _contrast(self, target: Array, stem: str, eta: Eta) -> Array:
+        """Return the augmented inverse-probability-weighted difference between the arms."""
+        assigned, chance = self._assignment.values[:, 0], self._propensity(eta)
+        low, high = eta[f"{stem}0"], eta[f"{stem}1"]
+        correction = assigned * (target - high) / chance
+        return high - low + correction - (1 - assigned) * (target - low) / (1 - chance)
+
+    def moments(self, eta: Eta) -> LinearMoments:
+        return _ratio(self._contrast(self.outcome, "g", eta), np.ones(self.sample.n_rows))
+
+    def review(self, eta: Eta) -> Remarks:
+        chance, name = eta[PROPENSITY], self._assignment.names[0]
+        clipped = int((chance != self._propensity(eta)).sum())
+        extreme = (chance < 1e-3) | (chance > 1 - 1e-3)
+        if extreme.all() or np.isin(self._propensity(eta), (0, 1)).any():
+            raise IdentificationError(
+                f"There is no overlap: the propensity of {name!r} is 0 or 1 in "
+                f"{counted(int(extreme.sum()), 'row')}. The controls determine it, or the learner "
+                "overfits. Drop those controls or rows, raise clip=, or pass cross_fit= to fit()."
+            )
+        facts = {
+            "Overlap": f"propensity {chance.min():.3f} to {chance.max():.3f}, clip={self.clip:g}"
+        }
+        text = (
+            f"The propensity was clipped to [{self.clip:g}, {1 - self.clip:g}] in "
+            f"{counted(clipped, 'row')} ({clipped / len(chance):.1%}), where overlap is poor. "
+            "Check that the estimate is stable when clip= changes."
+        )
+        return Remarks(facts, (Note(text),) if clipped else ())
+
+
+@dataclass(frozen=True, eq=False)
+class EffectOnTreated(AverageEffect):
+    """Only the untreated arm's regression is needed."""
+
+    _name = "att"
+    _arms = (0,)
+
+    @property
+    def title(self) -> str:
+        return "Average effect on the treated"
+
+    def moments(self, eta: Eta) -> LinearMoments:
+        treated, chance = self.design.treatments.values[:, 0], self._propensity(eta)
+        contrast = (treated - chance) / (1 - chance) * (self.outcome - eta["g0"])
+        share = np.average(treated, weights=self.sample.weights)
+        return _ratio(contrast / share, treated / share)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalEffect(AverageEffect):
+    """The arms are the instrument's, and r0 and r1 are the chances of treatment in each."""
+
+    _name = "late"
+    _assigned_by = "instrument"
+
+    @property
+    def title(self) -> str:
+        return "Local average treatment effect"
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        return self._assignment.names
+
+    def _requests(self) -> list[Request]:
+        treated = self.design.treatments.values[:, 0]
+        return [*super()._requests(), *self._by_arm("r", treated, "treatment", "probability")]
+
+    def moments(self, eta: Eta) -> LinearMoments:
+        take_up = self._contrast(self.design.treatments.values[:, 0], "r", eta)
+        return _ratio(self._contrast(self.outcome, "g", eta), take_up)
