@@ -77,6 +77,7 @@ class Reduced:
         self.size = len(self.columns) - n_targets
         self.scale = diagonal_scale(np.diag(left[keep]))
         self._slopes, self._mass = slopes[:, keep], gram[0, 0]
+        self._free_scale = diagonal_scale(gram[:n_free, :n_free])
         self.gram = self._second_moments(gram)
 
     def project(self, values: Array) -> Array:
@@ -88,16 +89,16 @@ class Reduced:
         return self.project(np.swapaxes(self.project(grams), -1, -2))
 
     def fold_grams(self, folds: Folds, grams: Array) -> tuple[Array, Array]:
-        """Return each block's training covariance, and its own Gram about the training mean."""
-        trains = folds.trains.astype(float)
-        mass, sums = grams[:, 0, 0] / self._mass, self.project(grams[:, 0]) / np.sqrt(self._mass)
-        valid = self._second_moments(grams)
-        train_mass = trains @ mass
-        means = trains @ sums / train_mass[:, None]
-        train = np.tensordot(trains / train_mass[:, None], valid, axes=1)
-        train -= means[:, :, None] * means[:, None, :]
-        cross = means[:, :, None] * (sums - mass[:, None] * means / 2)[:, None, :]
-        return train, valid - cross - np.swapaxes(cross, 1, 2)
+        """Return each block's training and own Grams, with free terms fitted on the training rows."""
+        trains, n_free = folds.trains.astype(float), self.n_free
+        own = (grams[:, :n_free, :n_free], self.project(grams[:, :n_free]), self._second_moments(grams))
+        free, cross, train = (np.tensordot(trains, part, axes=1) for part in own)
+        slopes = np.array([solve_psd(*pair, self._free_scale) for pair in zip(free, cross, strict=True)])
+        transposed = np.swapaxes(slopes, 1, 2)
+        train -= transposed @ cross
+        train *= self._mass / free[:, :1, :1]
+        explained = transposed @ (own[1] - own[0] @ slopes / 2)
+        return train, own[2] - explained - np.swapaxes(explained, 1, 2)
 
     def rule(
         self, tuning: str, chosen: Codes | None = None, ridge: float = 0, shift: Array | float = 0
