@@ -8,6 +8,8 @@ from fsdml._version import __version__
 from fsdml.errors import DataError, FormulaError, FsdmlWarning, IdentificationError, OverfitWarning
 from fsdml.models.dml import DML, dml
 from fsdml.models.moment import MomentModel, Nuisance
+from fsdml.report.plots import coefplot
+from fsdml.report.table import regtable
 from fsdml.results.results import DMLResults, load
 
 __all__ = [

@@ -88,5 +88,5 @@ def holdout(clusters: Clusters) -> tuple[Mask, Mask]:
         held = np.array([_deal(d, 10) % 4 == 1 for d in usable])  # three folds of ten
         train, test = ~held.any(axis=0), held.all(axis=0)
         if len(usable) == 1 or (test.sum() >= 30 and train.mean() >= 0.25):
-            return train, test
+            return np.asarray(train), np.asarray(test)
         usable.pop()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -90,10 +91,9 @@ def least_squares(matrix: Array, right: Array) -> Array:
 
 def triangular_factor(blocks: Iterable[Array]) -> Array:
     """Return R of the QR factorisation of row blocks stacked, holding one block at a time."""
-    factor = None
+    factor: Any = None
     for block in blocks:
         factor = np.linalg.qr(block if factor is None else np.vstack([factor, block]), mode="r")
-    assert factor is not None
     return factor
 
 

@@ -109,7 +109,7 @@ def _polish(theta: Array, residual: _Function, slope: _Function, lower: Any, upp
     for _ in range(10):
         matrix = slope(theta)
         step = least_squares(matrix, -residual(theta))
-        gap = np.linalg.norm(matrix @ step)
+        gap = float(np.linalg.norm(matrix @ step))
         if not gap < previous:
             break
         previous, best, theta = gap, theta, theta + step

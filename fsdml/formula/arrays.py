@@ -63,7 +63,7 @@ def _columns(role: str, given: Any) -> list[tuple[str, Any]]:
     if isinstance(array, pd.api.extensions.ExtensionArray):
         return [(stem, array)]
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(float).filled(np.nan)
+        array = np.ma.filled(array.astype(float), np.nan)
     array = np.asarray(array)
     if array.ndim not in (1, 2):
         raise DataError(f"{role} must have one or two dimensions, not shape {array.shape}.")

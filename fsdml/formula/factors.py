@@ -16,17 +16,16 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from fsdml._typing import Codes, Mask
-from fsdml.errors import DataError, FormulaError, did_you_mean, user_frame
+from fsdml.errors import FormulaError, did_you_mean, user_frame
 from fsdml.formula.columns import as_labels, as_numbers, missing_rows, numbers_as_text
 from fsdml.formula.lexing import as_written, column_name
 from fsdml.formula.table import Table, align
 from fsdml.formula.terms import Factor
 
 # These look at neighbouring rows or at missing values, so they must see the rows before any drop.
-_WHOLE_COLUMN = frozenset(
-    "lag shift diff pct_change rolling cumsum ffill bfill interpolate "
-    "fillna isna notna isnull notnull isnan nan_to_num".split()
-)
+_BY_ORDER = {"lag", "shift", "diff", "pct_change", "rolling", "cumsum", "ffill", "bfill"}
+_ON_MISSING = {"fillna", "interpolate", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
+_WHOLE_COLUMN = _BY_ORDER | _ON_MISSING
 _EXACT_TYPES = (ast.BitAnd, ast.BitOr, ast.Invert, ast.Subscript)
 _CALLED = "_fsdml_call_"
 

@@ -85,9 +85,9 @@ class Materialiser:
     def _prepare_coded(self, factor: Factor, value: Any) -> _Evaluated:
         """Inspect what C(), poly(), bs() and other many-column transforms return."""
         plain = value.__wrapped__ if isinstance(value, FactorValues) else value
-        if isinstance(value, FactorValues):
-            if value.__formulaic_metadata__.kind is parsed.Factor.Kind.CATEGORICAL:
-                return self._categorical(factor, value, as_labels(pd.Series(plain)))
+        kind = value.__formulaic_metadata__.kind if isinstance(value, FactorValues) else None
+        if kind is parsed.Factor.Kind.CATEGORICAL:
+            return self._categorical(factor, value, as_labels(pd.Series(plain)))
         try:
             parts = list(plain.values()) if isinstance(plain, dict) else [plain]
             numbers = np.column_stack(parts).astype(float)

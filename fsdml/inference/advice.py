@@ -47,13 +47,10 @@ def _used_up(record: Record) -> str | None:
 
 
 def _weak(record: Record) -> str | None:
-    strength = weakest_first_stage(record)
-    if strength is None or strength >= _WEAK_F:
+    kind, strength = weakest_first_stage(record) or ("", _WEAK_F)
+    if strength >= _WEAK_F:
         return None
-    single = sum(name not in record.about.moments for name in record.about.names) == 1
-    kind, remedy = (
-        ("effective", "weak_iv_conf_set") if single else ("conditional", "anderson_rubin")
-    )
+    remedy = "weak_iv_conf_set" if kind == "effective" else "anderson_rubin"
     return (
         f"The first stage is weak ({kind} F = {strength:.2f}), so the estimate and its interval "
         f"may mislead. Use {remedy}()."

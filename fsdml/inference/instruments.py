@@ -201,10 +201,11 @@ def first_stage(record: Record) -> pd.DataFrame:
     return pd.DataFrame([reduced.strength(j) for j in range(len(reduced.names))], reduced.names)
 
 
-def weakest_first_stage(record: Record) -> float | None:
+def weakest_first_stage(record: Record) -> tuple[str, float] | None:
     """Return the effective F, or with several endogenous treatments the least conditional F."""
     if not record.about.instrumented:
         return None
     table = first_stage(record)
-    value = table["effective_f" if len(table) == 1 else "conditional_f"].min()
-    return None if np.isnan(value) else float(value)
+    kind = "effective" if len(table) == 1 else "conditional"
+    value = float(table[f"{kind}_f"].min())
+    return None if np.isnan(value) else (kind, value)

@@ -57,7 +57,7 @@ def solve_rules(gram: Array, rules: Sequence[Rule]) -> Array:
     coefficients = np.zeros((size, len(rules)))
     for rule, targets in shared(rules):
         right = gram[rule.active, size:][:, targets] - rule.shift[:, None]
-        coefficients[np.ix_(rule.active, targets)] = solve_psd(rule.penalised(gram), right)
+        coefficients[rule.active[:, None], targets] = solve_psd(rule.penalised(gram), right)
     return coefficients
 
 
@@ -89,11 +89,17 @@ class Reduced:
         return self.project(np.swapaxes(self.project(grams), -1, -2))
 
     def fold_grams(self, folds: Folds, grams: Array) -> tuple[Array, Array]:
-        """Return each block's training and own Grams, with free terms fitted on the training rows."""
+        """Return each block's training Gram and its own, net of free terms fitted in training."""
         trains, n_free = folds.trains.astype(float), self.n_free
-        own = (grams[:, :n_free, :n_free], self.project(grams[:, :n_free]), self._second_moments(grams))
+        own = (
+            grams[:, :n_free, :n_free],
+            self.project(grams[:, :n_free]),
+            self._second_moments(grams),
+        )
         free, cross, train = (np.tensordot(trains, part, axes=1) for part in own)
-        slopes = np.array([solve_psd(*pair, self._free_scale) for pair in zip(free, cross, strict=True)])
+        slopes = np.array(
+            [solve_psd(*pair, self._free_scale) for pair in zip(free, cross, strict=True)]
+        )
         transposed = np.swapaxes(slopes, 1, 2)
         train -= transposed @ cross
         train *= self._mass / free[:, :1, :1]

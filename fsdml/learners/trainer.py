@@ -143,8 +143,9 @@ def _task(plan: Plan, batch: list[Request]) -> Task:
 def _training_rows(masks: list[Mask], name: str) -> Mask:
     rows = np.logical_and.reduce(masks)
     if rows.sum() < 2:
+        found = "only one training row" if rows.any() else "no training rows"
         raise IdentificationError(
-            f"The nuisance {name!r} has {'only one training row' if rows.any() else 'no training rows'}. "
+            f"The nuisance {name!r} has {found}. "
             "Check its subset or treatment arm; with cross_fit=, use more folds or none."
         )
     return rows

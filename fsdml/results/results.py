@@ -168,7 +168,8 @@ class DMLResults(Estimates):
             Other clusters, given as for the model. The GMM weight stays as it was estimated, so
             the J test is not carried over.
         """
-        record, fresh = self._record, []
+        record = self._record
+        fresh: list[Note] = []
         if cluster is not None:
             clusters, fresh = self._live("Clustering anew").clusters(cluster)
             notes = (*(note for note in record.notes if not note.on_clusters), *fresh)

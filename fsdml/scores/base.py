@@ -103,7 +103,7 @@ class BuiltIn(Score):
     def outcome(self) -> Array:
         return self.design.outcome.values[:, 0]
 
-    def validate(self) -> None:  # noqa: B027
+    def validate(self) -> None:
         """Refuse data that the score is not for."""
 
     def take(self: _Score, rows: Mask) -> _Score:

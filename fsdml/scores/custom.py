@@ -38,20 +38,27 @@ def call(function: Callable[..., Any], *arguments: Any, data: Any, eta: Eta) -> 
     """Call a user's function on a copy of the data, and return one row of floats per row."""
     with np.errstate(all="ignore"):  # non-finite values are counted and reported
         result = function(*arguments, data.copy(), Nuisances(eta))
-    index = getattr(result, "index", None)
-    if hasattr(index, "equals") and len(result) == len(data) and not data.index.equals(index):
-        if not np.array_equal(index, np.arange(len(data))):
-            raise DataError(
-                f"{getattr(function, '__name__', 'The function')} returned its rows in another "
-                "order than the data's. Keep the order, or return a NumPy array."
-            )
+    name = getattr(function, "__name__", "The function")
+    if _is_reordered(result, data):
+        raise DataError(
+            f"{name} returned its rows in another order than the data's. "
+            "Keep the order, or return a NumPy array."
+        )
     try:
         return np.asarray(result, dtype=float)
     except (TypeError, ValueError):
         raise DataError(
-            f"{getattr(function, '__name__', 'The function')} must return an array of numbers "
+            f"{name} must return an array of numbers "
             f"with one row per observation, not this {type(result).__name__}; check its shape."
         ) from None
+
+
+def _is_reordered(result: Any, data: Any) -> bool:
+    """Say whether a pandas result has neither the data's index nor a fresh one."""
+    if not hasattr(result, "iloc") or len(result) != len(data):
+        return False
+    fresh = result.index.nlevels == 1 and np.array_equal(result.index, np.arange(len(data)))
+    return not (fresh or data.index.equals(result.index))
 
 
 @dataclass(frozen=True, eq=False)

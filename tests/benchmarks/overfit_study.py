@@ -16,7 +16,10 @@ DESIGNS = {
 LEARNERS = [
     *(KNeighborsRegressor(k) for k in (2, 3, 5, 10)),
     *(ExtraTreesRegressor(20, min_samples_leaf=leaf) for leaf in (2, 3, 5)),
-    *(HistGradientBoostingRegressor(max_iter=rounds, max_depth=4, min_samples_leaf=5) for rounds in (30, 100, 300)),
+    *(
+        HistGradientBoostingRegressor(max_iter=rounds, max_depth=4, min_samples_leaf=5)
+        for rounds in (30, 100, 300)
+    ),
 ]
 EDGES = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, float("inf")]
 
@@ -27,7 +30,12 @@ def fit(setting, seed):
     result = fsdml.dml(formula(data), data, cluster=CLUSTER, learner=learner).fit()
     low, high = result.conf_int().loc["d"]
     ratio = result.nuisance_summary()["holdout_ratio"].min()
-    return {"design": design, "ratio": ratio, "error": result.params["d"] - 1, "covers": low <= 1 <= high}
+    return {
+        "design": design,
+        "ratio": ratio,
+        "error": result.params["d"] - 1,
+        "covers": low <= 1 <= high,
+    }
 
 
 def main():
@@ -36,10 +44,17 @@ def main():
         for learner in LEARNERS:
             own = repeat(fit, (design, learner), 150, options)
             fits.append(own)
-            print(design, learner, own[["ratio", "error", "covers"]].mean().round(3).tolist(), flush=True)
+            print(
+                design,
+                learner,
+                own[["ratio", "error", "covers"]].mean().round(3).tolist(),
+                flush=True,
+            )
     fits, rows = pd.concat(fits, ignore_index=True), []
     for band, own in fits.groupby(pd.cut(fits.ratio, EDGES), observed=True):
-        rows.append([f"{band.left:g} to {band.right:g}" if band.right < 1 else f"above {band.left:g}"])
+        rows.append(
+            [f"{band.left:g} to {band.right:g}" if band.right < 1 else f"above {band.left:g}"]
+        )
         for design in DESIGNS:
             part = own[own.design == design]
             rows[-1] += [len(part), f"{part.error.mean():.3f}", f"{part.covers.mean():.2f}"]

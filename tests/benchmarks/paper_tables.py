@@ -46,7 +46,8 @@ def differences(ours, paper):
     gaps = {
         "bias": (ours.bias - paper.bias) / np.sqrt(ours.sd**2 / n + paper.sd**2 / 1000),
         "SD": np.log(ours.sd / paper.sd) / np.sqrt(0.5 / n + 0.5 / 1000),
-        "coverage": (ours.coverage - paper.coverage) / np.sqrt(share * (1 - share) * (1 / n + 1e-3)),
+        "coverage": (ours.coverage - paper.coverage)
+        / np.sqrt(share * (1 - share) * (1 / n + 1e-3)),
     }
     return ", ".join(name for name, gap in gaps.items() if abs(gap) > 3)
 
@@ -61,7 +62,15 @@ def row(cell, results):
     numbers = [f"{value:.3f}" for value in (ours.bias, ours.sd, ours.rmse)]
     coverage = f"{ours.coverage:.3f} ± {ours.coverage_se:.3f}"
     time = f"{ours.seconds / full.seconds:.1f}×" if cell.folds else f"{ours.seconds:.2f} s"
-    return [*start, f"{ours.n_samples:.0f}{failed}", *numbers, coverage, time, paper, differences(ours, cell)]
+    return [
+        *start,
+        f"{ours.n_samples:.0f}{failed}",
+        *numbers,
+        coverage,
+        time,
+        paper,
+        differences(ours, cell),
+    ]
 
 
 def main():

@@ -43,7 +43,11 @@ def draw(case, rng):
         effects = (np.bincount(FIRM, x1)[FIRM] + np.bincount(MARKET, x2)[MARKET]) / SIZE
         d = 0.5 * (m + effects) + mix(rng)
         index = 0.5 * d + 0.5 * (g + effects)
-        y = index + mix(rng) if case == "linear, fe()" else rng.poisson(np.exp(index + 0.5 * mix(rng)))
+        y = (
+            index + mix(rng)
+            if case == "linear, fe()"
+            else rng.poisson(np.exp(index + 0.5 * mix(rng)))
+        )
     columns = {"y": y, "d": d, "z": z, "x1": x1, "x2": x2, "x3": x3}
     return pd.DataFrame({**columns, "firm": FIRM, "market": MARKET})
 
@@ -84,11 +88,18 @@ def main():
     for case in ("ate", "att", "late", "logit", "poisson", "linear, fe()", "poisson, fe()"):
         fits = repeat(estimate, case, 500, options)
         bias, sd = fits.error.mean(), fits.error.std()
-        rows.append([case, f"{bias:.4f}", f"{sd:.4f}", f"{abs(bias) / sd:.2f}", f"{fits.covers.mean():.3f}"])
-    publish(rows, ["Score", "Bias", "SD", "Bias ÷ SD", "Coverage"], "models.md", "scores", options.write)
+        rows.append(
+            [case, f"{bias:.4f}", f"{sd:.4f}", f"{abs(bias) / sd:.2f}", f"{fits.covers.mean():.3f}"]
+        )
+    publish(
+        rows, ["Score", "Bias", "SD", "Bias ÷ SD", "Coverage"], "models.md", "scores", options.write
+    )
     rows = []
     for score in (orthogonal, plug_in):
-        rates = [repeat(flagged, (score, learned), 500, options).flagged.mean() for learned in (False, True)]
+        rates = [
+            repeat(flagged, (score, learned), 500, options).flagged.mean()
+            for learned in (False, True)
+        ]
         rows.append([score.__name__.replace("_", "-"), *(f"{rate:.1%}" for rate in rates)])
     headers = ["Score", "Flagged, true nuisances", "Flagged, learned nuisances"]
     publish(rows, headers, "models.md", "orthogonality", options.write)

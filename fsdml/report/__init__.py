@@ -1,0 +1,1 @@
+"""Regression tables and plots."""

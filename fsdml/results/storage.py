@@ -1,0 +1,141 @@
+"""The saved-result format: a zip of `result.json` and `.npy` arrays. Nothing in it is code.
+
+The JSON mirrors `Record`, with each array replaced by the name of its member. Renaming, adding
+or removing a field of a stored class changes the format: raise `VERSION`, and add a migration.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array
+from fsdml._version import __version__
+from fsdml.clusters import Grouping
+from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
+from fsdml.files import replacing
+from fsdml.learners.base import Report
+from fsdml.moments import LinearMoments
+from fsdml.record import About, Covariance, Point, Record, Rows
+from fsdml.results.labels import Get, Put, decode_index, encode_index
+
+VERSION = 1
+# MIGRATIONS[v] turns the JSON of version v into that of version v + 1.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+_FORMAT, _MANIFEST = "fsdml-result", "result.json"
+_CLASSES: dict[str, Any] = {
+    "record": Record,
+    "about": About,
+    "point": Point,
+    "covariance": Covariance,
+    "rows": Rows,
+    "grouping": Grouping,
+    "linear": LinearMoments,
+    "report": Report,
+    "note": Note,
+}
+_TAGS = {cls: tag for tag, cls in _CLASSES.items()}
+_WARNINGS = {cls.__name__: cls for cls in (FsdmlWarning, OverfitWarning)}
+
+
+def _encode(value: Any, put: Put) -> Any:
+    """Return JSON in which every object has one key, its tag, and lists stand for tuples."""
+    if type(value) in _TAGS:
+        fields = dataclasses.fields(value)
+        return {_TAGS[type(value)]: {f.name: _encode(getattr(value, f.name), put) for f in fields}}
+    if isinstance(value, np.ndarray):
+        return {"array": put(value)}
+    if isinstance(value, pd.Index):
+        return {"index": encode_index(value, put)}
+    if isinstance(value, dict):
+        return {"mapping": {key: _encode(item, put) for key, item in value.items()}}
+    if isinstance(value, tuple):
+        return [_encode(item, put) for item in value]
+    if isinstance(value, type):
+        return {"warning": value.__name__}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(stored: Any, get: Get) -> Any:
+    if isinstance(stored, list):
+        return tuple(_decode(item, get) for item in stored)
+    if not isinstance(stored, dict):
+        return stored
+    ((tag, value),) = stored.items()
+    if tag == "array":
+        return get(value)
+    if tag == "index":
+        return decode_index(value, get)
+    if tag == "warning":
+        return _WARNINGS[value]
+    fields = {key: _decode(item, get) for key, item in value.items()}
+    return fields if tag == "mapping" else _CLASSES[tag](**fields)
+
+
+def write_record(record: Record, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+
+        def put(array: Array) -> str:
+            name = f"{len(archive.namelist())}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+            return name
+
+        header = {"format": _FORMAT, "version": VERSION, "written_by": __version__}
+        archive.writestr(_MANIFEST, json.dumps({**header, "result": _encode(record, put)}))
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    with open(Path(path).expanduser(), "rb") as file:
+        is_zip = file.read(2) == b"PK"
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive, str(path))
+        except DataError:
+            raise
+        except Exception as error:  # damage can surface from zipfile, json, numpy or pandas
+            if not is_zip:
+                raise _foreign(str(path)) from None
+            raise DataError(
+                f"{str(path)!r} is truncated or damaged ({type(error).__name__}: {error}). "
+                "Copy or save it again."
+            ) from error
+
+
+def _read(archive: zipfile.ZipFile, path: str) -> Record:
+    manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
+        raise _foreign(path)
+    if manifest["version"] > VERSION:
+        raise DataError(
+            f"{path!r} has format version {manifest['version']}, from a newer fsdml "
+            f"({manifest.get('written_by')}). This one reads up to {VERSION}: upgrade fsdml."
+        )
+    for version in range(manifest["version"], VERSION):
+        manifest = MIGRATIONS[version](manifest)
+
+    def get(name: str) -> Array:
+        with archive.open(name) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # reaching the end verifies the checksum
+        return array
+
+    record = _decode(manifest["result"], get)
+    if not isinstance(record, Record):
+        raise _foreign(path)
+    return record
+
+
+def _foreign(path: str) -> DataError:
+    return DataError(
+        f"{path!r} is not an fsdml result file. Load a file written by results.save()."
+    )

@@ -1,0 +1,242 @@
+"""The summary: a statsmodels `Summary` that fits 80 columns and escapes what users named."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import textwrap
+from collections.abc import Sequence
+
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from fsdml import markup
+from fsdml.errors import counted
+from fsdml.inference.hypotheses import j_test
+from fsdml.inference.instruments import weakest_first_stage
+from fsdml.record import Record
+
+_TITLE = "Debiased Machine Learning Results"
+_WIDTH, _LABEL, _HALF = 78, 16, 38
+_LONGEST_FORMULA = 400
+
+Facts = list[tuple[str, str]]
+
+
+def summarise(record: Record, table: pd.DataFrame, alpha: float, notes: Sequence[str]) -> Summary:
+    letter = "t" if record.covariance.use_t else "z"
+    header = [
+        "",
+        "coef",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    rows = [
+        [
+            markup.one_line(name),
+            _short(b, 4),
+            _short(se, 4),
+            _short(t, 3),
+            f"{p:.3f}",
+            _short(low, 3),
+            _short(high, 3),
+        ]
+        for name, b, se, t, p, low, high in table.itertuples()
+    ]
+    facts = [(label, markup.one_line(value)) for label, value in _facts(record) if value]
+    return EscapedSummary(facts, [header, *rows], [markup.one_line(note) for note in notes])
+
+
+def _short(value: float, digits: int) -> str:
+    """Fit a number in nine characters."""
+    text = markup.number(value, digits) if abs(value) >= 1e-3 else f"{value:.3g}"
+    return text if len(text) <= 9 else f"{value:.2e}"
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name} ({count:,})" for name, count in counts.items())
+
+
+def _facts(record: Record) -> list[tuple[str, str | None]]:
+    about, cov = record.about, record.covariance
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in about.dropped.items())
+    dropped = f"{sum(about.dropped.values()):,} ({reasons})" if len(about.dropped) > 1 else reasons
+    formula = about.formula and textwrap.shorten(
+        about.formula, _LONGEST_FORMULA, placeholder=" ..."
+    )
+    return [
+        ("Model", about.title),
+        ("Formula", formula),
+        ("Dep. Variable", None if about.score == "custom" else about.outcome),
+        ("Learner", about.learner),
+        ("Rows used", f"{record.n_rows:,}"),
+        ("Rows dropped", dropped or "0"),
+        (
+            "Covariance",
+            cov.cov_type
+            + (", G/(G-1)" if cov.use_correction and cov.cov_type != "jackknife" else ""),
+        ),
+        ("Distribution", f"t({cov.df})" if cov.use_t else "normal"),
+        ("Clusters", _counts({dimension.name: dimension.count for dimension in record.clusters})),
+        ("Fixed effects", _counts(about.effects)),
+        ("Weights", about.weights),
+        ("Cross-fitting", _cross_fitting(record)),
+        *about.facts.items(),
+        *_instrument_facts(record),
+    ]
+
+
+def _cross_fitting(record: Record) -> str | None:
+    repetitions = len(record.point.draws)
+    median = f", median of {repetitions} repetitions" if repetitions > 1 else ""
+    return (
+        f"{record.about.cross_fit} folds per dimension{median}" if record.about.cross_fit else None
+    )
+
+
+def _instrument_facts(record: Record) -> Facts:
+    facts, strength = [], weakest_first_stage(record)
+    if strength is not None:
+        facts.append(("First stage", f"{strength[0]} F = {strength[1]:,.2f}"))
+    if record.n_restrictions:
+        facts.append(
+            ("GMM", f"{record.about.method}, {counted(len(record.about.moments), 'moment')}")
+        )
+        available = record.point.j_statistic is not None
+        facts.append(
+            ("Hansen's J", str(j_test(record)).partition(": ")[2] if available else "not available")
+        )
+    return facts
+
+
+class EscapedSummary(Summary):
+    """`tables` holds the facts and the coefficients, as in statsmodels."""
+
+    def __init__(self, facts: Facts, grid: list[list[str]], notes: list[str]) -> None:
+        super().__init__()
+        self._facts, self._grid = facts, grid
+        self.tables = [
+            SimpleTable([[f"{label}:", value] for label, value in facts], title=_TITLE),
+            SimpleTable([row[1:] for row in grid[1:]], grid[0][1:], [row[0] for row in grid[1:]]),
+        ]
+        numbered = [f"[{number}] {note}" for number, note in enumerate(notes, start=1)]
+        self.extra_txt = "\n".join(["Notes:", *numbered]) if notes else None
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines under the tables, keeping the notes."""
+        self.extra_txt = "\n".join([*self._notes, *etext])
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        header, *rows = (self._coefficient_lines(row) for row in self._grid)
+        lines = [_TITLE.center(_WIDTH).rstrip(), "=" * _WIDTH, *self._fact_lines(), "=" * _WIDTH]
+        lines += [header, "-" * _WIDTH, *rows, "=" * _WIDTH]
+        notes = [textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes]
+        return "\n".join([*lines, "", *notes] if notes else lines)
+
+    def _fact_lines(self) -> list[str]:
+        lines: list[str] = []
+        room = False
+        for label, value in self._facts:
+            start = f"{label}:".ljust(_LABEL)
+            short = _LABEL + len(value) <= _HALF and label not in ("Model", "Formula", "Clusters")
+            if short and room:
+                lines[-1] = lines[-1].ljust(_WIDTH - _HALF) + start + value
+            else:
+                lines.append(
+                    textwrap.fill(
+                        value, _WIDTH, initial_indent=start, subsequent_indent=" " * _LABEL
+                    )
+                )
+            room = short and not room
+        return lines
+
+    @staticmethod
+    def _coefficient_lines(row: list[str]) -> str:
+        numbers = "".join(
+            cell.rjust(width) for cell, width in zip(row[1:], (10, 10, 10, 8, 10, 10), strict=True)
+        )
+        room = _WIDTH - len(numbers)
+        if len(row[0]) <= room:
+            return row[0].ljust(room) + numbers
+        return f"{textwrap.fill(row[0], _WIDTH)}\n{numbers.rjust(_WIDTH)}"
+
+    def as_html(self) -> str:
+        def cell(tag: str, text: str, side: str) -> str:
+            return f'<{tag} style="text-align:{side};padding:2px 10px">{html.escape(text)}</{tag}>'
+
+        facts = [
+            cell("th", f"{label}:", "left") + cell("td", value, "left")
+            for label, value in self._facts
+        ]
+        grid = [
+            cell("th", row[0], "left")
+            + "".join(cell("td" if k else "th", c, "right") for c in row[1:])
+            for k, row in enumerate(self._grid)
+        ]
+        first, second = ("\n".join(f"<tr>{row}</tr>" for row in rows) for rows in (facts, grid))
+        table = '<table class="simpletable" style="margin:0 0 1em 0">'
+        notes = "<br/>\n".join(map(html.escape, self._notes))
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">\n{table}\n<caption>{_TITLE}</caption>\n'
+            f"{first}\n</table>\n{table}\n{second}\n</table>\n"
+            f'<p style="max-width:46em">{notes}</p>\n</div>'
+        )
+
+    def as_latex(self) -> str:
+        """Return LaTeX that needs booktabs."""
+        facts = [
+            f"{markup.latex(label)}: & {markup.latex(value)} \\\\" for label, value in self._facts
+        ]
+        header, *rows = (
+            " & ".join(
+                [
+                    markup.latex(row[0]),
+                    *(
+                        markup.latex(c) if not k else f"${c}$".replace("e", r"\mathrm{e}")
+                        for c in row[1:]
+                    ),
+                ]
+            )
+            + r" \\"
+            for k, row in enumerate(self._grid)
+        )
+        lines = [r"\begin{center}", rf"\textbf{{{_TITLE}}}\par\smallskip"]
+        lines += [
+            r"\begin{tabular}{lp{0.65\linewidth}}",
+            r"\toprule",
+            *facts,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        lines += [
+            r"\par\medskip",
+            r"\begin{tabular}{lrrrrrr}",
+            r"\toprule",
+            header,
+            r"\midrule",
+            *rows,
+        ]
+        lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}"]
+        return "\n".join(
+            [*lines, *(rf"\noindent {markup.latex(note)}\par" for note in self._notes)]
+        )
+
+    def as_csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows([label, markup.spreadsheet(value)] for label, value in self._facts)
+        writer.writerows([markup.spreadsheet(row[0]), *row[1:]] for row in self._grid)
+        writer.writerows([markup.spreadsheet(note)] for note in self._notes)
+        return text.getvalue()
