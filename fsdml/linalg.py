@@ -61,10 +61,11 @@ def is_well_conditioned(gram: Array) -> bool:
 
 
 def inverse_root(matrix: Array) -> Array:
-    """Return L with L L' equal to the inverse of a positive definite matrix."""
+    """Return L with L L' the inverse of a PSD matrix. Singular directions are left out."""
     scale = diagonal_scale(matrix)
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return vectors / np.sqrt(values) / scale[:, None]
+    keep = values > _SINGULAR / 2
+    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
 
 
 def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:

@@ -29,7 +29,7 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
         found = patsy.DesignInfo(known).linear_constraint(text)
     except (patsy.PatsyError, ValueError, AssertionError) as error:
         unknown = re.findall(r"(?<![\w.])[A-Za-z_][\w.]*", text) if isinstance(text, str) else []
-        reason = str(getattr(error, "message", error))
+        reason = f"{str(getattr(error, 'message', error)).rstrip('.')}."
         if unknown:
             reason = f"{unknown[0]!r} is not a coefficient.{did_you_mean(unknown[0], names)}"
         raise FormulaError(
@@ -44,9 +44,12 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
 def _with_placeholders(text: str, names: Sequence[str]) -> str:
     """Replace each name, with or without backticks and however it is spaced."""
     order = sorted(range(len(names)), key=lambda j: -len(names[j]))
-    pieces = (re.findall(r"\w+|[^\w\s`]", names[j]) for j in order)
-    patterns = (r"[\s`]*".join(map(re.escape, parts)) for parts in pieces)
-    pattern = r"(?<![\w.])`?(?:" + "|".join(f"({each})" for each in patterns) + r")`?(?![\w.])"
+
+    def spelling(name: str) -> str:
+        spaced = r"[\s`]*".join(map(re.escape, re.findall(r"\w+|[^\w\s`]", name)))
+        return f"(`{spaced}`)" if re.fullmatch(r"[\d.]+", name) else f"(`?{spaced}`?)"
+
+    pattern = r"(?<![\w.])(?:" + "|".join(spelling(names[j]) for j in order) + r")(?![\w.])"
     return re.sub(pattern, lambda match: f" θ{order[(match.lastindex or 1) - 1]}θ ", text)
 
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsdml._typing import Codes
+from fsdml.errors import Note
 from fsdml.folds import tuning_folds
-from fsdml.learners.base import Task, checked_options
+from fsdml.learners.base import Fit, Task, checked_options
 from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.paths import best_ridge_penalties, cross_validated_net
 from fsdml.learners.rules import Rule, cross_validation
-from fsdml.learners.smoother import BasisLearner
+from fsdml.learners.smoother import BasisLearner, Tuned
 
 _FOLDS = 5
 
@@ -46,6 +47,18 @@ class Auto(BasisLearner):
     def __post_init__(self) -> None:
         check_basis(self.basis)
 
+    def _fit(self, task: Task) -> Fit:
+        fit = super()._fit(task)
+        assert isinstance(fit.frozen, Tuned)
+        kept = fit.frozen.basis.n_linear
+        if kept == task.controls.size:
+            return fit
+        text = (
+            f"The controls are too many to leave unpenalised, so {kept:,} were selected by lasso "
+            f"from {task.controls.size:,}. Inference assumes that the rest matter little."
+        )
+        return replace(fit, notes=(*fit.notes, Note(text)))
+
     def _basis(self, task: Task) -> Basis:
         controls = task.controls
         select = controls.is_wide and self.basis != "tensor"
@@ -57,8 +70,6 @@ class Auto(BasisLearner):
         n_free = 1 + terms.n_forced + n_linear
         partitions, folds = tuning_folds(task.sample.clusters, self.tuning, _FOLDS)
         linear = f"{n_linear} linear terms unpenalised"
-        if n_linear < task.controls.size:
-            linear += f", selected by lasso from {task.controls.size}"
         if n_free == terms.size:
             return [Rule.unpenalised(np.arange(n_free), linear)] * system.n_targets
         reduced, train, valid = cross_validation(system, n_free, partitions)

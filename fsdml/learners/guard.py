@@ -10,16 +10,16 @@ from fsdml.folds import holdout
 from fsdml.learners.absorb import absorb
 from fsdml.learners.base import Learner, Task
 
-WARN_BELOW = 0.3  # from the simulation in docs/inference.md
-_VANISHED = 1e-4
+WARN_BELOW = 0.55  # from the simulation in docs/inference.md
+_VANISHED = 0.01
 _REMEDIES = "Regularise it, use the default learner, or pass cross_fit=2 or more to fit()."
 
 
 def holdout_ratio(learner: Learner, task: Task, fitted: Array) -> float | None:
-    """On held-out clusters, divide the full fit's squared error by that of a fit without them.
+    """On held-out clusters, divide the full fit's error by that of a fit without them.
 
-    Both errors are on the same rows, so the luck of the draw cancels. Returns None where the
-    sample is too small to tell.
+    Both errors are on the same rows, so the luck of the draw cancels, and absolute errors keep a
+    few extrapolated rows from deciding. Returns None where the sample is too small to tell.
     """
     train, test = holdout(task.sample.clusters)
     if min(train.sum(), test.sum()) < 10 or np.ptp(task.targets[train]) == 0:
@@ -32,8 +32,8 @@ def holdout_ratio(learner: Learner, task: Task, fitted: Array) -> float | None:
     errors = np.vstack([(held.targets - each)[:, 0] for each in (fitted[test], predicted)])
     if held.sample.effects:
         absorb(errors, held.sample.effects, held.sample.weights)
-    inside, outside = np.average(errors**2, axis=1, weights=held.sample.weights)
-    return float(inside / outside) if outside > 1e-12 * task.targets.var() else None
+    inside, outside = np.average(np.abs(errors), axis=1, weights=held.sample.weights)
+    return float(inside / outside) if outside > 1e-6 * task.targets.std() else None
 
 
 def check_overfit(learner: Learner, task: Task, fitted: Array) -> tuple[float | None, list[Note]]:
@@ -50,7 +50,7 @@ def check_overfit(learner: Learner, task: Task, fitted: Array) -> tuple[float | 
         )
     if ratio < WARN_BELOW:
         text = (
-            f"{subject}: its in-sample squared error is {ratio:.1%} of that on held-out clusters, "
+            f"{subject}: its in-sample errors are {ratio:.0%} of those on held-out clusters, "
             f"which can bias the estimate. {_REMEDIES}"
         )
         return ratio, [Note(text, OverfitWarning)]

@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.folds import Folds
 from fsdml.learners.gram import System
-from fsdml.linalg import diagonal_scale, solve_psd
+from fsdml.linalg import diagonal_scale, inverse_root, solve_psd
 
 _VANISHED = 1e-9  # share of a column's second moment below which the free terms explain it
 
@@ -77,7 +77,6 @@ class Reduced:
         self.size = len(self.columns) - n_targets
         self.scale = diagonal_scale(np.diag(left[keep]))
         self._slopes, self._mass = slopes[:, keep], gram[0, 0]
-        self._free_scale = diagonal_scale(gram[:n_free, :n_free])
         self.gram = self._second_moments(gram)
 
     def project(self, values: Array) -> Array:
@@ -91,18 +90,20 @@ class Reduced:
     def fold_grams(self, folds: Folds, grams: Array) -> tuple[Array, Array]:
         """Return each block's training Gram and its own, net of free terms fitted in training."""
         trains, n_free = folds.trains.astype(float), self.n_free
+        # A fold can leave free terms undetermined, as a held-out cluster's dummy. In orthonormal
+        # terms the shortest solution does not depend on how they were coded.
+        white = inverse_root(grams[:, :n_free, :n_free].sum(axis=0))
         own = (
-            grams[:, :n_free, :n_free],
-            self.project(grams[:, :n_free]),
+            white.T @ grams[:, :n_free, :n_free] @ white,
+            white.T @ self.project(grams[:, :n_free]),
             self._second_moments(grams),
         )
         free, cross, train = (np.tensordot(trains, part, axes=1) for part in own)
-        slopes = np.array(
-            [solve_psd(*pair, self._free_scale) for pair in zip(free, cross, strict=True)]
-        )
+        unit = np.full(white.shape[1], 30.0)  # on this scale, shares below 1e-9 count as zero
+        slopes = np.array([solve_psd(*pair, unit) for pair in zip(free, cross, strict=True)])
         transposed = np.swapaxes(slopes, 1, 2)
         train -= transposed @ cross
-        train *= self._mass / free[:, :1, :1]
+        train *= self._mass / (trains @ grams[:, 0, 0])[:, None, None]
         explained = transposed @ (own[1] - own[0] @ slopes / 2)
         return train, own[2] - explained - np.swapaxes(explained, 1, 2)
 

@@ -86,9 +86,16 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         ("Fixed effects", _counts(about.effects)),
         ("Weights", about.weights),
         ("Cross-fitting", _cross_fitting(record)),
+        ("Nuisances", _shared_tuning(record)),
         *about.facts.items(),
         *_instrument_facts(record),
     ]
+
+
+def _shared_tuning(record: Record) -> str | None:
+    """Say what the learner did, if it did the same for every nuisance and there were controls."""
+    tunings = {report.tuning for report in record.reports.values() if report.n_terms}
+    return tunings.pop() if len(tunings) == 1 and record.about.learner != "ols" else None
 
 
 def _cross_fitting(record: Record) -> str | None:
@@ -150,7 +157,12 @@ class EscapedSummary(Summary):
         room = False
         for label, value in self._facts:
             start = f"{label}:".ljust(_LABEL)
-            short = _LABEL + len(value) <= _HALF and label not in ("Model", "Formula", "Clusters")
+            short = _LABEL + len(value) <= _HALF and label not in (
+                "Model",
+                "Formula",
+                "Clusters",
+                "Nuisances",
+            )
             if short and room:
                 lines[-1] = lines[-1].ljust(_WIDTH - _HALF) + start + value
             else:

@@ -118,7 +118,7 @@ class EffectOnTreated(AverageEffect):
     def moments(self, eta: Eta) -> LinearMoments:
         treated, chance = self.design.treatments.values[:, 0], self._propensity(eta)
         contrast = (treated - chance) / (1 - chance) * (self.outcome - eta["g0"])
-        share = np.average(treated, weights=self.sample.weights)
+        share = np.average(treated, weights=self.sample.weights) or 1.0  # none, in a replicate
         return _ratio(contrast / share, treated / share)
 
 

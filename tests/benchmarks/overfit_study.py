@@ -6,6 +6,7 @@ import pandas as pd
 from common import CLUSTER, arguments, formula, publish, repeat
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.tree import DecisionTreeRegressor
 
 import fsdml
 
@@ -16,12 +17,14 @@ DESIGNS = {
 LEARNERS = [
     *(KNeighborsRegressor(k) for k in (2, 3, 5, 10)),
     *(ExtraTreesRegressor(20, min_samples_leaf=leaf) for leaf in (2, 3, 5)),
+    ExtraTreesRegressor(20, min_samples_split=3),
+    DecisionTreeRegressor(min_samples_leaf=2),
     *(
         HistGradientBoostingRegressor(max_iter=rounds, max_depth=4, min_samples_leaf=5)
-        for rounds in (30, 100, 300)
+        for rounds in (30, 100, 600)
     ),
 ]
-EDGES = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, float("inf")]
+EDGES = [0, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, float("inf")]
 
 
 def fit(setting, seed):
@@ -42,7 +45,7 @@ def main():
     options, fits = arguments(__doc__), []
     for design in DESIGNS:
         for learner in LEARNERS:
-            own = repeat(fit, (design, learner), 150, options)
+            own = repeat(fit, (design, learner), 120, options)
             fits.append(own)
             print(
                 design,

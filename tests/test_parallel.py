@@ -1,0 +1,58 @@
+import functools
+
+import joblib
+import pandas as pd
+import pytest
+from helpers import model
+from threadpoolctl import threadpool_info
+
+import fsdml
+from fsdml import parallel
+
+
+def all_parallel_work(data, n_jobs):
+    forest = fsdml.learners.Forest(3, min_samples_leaf=20)
+    built = model(data, learner={"outcome": forest}, n_jobs=n_jobs)
+    study = fsdml.simulation.monte_carlo(
+        functools.partial(fsdml.datasets.make_pliv, (12, 12)),
+        {"auto": lambda sample: fsdml.dml("y ~ d | z + nuis(x1 + x2)", sample).fit()},
+        6,
+        n_jobs=n_jobs,
+    )
+    fits = built.fit("jackknife"), built.fit(cross_fit=2)
+    return pd.concat(
+        [*(f.summary_frame() for f in fits), study.drop(columns=["seconds", "relative_time"])]
+    )
+
+
+def test_workers_change_no_number_and_no_thread_limit(df):
+    serial, limits = all_parallel_work(df, 1), threadpool_info()
+    assert all_parallel_work(df, 2).equals(serial)
+    assert threadpool_info() == limits
+
+
+def test_dask_gives_the_serial_numbers(df):
+    distributed = pytest.importorskip("distributed")
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        on_dask = all_parallel_work(df, -1)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(executed.values()) > 0
+    assert on_dask.equals(all_parallel_work(df, 1))
+
+
+def test_progress_shows_only_for_slow_work(df, capsys, monkeypatch):
+    monkeypatch.setattr(parallel, "QUIET_SECONDS", float("inf"))
+    model(df).fit(cross_fit=2)
+    assert tuple(capsys.readouterr()) == ("", "")
+    monkeypatch.setattr(parallel, "QUIET_SECONDS", -1)
+    model(df).fit(cross_fit=2)
+    assert "Cross-fitting" in capsys.readouterr().err
