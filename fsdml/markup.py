@@ -43,6 +43,13 @@ def latex(text: str) -> str:
     return re.sub(r"-(?=-)", "-{}", escaped)
 
 
+def latex_number(text: str) -> str:
+    """Set formatted numbers in mathematics, for true minus signs and powers of ten."""
+    text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text)
+    text = re.sub(r",(?=\d)|<", r"{\g<0>}", text)
+    return "$" + text.replace("inf", r"\infty").replace("nan", r"\mathrm{NaN}") + "$"
+
+
 def markdown(text: str) -> str:
     escaped = re.sub(r"([\\`*_|\[\]$~#])", r"\\\1", one_line(text))
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
@@ -61,7 +68,15 @@ def number(value: float, digits: int) -> str:
     size = abs(value)
     if size >= 1e10:
         return f"{value:.{max(digits, 1)}e}"
-    if size == 0 or size >= 10.0**-digits:
-        return f"{value + 0.0:.{digits}f}"
-    decimals = 1 - math.floor(math.log10(size))
-    return f"{value:.{decimals}f}" if decimals <= max(digits, 7) else f"{value:.1e}"
+    places = decimals(value, digits)
+    if size and places == digits and size < 10.0**-digits:
+        return f"{value:.1e}"
+    return f"{value + 0.0:.{places}f}"
+
+
+def decimals(value: float, digits: int) -> int:
+    """Return `digits`, or up to seven decimals if a small value needs them for two figures."""
+    if not 0 < abs(value) < 10.0**-digits:
+        return digits
+    needed = 1 - math.floor(math.log10(abs(value)))
+    return needed if needed <= 7 else digits

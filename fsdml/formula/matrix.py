@@ -21,7 +21,7 @@ from fsdml.formula.factors import Evaluator
 from fsdml.formula.terms import Factor, Term
 
 MAX_COLUMNS = 5_000  # from one term
-MAX_CELLS = 500_000_000
+MAX_CELLS = 500_000_000  # from the terms of one block that are not plain columns
 _DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time")
 
 
@@ -49,8 +49,7 @@ class Materialiser:
         """Code the terms as a regression would beside an intercept and the `given` terms."""
         crossed = {f for term in terms if len(term.factors) > 1 for f in term.factors}
         coded = [t for t in terms if t.members & crossed or not self._is_plain(t.factors[0])]
-        for term in coded:
-            self._check_width(term)
+        self._check_size(coded)
         given = [term for term in given if term.members <= crossed and term not in terms]
         built = self._encode([*given, *coded]) if coded else {}
         names, owners, columns = [], [], []
@@ -115,13 +114,19 @@ class Materialiser:
             if problem:
                 raise problem
 
-    def _check_width(self, term: Term) -> None:
-        width = math.prod(self._factor(factor).width for factor in term.factors)
-        if width > MAX_COLUMNS or (width > 50 and width * self._n_rows > MAX_CELLS):
+    def _check_size(self, coded: Sequence[Term]) -> None:
+        widths = {t: math.prod(self._factor(factor).width for factor in t.factors) for t in coded}
+        widest, total = max(coded, key=widths.__getitem__, default=None), sum(widths.values())
+        if widest is not None and widths[widest] > MAX_COLUMNS:
             raise DataError(
-                f"{term.label!r} has {width:,} levels, or columns, over {self._n_rows:,} rows. "
-                f"The limit for one term is {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. "
-                "Absorb it with fe(...), which needs no dummies, or leave it out."
+                f"{widest.label!r} has {widths[widest]:,} levels, or columns, and the limit for "
+                f"one term is {MAX_COLUMNS:,}. Absorb it with fe(...), which needs no dummies."
+            )
+        if widest is not None and total > 50 and total * self._n_rows > MAX_CELLS:
+            raise DataError(
+                f"Terms such as {widest.label!r} expand to {total:,} columns of {self._n_rows:,} "
+                f"rows, and the limit is {MAX_CELLS:,} cells. Absorb categoricals with fe(...), "
+                "and leave interactions to the learner."
             )
 
     def _encode(self, terms: Sequence[Term]) -> dict[Term, list[tuple[str, Array]]]:

@@ -17,6 +17,8 @@ from fsdml.formula.blocks import Summands
 from fsdml.formula.lexing import alias, as_written, column_name, reading, shown
 
 MAX_TERMS = 10_000
+MAX_DEGREE = 200
+_EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")
 _MAX_PRODUCTS = 100_000  # formulaic forms every ordered product before it merges them
 
 
@@ -115,7 +117,23 @@ def _factor(parsed: Any) -> Factor:
             f"In {shown(parsed.expr)}, ^ is Python's exclusive or, not a power. "
             f"Write {shown(parsed.expr.replace(' ^ ', '**'))}."
         )
+    _check_degree(factor)
     return factor
+
+
+def _check_degree(factor: Factor) -> None:
+    for call in ast.walk(factor.tree):
+        if isinstance(call, ast.Call) and getattr(call.func, "id", None) in _EXPANSIONS:
+            given = [
+                *call.args[1:2],
+                *(k.value for k in call.keywords if k.arg in ("df", "degree")),
+            ]
+            sizes = [getattr(node, "value", None) for node in given]
+            if any(isinstance(size, int) and size > MAX_DEGREE for size in sizes):
+                raise FormulaError(
+                    f"{factor.label!r} asks for more columns than the limit of {MAX_DEGREE} for a "
+                    "polynomial or spline. Lower its degree or df."
+                )
 
 
 def _count_terms(node: Any, piece: str, dot: Sequence[str] | None) -> int:

@@ -1,4 +1,4 @@
-"""The multiplier-bootstrap post-lasso of Chiang, Kato and Sasaki (2023), for any K."""
+"""The multiplier-bootstrap post-lasso of the paper's Section 5.1, for any K and uneven cells."""
 
 from __future__ import annotations
 

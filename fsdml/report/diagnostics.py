@@ -87,8 +87,11 @@ def _nuisance_fit(record: Record, ax: Any) -> None:
             )
     ax.axline((0, 0), slope=1, **GUIDE)
     ax.set(xlabel="Prediction (SD, binned)", ylabel="Mean target (SD)", title="Nuisance fit")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+    entries = len(ax.get_legend_handles_labels()[0])
+    if entries:
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.09 * entries * (high - low))  # room for the legend
+        ax.legend(frameon=False, fontsize="small", loc="upper left", handletextpad=0.1)
 
 
 def _influence(record: Record, ax: Any) -> None:

@@ -68,12 +68,12 @@ def estimate_rows(
             second.append("")
             continue
         row = column.estimates.loc[name]
-        first.append(
-            Figure(
-                markup.number(row["coef"], digits), "*" * sum(row["p"] < level for level in levels)
-            )
+        places = max(markup.decimals(row[part], digits) for part in ("coef", "se"))
+        stars = "*" * sum(row["p"] < level for level in levels)
+        first.append(Figure(markup.number(row["coef"], places), stars))
+        second.append(
+            Figure(_beneath(row, below or "se", digits if below in ("t", "p") else places))
         )
-        second.append(Figure(_beneath(row, below or "se", digits)))
     return [first, second] if below else [first]
 
 
@@ -102,9 +102,8 @@ def align_points(rows: list[Row]) -> list[Row]:
         )
         for i, (sign, whole, fraction) in parts.items():
             left = "-" * (signs - len(sign)) + "0" * (wholes - len(whole))
-            rows[i][k] = replace(
-                cells[i], pad_left=left, pad_right="0" * (fractions - len(fraction))
-            )
+            right = "0" * (fractions - len(fraction)) + "-" * signs  # the sign hangs off centre
+            rows[i][k] = replace(cells[i], pad_left=left, pad_right=right)
     return rows
 
 

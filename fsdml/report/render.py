@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import html
 import io
-import re
 import textwrap
 from collections.abc import Callable
 
@@ -25,13 +24,12 @@ def _notes(layout: Layout, escape: Callable[[str], str], template: str) -> str:
 def _latex_cell(cell: Cell) -> str:
     if not isinstance(cell, Figure):
         return cell if isinstance(cell, Raw) else markup.latex(cell)
-    text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell.text)
-    text = re.sub(r",(?=\d)", "{,}", text).replace("inf", r"\infty").replace("nan", r"\mathrm{NaN}")
     left, right = (
-        rf"\phantom{{${pad}$}}" if pad else "" for pad in (cell.pad_left, cell.pad_right)
+        rf"\phantom{{${pad.replace('-', '{-}')}$}}" if pad else ""
+        for pad in (cell.pad_left, cell.pad_right)
     )
     stars = rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
-    return f"{left}${text.replace('<', '{<}')}${stars}{right}"
+    return left + markup.latex_number(cell.text) + stars + right
 
 
 def _latex_tabular(layout: Layout) -> list[str]:

@@ -147,7 +147,8 @@ def regtable(
     outcomes = [canonical(column.outcome, known) for column in columns]
     spanners = [_spans([renamed.get(name, name) for name in outcomes])] if any(outcomes) else []
     if groups is not None:
-        spanners.insert(0, _group_spans(groups, len(columns), text))
+        spanners.append(_group_spans(groups, len(columns), text))
+        spanners.sort(key=len)  # the wider headers go on top
     headers = [["", *(f"({k + 1})" for k in range(len(columns)))]]
     if names is not None:
         headers.insert(0, ["", *map(text, names)])

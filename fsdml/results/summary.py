@@ -121,6 +121,16 @@ def _instrument_facts(record: Record) -> Facts:
     return facts
 
 
+def _tabular(columns: str, lines: list[str]) -> list[str]:
+    return [
+        rf"\begin{{tabular}}{{{columns}}}",
+        r"\toprule",
+        *lines,
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+
+
 class EscapedSummary(Summary):
     """`tables` holds the facts and the coefficients, as in statsmodels."""
 
@@ -186,7 +196,8 @@ class EscapedSummary(Summary):
 
     def as_html(self) -> str:
         def cell(tag: str, text: str, side: str) -> str:
-            return f'<{tag} style="text-align:{side};padding:2px 10px">{html.escape(text)}</{tag}>'
+            style = f"text-align:{side};padding:2px 10px" + (tag == "th") * ";white-space:nowrap"
+            return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
 
         facts = [
             cell("th", f"{label}:", "left") + cell("td", value, "left")
@@ -209,41 +220,19 @@ class EscapedSummary(Summary):
     def as_latex(self) -> str:
         """Return LaTeX that needs booktabs."""
         facts = [
-            f"{markup.latex(label)}: & {markup.latex(value)} \\\\" for label, value in self._facts
+            rf"{markup.latex(label)}: & \raggedright {markup.latex(value)} \tabularnewline"
+            for label, value in self._facts
         ]
-        header, *rows = (
-            " & ".join(
-                [
-                    markup.latex(row[0]),
-                    *(
-                        markup.latex(c) if not k else f"${c}$".replace("e", r"\mathrm{e}")
-                        for c in row[1:]
-                    ),
-                ]
-            )
-            + r" \\"
-            for k, row in enumerate(self._grid)
-        )
+        header = " & ".join(map(markup.latex, self._grid[0])) + r" \\"
+        rows = [
+            " & ".join([markup.latex(name), *map(markup.latex_number, numbers)]) + r" \\"
+            for name, *numbers in self._grid[1:]
+        ]
         lines = [r"\begin{center}", rf"\textbf{{{_TITLE}}}\par\smallskip"]
-        lines += [
-            r"\begin{tabular}{lp{0.65\linewidth}}",
-            r"\toprule",
-            *facts,
-            r"\bottomrule",
-            r"\end{tabular}",
-        ]
-        lines += [
-            r"\par\medskip",
-            r"\begin{tabular}{lrrrrrr}",
-            r"\toprule",
-            header,
-            r"\midrule",
-            *rows,
-        ]
-        lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}"]
-        return "\n".join(
-            [*lines, *(rf"\noindent {markup.latex(note)}\par" for note in self._notes)]
-        )
+        lines += [*_tabular(r"lp{0.65\linewidth}", facts), r"\par\medskip"]
+        lines += [*_tabular("lrrrrrr", [header, r"\midrule", *rows]), r"\end{center}"]
+        lines += [rf"\noindent {markup.latex(note)}\par" for note in self._notes]
+        return "\n".join(lines)
 
     def as_csv(self) -> str:
         text = io.StringIO()

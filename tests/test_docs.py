@@ -1,0 +1,72 @@
+"""The manual's code runs, and what it says of the package is true."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import fsdml
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for code in blocks(page, "python"):
+        exec(code, namespace)
+    plt.close("all")
+    assert namespace["fsdml"] is fsdml
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_shows_the_real_output(capsys):
+    runpy.run_module("fsdml", run_name="__main__")
+    assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [name for name in dir(fsdml.DMLResults) if not name.startswith("_")]
+    for module in (fsdml, fsdml.learners, fsdml.datasets, fsdml.simulation):
+        names += module.__all__
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_the_automobile_script(capsys):
+    result = runpy.run_path(str(ROOT / "docs" / "examples" / "automobiles.py"))["result"]
+    printed = capsys.readouterr().out
+    assert all(
+        words in printed for words in ("clustering_ids (999)", "Wald test", "Hansen's J: chi2(2)")
+    )
+    assert result.conf_int().loc["prices", 1] < 0
+
+
+def test_the_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "examples" / "automobiles.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
+    assert sum("text/html" in data for data in shown) == 2
+    assert r"\toprule" in (tmp_path / "demand.tex").read_text(encoding="utf-8")
