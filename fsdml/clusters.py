@@ -30,6 +30,10 @@ class Grouping:
         """Count the rows of each group."""
         return np.bincount(self.codes, minlength=self.count)
 
+    def clusters_per_level(self, levels: Codes) -> Codes:
+        """Count the groups in which each level of another coding occurs."""
+        return np.bincount(np.unique(levels * self.count + self.codes) // self.count)
+
     def take(self, rows: Mask | Codes) -> Grouping:
         """Keep some rows. The groups that remain keep their order."""
         codes = self.codes[rows]

@@ -10,14 +10,16 @@ import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.linalg import (
-    EPSILON,
+    ROUNDING,
     independent_columns,
     is_well_conditioned,
+    rounding_error,
     row_chunks,
     triangular_factor,
 )
 
-_ROUNDING = 30 * EPSILON  # relative error allowed in a stored number
+_WIDEST = 5_000
+_EFFECT_LEVELS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +43,47 @@ class Controls:
     def size(self) -> int:
         return self.values.shape[1]
 
-    @property
+    @cached_property
     def is_wide(self) -> bool:
         """Whether there are too many columns to fit them all without a penalty."""
-        return self.size > min(self.n_rows / 2, max(100, self.n_rows / 4), 5000)
+
+        def too_many(columns: int, rows: int) -> bool:
+            return columns > min(rows / 2, max(100, rows / 4))
+
+        if self.size >= _WIDEST:
+            return True
+        if not too_many(self.size, self.n_rows):
+            return False
+        effects = len(self.effect_dummies)  # selecting among these would let confounding back in
+        return too_many(self.size - effects, self.n_rows - effects)
+
+    @cached_property
+    def effect_dummies(self) -> Codes:
+        """The dummies of categoricals with so many levels that they act as fixed effects."""
+        runs = [run for run in self.binary_runs if len(run) >= _EFFECT_LEVELS]
+        dummies = np.array([j for run in runs for j in run], dtype=np.intp)
+        return dummies if len(dummies) < min(0.9 * self.n_rows, _WIDEST) else dummies[:0]
+
+    @cached_property
+    def binary_runs(self) -> list[list[int]]:
+        """Adjacent 0/1 columns that are never 1 together. Other binary columns stand alone."""
+        runs: list[list[int]] = []
+        taken = None
+        for j in np.flatnonzero(self.is_binary).tolist():
+            ones = self.values[:, j] == 1
+            is_dummy = bool((ones | (self.values[:, j] == 0)).all())
+            if is_dummy and taken is not None and runs[-1][-1] == j - 1 and not ones[taken].any():
+                runs[-1].append(j)
+                taken |= ones
+            else:
+                runs.append([j])
+                taken = ones if is_dummy else None
+        return runs
+
+    def levels(self, run: list[int]) -> Codes:
+        """Return each row's level of a binary run, with 0 for the base."""
+        values = self.values[:, run]
+        return (values > values.min(axis=0)) @ np.arange(1, len(run) + 1)
 
     @cached_property
     def center(self) -> Array:
@@ -58,7 +97,7 @@ class Controls:
             centred = self.values[rows] - self.center
             squares += np.einsum("ij,ij->j", centred, centred)
         spread = np.sqrt(squares / self.n_rows)
-        return np.where(spread > _ROUNDING * np.abs(self.center), spread, 0.0)
+        return np.where(spread > ROUNDING * np.abs(self.center), spread, 0.0)
 
     @cached_property
     def scale(self) -> Array:
@@ -104,7 +143,8 @@ def screen_controls(values: Array, names: Sequence[str]) -> Controls:
     if is_well_conditioned(np.asarray(gram)):
         return controls
     factor = triangular_factor(controls.standardised(rows).T for rows in chunks)
-    noise = np.maximum(_ROUNDING * np.abs(controls.center) / controls.spread, 1e-13)
+    sizes = np.hypot(controls.center, controls.spread) / controls.spread
+    noise = np.maximum(rounding_error(controls.values) * sizes, 1e-13)
     kept, rotation = independent_columns(factor / np.sqrt(controls.n_rows), noise)
     return replace(_keep(controls, kept), rotation=rotation / controls.spread[kept, None])
 

@@ -69,11 +69,22 @@ def estimate(
     found = _steps(white, weights, meat, method, root, start)
     return replace(
         found,
+        notes=_exact_fit_notes(white, found.params),
         params=to_x @ found.params,
         influence=found.influence @ to_x.T,
         weight_root=to_z @ found.weight_root,
         sensitivity=to_x @ found.sensitivity @ to_z.T,
     )
+
+
+def _exact_fit_notes(moments: LinearMoments, theta: Array) -> tuple[Note, ...]:
+    if np.linalg.norm(moments.residuals(theta)) > 1e-10 * np.linalg.norm(moments.y):
+        return ()
+    text = (
+        "The model fits the outcome exactly, so the standard errors are rounding error. Check "
+        "whether the outcome was computed from the treatments and controls."
+    )
+    return (warning(text),)
 
 
 def _initial_root(weight: Any, n_moments: int) -> Array:

@@ -11,6 +11,7 @@ import scipy.linalg
 from fsdml._typing import Array, Codes
 
 EPSILON = float(np.finfo(float).eps)
+ROUNDING = 30 * EPSILON  # relative error allowed in a float64
 _SINGULAR = 1e-12  # eigenvalue of a unit-diagonal Gram matrix that counts as zero
 _WELL_CONDITIONED = 1e-4  # smallest such eigenvalue at which normal equations are safe
 
@@ -36,6 +37,15 @@ def weighted(values: Array, weights: Array | None) -> Array:
 def unit_mean(weights: Array | None) -> Array | None:
     """Rescale weights to a mean of one."""
     return None if weights is None else weights / weights.mean()
+
+
+def rounding_error(values: Array) -> Array:
+    """Return each column's relative error, which is large if it was stored as float32."""
+    some = values[:: max(1, len(values) // 1000)]
+    with np.errstate(over="ignore"):
+        single = (some == some.astype(np.float32)).all(axis=0)
+    exact = (some * 16 == np.round(some * 16)).all(axis=0)
+    return np.where(single & ~exact, 2e-7, ROUNDING)
 
 
 def diagonal_scale(matrix: Array) -> Array:

@@ -71,9 +71,18 @@ class Rows:
     predicted: dict[str, Array]  # its prediction, on the same scale
 
 
-# For each dimension, one row per deleted group of clusters; NaN where it is not identified.
-# Cluster c belongs to group c modulo the number of groups.
-Replicates = tuple[Array, ...]
+@dataclass(frozen=True, eq=False)
+class Deletions:
+    """One dimension's jackknife: each cluster's group, and the estimate without each group.
+
+    An estimate that is not identified is NaN.
+    """
+
+    groups: Codes
+    estimates: Array
+
+
+Replicates = tuple[Deletions, ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -129,3 +129,20 @@ def test_an_instrument_exactly_unrelated_to_the_treatment(df):
     df["none"] = partial_out(df.z3, df[["d", "x1"]])
     with pytest.raises(fsdml.IdentificationError, match="unrelated"):
         ols(df, "y ~ d | none + nuis(x1)")
+
+
+def test_float32_rounding_is_not_variation(df):
+    single = df.astype({"x1": "float32", "x2": "float32"}).assign(sum=lambda f: f.x1 + f.x2)
+    with pytest.raises(fsdml.IdentificationError, match="determined by the controls"):
+        fit(single, "y ~ sum + nuis(x1 + x2)")
+    assert_same(fit(single, "y ~ d + nuis(x1 + x2 + sum)"), fit(single, "y ~ d + nuis(x1 + x2)"))
+
+
+def test_an_exact_fit_gives_a_warning(df):
+    with pytest.warns(fsdml.FsdmlWarning, match="fits the outcome exactly"):
+        assert_allclose(ols(df.assign(y=np.pi * df.d + df.x1), "y ~ d + nuis(x1)").params, np.pi)
+
+
+def test_exogenous_columns_are_recognised_by_value(df):
+    result = fsdml.DML(df.y, np.c_[df.d, df.w], np.c_[df.z, df.w], df.x1, cluster=df[CLUSTER]).fit()
+    assert_allclose(result.first_stage(), fit(df, "y ~ d + w | z + w + nuis(x1)").first_stage())

@@ -131,6 +131,7 @@ def build_design(
     instruments = None
     if spec.instruments is not None:
         instruments = _modelled(source, spec.instruments, controls, "instrument")
+        instruments = _name_exogenous(instruments, treatments)
     features = screened(source.block(controls), rows.notes)
     rows.notes += source.notes
     sample, provenance = rows.finish(effects)
@@ -165,6 +166,16 @@ def _modelled(
     if len(set(block.names)) < block.size:
         raise FormulaError(f"Two {role} columns have the same name among {listing(block.names)}.")
     return block
+
+
+def _name_exogenous(instruments: Block, treatments: Block) -> Block:
+    """Give an instrument that equals a treatment the treatment's name, which marks it exogenous."""
+    names = list(instruments.names)
+    for name, column in zip(treatments.names, treatments.values.T, strict=True):
+        for j, other in enumerate(instruments.values.T):
+            if name not in names and np.array_equal(column, other):
+                names[j] = name
+    return replace(instruments, names=tuple(names))
 
 
 def _drop_uninformative(rows: Selection, effects: Sequence[Grouping], counts: Array | None) -> bool:

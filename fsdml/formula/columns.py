@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+import unicodedata
 from collections import defaultdict
 from decimal import Decimal
 
@@ -115,20 +116,28 @@ def _remedy(name: str, odd: list[str]) -> str:
     return "Convert it with pd.to_numeric."
 
 
+def _spelling(label: object) -> str:
+    """Reduce a label to what a reader would see in it."""
+    text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
+    text = " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+    text = text if text.isprintable() else "".join(filter(str.isprintable, text))
+    return text if text in _MISSING_CODES else text.rstrip(".")
+
+
 def label_warnings(name: str, labels: pd.Index) -> list[Note]:
     """Warn of labels that are probably one label typed in two ways, or a missing-value code."""
     if labels.dtype.kind in "fiubmM":
         return []
     spellings = defaultdict(list)
     for label in labels.tolist():
-        whole = isinstance(label, float) and label.is_integer()
-        spellings[" ".join(str(int(label) if whole else label).split()).casefold()].append(label)
+        spellings[_spelling(label)].append(label)
     notes = []
     twins = [label for group in spellings.values() if len(group) > 1 for label in group]
     if twins:
         notes.append(
             warning(
-                f"Labels of {name!r} differ only by case, spaces or type and count as different: "
+                f"Labels of {name!r} differ only by case, spaces, type or encoding, so they count "
+                "apart: "
                 f"{listing(twins, 6)}. If they are the same, use "
                 ".astype('string').str.strip().str.lower()."
             )

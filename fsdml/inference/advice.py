@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from fsdml.clusters import fewest
 from fsdml.inference.instruments import weakest_first_stage
+from fsdml.inference.sandwich import cluster_products
 from fsdml.inference.structure import effective_clusters, is_degenerate
 from fsdml.record import Record
 
@@ -11,11 +14,12 @@ _FEW_EFFECTIVE = 25
 _NUISANCE_SHARE = 0.5  # of the fewest clusters
 _MOMENT_SHARE = 0.25
 _WEAK_F = 10
+_UNSTABLE_RATIO = 2
 
 
 def advice(record: Record) -> list[str]:
     """Return the notes that apply."""
-    checks = (_uneven, _used_up, _weak, _many_moments, _degenerate)
+    checks = (_uneven, _used_up, _weak, _many_moments, _degenerate, _unstable)
     return [text for text in (check(record) for check in checks) if text]
 
 
@@ -65,6 +69,20 @@ def _many_moments(record: Record) -> str | None:
     return (
         f"There are many moments ({count}) for {dimension.count:,} clusters of {dimension.name!r}, "
         f"so the efficient weight and the J test are noisy. Use {one_step}fewer instruments."
+    )
+
+
+def _unstable(record: Record) -> str | None:
+    smooth = all(report.dof is not None for report in record.reports.values())
+    if smooth or record.covariance.cov_type != "jackknife":
+        return None
+    psd = cluster_products(record.point.influence[0], record.clusters, "psd", False)
+    ratio = np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)).max()
+    if ratio < _UNSTABLE_RATIO:
+        return None
+    return (
+        f"The jackknife error is {ratio:.1f} times the PSD one, partly because it magnifies the "
+        "learner's own noise from refit to refit. Use a stabler learner, such as the default."
     )
 
 

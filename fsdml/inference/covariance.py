@@ -106,11 +106,11 @@ def _jackknife(
 ) -> Covariance:
     assert replicates is not None
     matrix, notes = np.zeros((len(point.params),) * 2), []
-    for dimension, estimates in zip(clusters, replicates, strict=True):
-        groups, failed = len(estimates), np.flatnonzero(np.isnan(estimates).any(axis=1))
-        if len(failed):
-            labels = failed if dimension.labels is None else dimension.labels[failed]
-            which = "" if groups == dimension.count else "the group of clusters that holds "
+    for dimension, deletions in zip(clusters, replicates, strict=True):
+        estimates, groups = deletions.estimates, len(deletions.estimates)
+        labels = dimension.labels[np.isnan(estimates[deletions.groups]).any(axis=1)]
+        if len(labels):
+            which = "" if groups == dimension.count else "the group of "
             raise IdentificationError(
                 f"A jackknife replicate is not identified: without {which}{dimension.name} "
                 f"{listing(labels)}, the parameters cannot be estimated, as with a single treated "
@@ -125,7 +125,9 @@ def _jackknife(
                 f"{groups:,} groups, to bound the number of refits."
             )
             notes.append(Note(text))
-    return options.result("jackknife", matrix, min(map(len, replicates)), *notes)
+    return options.result(
+        "jackknife", matrix, min(len(each.estimates) for each in replicates), *notes
+    )
 
 
 COVARIANCES: dict[str, Callable[[Point, Clusters, Options, Replicates | None], Covariance]] = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Codes
 from fsdml.clusters import Clusters, Grouping
 from fsdml.errors import IdentificationError
 from fsdml.gmm import Estimate
@@ -16,7 +16,7 @@ from fsdml.learners.smoother import Tuned
 from fsdml.learners.trainer import Frozen, Plan, Trainer
 from fsdml.linalg import least_squares
 from fsdml.parallel import parallel_map
-from fsdml.record import Replicates
+from fsdml.record import Deletions, Replicates
 from fsdml.scores.base import Eta, Score
 from fsdml.scores.linear import PartiallyLinear
 from fsdml.solver import jacobian, minimise
@@ -52,13 +52,14 @@ def replicates(fit: FullFit, clusters: Clusters, n_jobs: int | None) -> Replicat
             downdates = downdates or Downdates(
                 fit.frozen, score.residuals(fit.eta), score.design.controls, score.sample
             )
-            result.append(_downdated(fit, score, downdates, _groups(dimension, MAX_DOWNDATES)))
+            groups, rows = _groups(dimension, MAX_DOWNDATES, fit.seed)
+            estimates = _downdated(fit, score, downdates, rows)
         else:
             limit = _affordable_refits(score, smoothers) if all_smooth else MAX_REFITS
-            groups = _groups(dimension, limit)
-            refit = functools.partial(_refit, fit, groups)
-            label = f"Jackknife over {dimension.name}"
-            result.append(np.array(list(parallel_map(refit, range(groups.count), n_jobs, label))))
+            groups, rows = _groups(dimension, limit, fit.seed)
+            refit, label = functools.partial(_refit, fit, rows), f"Jackknife over {rows.name}"
+            estimates = np.array(list(parallel_map(refit, range(rows.count), n_jobs, label)))
+        result.append(Deletions(groups, estimates))
     return tuple(result)
 
 
@@ -67,9 +68,16 @@ def _affordable_refits(score: Score, smoothers: list[Tuned]) -> int:
     return int(np.clip(_BASIS_REFIT_CELLS // cells, MAX_REFITS, MAX_BASIS_REFITS))
 
 
-def _groups(dimension: Grouping, limit: int) -> Grouping:
-    count = min(dimension.count, limit)
-    return Grouping(dimension.name, dimension.codes % count, count)
+def _groups(dimension: Grouping, limit: int, seed: int) -> tuple[Codes, Grouping]:
+    """Return each cluster's group, and the same partition by row.
+
+    Groups must be random. Clusters are numbered by their data, so dealing them out in turn would
+    make the groups alike and the variance too small.
+    """
+    groups = np.arange(dimension.count)
+    if dimension.count > limit:
+        groups = np.random.default_rng(seed).permutation(groups) % limit
+    return groups, Grouping(dimension.name, groups[dimension.codes], min(dimension.count, limit))
 
 
 def _is_identified(fit: FullFit, slope: Array) -> bool:

@@ -20,8 +20,8 @@ def effective_clusters(record: Record, dimension: Grouping) -> float:
 
 def cluster_influence(record: Record, replicates: Replicates) -> pd.DataFrame:
     tables = {}
-    for dimension, estimates in zip(record.clusters, replicates, strict=True):
-        groups = np.arange(dimension.count) % len(estimates)
+    for dimension, deletions in zip(record.clusters, replicates, strict=True):
+        groups, estimates = deletions.groups, deletions.estimates
         columns = {
             "size": dimension.sizes(),
             "leverage": dimension.sums(record.rows.leverage),

@@ -12,11 +12,12 @@ from fsdml.folds import tuning_folds
 from fsdml.learners.base import Fit, Task, checked_options
 from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
 from fsdml.learners.gram import System, Terms
-from fsdml.learners.paths import best_ridge_penalties, cross_validated_net
+from fsdml.learners.paths import best_ridge_penalties, cross_validated_net, least_penalty
 from fsdml.learners.rules import Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner, Tuned
 
 _FOLDS = 5
+_LARGE = 1_000
 
 
 @checked_options
@@ -43,6 +44,7 @@ class Auto(BasisLearner):
     tuning: str = "strict"
 
     _name = "auto"
+    _keeps_linear = True
 
     def __post_init__(self) -> None:
         check_basis(self.basis)
@@ -63,19 +65,27 @@ class Auto(BasisLearner):
         controls = task.controls
         select = controls.is_wide and self.basis != "tensor"
         columns = _select_controls(task) if select else np.arange(controls.size)
-        return dictionary_basis(controls, self.basis, columns)
+        return dictionary_basis(controls, self.basis, columns, task.sample.clusters)
 
     def _tune(self, system: System, task: Task) -> list[Rule]:
         terms, n_linear = system.terms, system.terms.basis.n_linear
         n_free = 1 + terms.n_forced + n_linear
-        partitions, folds = tuning_folds(task.sample.clusters, self.tuning, _FOLDS)
+        n_folds = _FOLDS if terms.size <= _LARGE else 3  # each block holds a Gram matrix
+        partitions, folds = tuning_folds(task.sample.clusters, self.tuning, n_folds)
         linear = f"{n_linear} linear terms unpenalised"
         if n_free == terms.size:
             return [Rule.unpenalised(np.arange(n_free), linear)] * system.n_targets
         reduced, train, valid = cross_validation(system, n_free, partitions)
-        penalty = best_ridge_penalties(train, valid, reduced.size).min()
+        room = _room(task) - n_free  # the dictionary may use half of it, and never interpolates
+        floor = least_penalty(reduced.gram[: reduced.size, : reduced.size], room / 2)
+        penalty = max(best_ridge_penalties(train, valid, reduced.size).min(), floor)
         tuning = f"{linear}; ridge {penalty:.2g} on {reduced.size} more, {folds}"
         return [reduced.rule(tuning, ridge=penalty)] * system.n_targets
+
+
+def _room(task: Task) -> int:
+    """Count the rows, less the levels of the largest fixed effect."""
+    return task.sample.n_rows - max((effect.count for effect in task.sample.effects), default=0)
 
 
 def _select_controls(task: Task) -> Codes:
@@ -92,4 +102,4 @@ def _select_controls(task: Task) -> Codes:
         selected |= (
             cross_validated_net(reduced.gram, train, valid, reduced.size, j, 1, limit)[1] != 0
         )
-    return reduced.columns[: reduced.size][selected] - 1
+    return np.union1d(reduced.columns[: reduced.size][selected] - 1, task.controls.effect_dummies)

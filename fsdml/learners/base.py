@@ -77,6 +77,7 @@ class Learner(ABC):
 
     _name: ClassVar[str]
     _on_basis: ClassVar[bool] = False  # linear in a basis: fits many targets and indices at once
+    _keeps_linear: ClassVar[bool] = False  # leaves the controls as written unpenalised
 
     @abstractmethod
     def _fit(self, task: Task) -> Fit: ...

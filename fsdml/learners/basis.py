@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
+from fsdml.clusters import Clusters
 from fsdml.controls import Controls
 from fsdml.errors import DataError, check_option
 
@@ -18,6 +19,7 @@ MAX_EXPANDED = 5_000
 _COMFORTABLE = 700  # largest basis chosen without being asked for
 _DICTIONARY_PRODUCTS = 450
 _DICTIONARY_CURVES = 600
+_PRODUCT_LEVELS = 6  # most levels of a categorical that enters products
 _MIN_DISTINCT = 8  # a control with fewer values gets no splines
 
 Ramp = tuple[int, float, float, float]
@@ -184,7 +186,9 @@ def _products(name: str, features: list[list[int]], start: int) -> list[tuple[in
     return products
 
 
-def dictionary_basis(controls: Controls, name: str | None, columns: Codes) -> Basis:
+def dictionary_basis(
+    controls: Controls, name: str | None, columns: Codes, clusters: Clusters
+) -> Basis:
     """Build the default learner's terms: splines, squares and products, as many as fit."""
     if name == "tensor":
         return spline_basis(controls, name, rotate=True)
@@ -193,7 +197,8 @@ def dictionary_basis(controls: Controls, name: str | None, columns: Codes) -> Ba
         return _assemble("linear", controls, columns, True)
     splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES
     ramps = _ramps(controls, columns, textbook=False) if splines else []
-    pool, base_levels = _product_pool(controls, name, columns, curved, len(columns) + len(ramps))
+    categoricals = _interacting(controls, columns, clusters)
+    pool, base_levels = _product_pool(name, curved, categoricals, len(columns) + len(ramps))
     pairs = [(a, b) for one, two in itertools.combinations(pool, 2) for a in one for b in two]
     parts = {"splines": ramps, "squares": curved, "products": pairs}
     label = ", ".join(part for part, terms in parts.items() if terms) or "linear"
@@ -203,45 +208,40 @@ def dictionary_basis(controls: Controls, name: str | None, columns: Codes) -> Ba
 
 
 def _product_pool(
-    controls: Controls, name: str | None, columns: Codes, curved: list[int], start: int
+    name: str | None, curved: list[int], categoricals: list[list[int]], start: int
 ) -> tuple[list[list[int]], list[Codes]]:
-    """Choose the variables to multiply in pairs: all, else those with many values, else none.
+    """Choose the variables to multiply in pairs: all, else the non-binary ones, else none.
 
     A categorical counts as one variable and gets its base level back, so that the choice of that
     level cannot matter.
     """
     if name == "additive":
         return [], []
-    continuous, base_levels = [[k] for k in curved], []
-    categoricals = _exclusive_runs(controls, columns)
+    continuous, levels = [[k] for k in curved], []
+    base_levels: list[Codes] = []
     for run in categoricals:
-        if len(run) > 1:
-            base_levels.append(np.array(run))
-            run.append(start + len(base_levels) - 1)
-    for pool, bases in (([*continuous, *categoricals], base_levels), (continuous, [])):
+        levels.append(run if len(run) == 1 else [*run, start + len(base_levels)])
+        base_levels += [np.array(run)] if len(run) > 1 else []
+    for pool, bases in (([*continuous, *levels], base_levels), (continuous, [])):
         sizes = _basis_sizes([len(variable) for variable in pool])
         if name == "pairwise":
-            _check_size(name, sizes["pairwise"], len(columns))
+            _check_size(name, sizes["pairwise"], len(pool))
         if name == "pairwise" or sizes["pairwise"] - sizes["additive"] <= _DICTIONARY_PRODUCTS:
             return pool, bases
     return [], []
 
 
-def _exclusive_runs(controls: Controls, columns: Codes) -> list[list[int]]:
-    """Group adjacent 0/1 columns that are never 1 together. Other binary columns stand alone."""
-    runs: list[list[int]] = []
-    taken = None
-    for k, j in enumerate(columns):
-        if not controls.is_binary[j]:
-            taken = None
-            continue
-        column = controls.values[:, j]
-        ones = column == 1
-        is_dummy = bool((ones | (column == 0)).all())
-        if is_dummy and taken is not None and not (taken & ones).any():
-            runs[-1].append(k)
-            taken |= ones
-        else:
-            runs.append([k])
-            taken = ones if is_dummy else None
-    return runs
+def _interacting(controls: Controls, columns: Codes, clusters: Clusters) -> list[list[int]]:
+    """Return the categoricals whose products cross-validation can judge, by position.
+
+    Those have few levels, each found in several clusters of every dimension. A product with one
+    cluster's dummy says nothing of held-out clusters, so no penalty on it could be validated.
+    """
+    position = {j: k for k, j in enumerate(columns.tolist())}
+
+    def is_spread(run: list[int]) -> bool:
+        levels = controls.levels(run)
+        return all(d.clusters_per_level(levels).min() >= min(3, d.count) for d in clusters)
+
+    runs = [r for r in controls.binary_runs if len(r) < _PRODUCT_LEVELS and set(r) <= set(position)]
+    return [[position[j] for j in run] for run in runs if is_spread(run)]

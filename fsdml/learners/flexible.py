@@ -73,7 +73,13 @@ def _train_estimator(
     folded = estimators.give_cluster_folds(model, task.sample.clusters, inputs, target)
     weights = task.sample.weights
     options = {} if weights is None else {estimators.weight_keyword(model): weights.copy()}
-    model.fit(inputs, target.copy(), **options)
+    try:
+        model.fit(inputs, target.copy(), **options)
+    except ValueError as error:
+        raise DataError(
+            f"The learner {label} failed on {task.names[0]!r}, with {len(target):,} training "
+            f"rows: {error}"
+        ) from error
 
     def predict(controls: Controls) -> Array:
         new = features(controls)

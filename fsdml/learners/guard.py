@@ -1,11 +1,13 @@
-"""The overfitting guard: compare in-sample residuals with those on one holdout of clusters."""
+"""Guards on a learner: against overfitting, and against cluster effects that it cannot learn."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.errors import IdentificationError, Note, OverfitWarning
+from fsdml.clusters import Clusters
+from fsdml.controls import Controls
+from fsdml.errors import IdentificationError, Note, OverfitWarning, warning
 from fsdml.folds import holdout
 from fsdml.learners.absorb import absorb
 from fsdml.learners.base import Learner, Task
@@ -34,6 +36,21 @@ def holdout_ratio(learner: Learner, task: Task, fitted: Array) -> float | None:
         absorb(errors, held.sample.effects, held.sample.weights)
     inside, outside = np.average(np.abs(errors), axis=1, weights=held.sample.weights)
     return float(inside / outside) if outside > 1e-6 * task.targets.std() else None
+
+
+def check_cluster_dummies(controls: Controls, clusters: Clusters, cause: str) -> list[Note]:
+    """Warn if many rows have a dummy that no other cluster shares."""
+    for run in controls.binary_runs:
+        levels = controls.levels(run)
+        for dimension in clusters:
+            if (dimension.clusters_per_level(levels) == 1)[levels].mean() > 0.1:
+                text = (
+                    f"Controls such as {controls.names[run[0]]!r} mark single clusters of "
+                    f"{dimension.name!r}, and {cause}, which can bias the estimate. Move them "
+                    "from nuis() to fe()."
+                )
+                return [warning(text)]
+    return []
 
 
 def check_overfit(learner: Learner, task: Task, fitted: Array) -> tuple[float | None, list[Note]]:

@@ -30,6 +30,7 @@ class OLS(BasisLearner):
     basis: str = "linear"
 
     _name = "ols"
+    _keeps_linear = True
     _tuning_rounds = 1
 
     def __post_init__(self) -> None:

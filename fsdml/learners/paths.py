@@ -10,6 +10,7 @@ from fsdml._typing import Array
 
 RIDGE_GRID = np.logspace(-6, 4, 41)
 _NET_STEPS, _NET_RANGE = 40, 1e-4
+_TIE = 1e-10  # losses this close differ by rounding, and the larger penalty wins
 _PATIENCE = 4  # steps past the best validation loss before a path is abandoned
 
 
@@ -24,8 +25,17 @@ def best_ridge_penalties(train: Array, valid: Array, size: int) -> Array:
     for j in range(signal.shape[2]):
         paths = signal[:, :, [j]] * shrink
         losses = (paths * (quadratic @ paths - 2 * linear[:, :, [j]])).sum(axis=(0, 1))
-        best.append(RIDGE_GRID[np.argmin(losses)])
+        best.append(RIDGE_GRID[losses <= losses.min() + _TIE].max())
     return np.array(best)
+
+
+def least_penalty(gram: Array, max_dof: float) -> float:
+    """Return the smallest ridge penalty on the grid that uses at most `max_dof`."""
+    if len(gram) <= max_dof:
+        return 0.0
+    values = np.maximum(np.linalg.eigvalsh(gram), 0)[:, None]
+    allowed = (values / (values + RIDGE_GRID)).sum(axis=0) <= max_dof
+    return float(RIDGE_GRID[allowed].min(initial=RIDGE_GRID[-1]))
 
 
 class Descent:

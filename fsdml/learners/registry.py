@@ -25,7 +25,7 @@ def resolve(learner: Any) -> Learner:
         return learner
     if isinstance(learner, type):
         raise ValueError(f"learner must be an instance, not a class: write {learner.__name__}().")
-    if hasattr(learner, "fit") and hasattr(learner, "predict"):
+    if hasattr(learner, "fit") and hasattr(type(learner), "predict"):
         if not hasattr(learner, "get_params"):
             raise ValueError(
                 f"The learner {type(learner).__name__} has no get_params, so it cannot be cloned. "

@@ -16,6 +16,7 @@ from fsdml.inference import jackknife
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.inference.sandwich import ScoreCovariance
+from fsdml.learners.guard import check_cluster_dummies
 from fsdml.learners.trainer import Frozen, Plan, Trainer
 from fsdml.linalg import weighted
 from fsdml.models.crossfit import Nuisances, assessed, cross_fit, learn_once
@@ -175,10 +176,18 @@ class Model:
             score, options = self._score, self._settings
             if n_folds:
                 found = cross_fit(score, n_folds, options.seed, draw, options.n_jobs)
+                exposed = [score.features(name) for name in found.reports]
+                cause = "cross-fitting cannot learn the effects of held-out clusters"
             else:
                 plan = Plan(score.sample, options.seed, guard=options.check_overfit)
                 trainer = Trainer(plan, options.n_jobs)
                 found, self._frozen = learn_once(score, trainer), trainer.learned.frozen
+                exposed = [
+                    r.controls for r in trainer.requests.values() if not r.learner._keeps_linear
+                ]
+                cause = "this learner does not remove their effects in full"
+            for controls in filter(None, dict.fromkeys(exposed)):
+                found.notes.extend(check_cluster_dummies(controls, score.sample.clusters, cause))
             remarks = score.review(found.eta)
             self._learned[n_folds, draw] = assessed(found, score.sample.weights), remarks
         return self._learned[n_folds, draw]

@@ -223,7 +223,7 @@ class DMLResults(Estimates):
         sum of squares. The estimates are the jackknife's replicates, so they may take refits.
         """
         replicates = self._replicates("cluster_influence()")
-        if any(np.isnan(estimates).any() for estimates in replicates):
+        if any(np.isnan(each.estimates).any() for each in replicates):
             emit([warning("Without some clusters the model is not identified: those show NaN.")])
         return structure.cluster_influence(self._record, replicates)
 

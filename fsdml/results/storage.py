@@ -24,7 +24,7 @@ from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
 from fsdml.files import replacing
 from fsdml.learners.base import Report
 from fsdml.moments import LinearMoments
-from fsdml.record import About, Covariance, Point, Record, Rows
+from fsdml.record import About, Covariance, Deletions, Point, Record, Rows
 from fsdml.results.labels import Get, Put, decode_index, encode_index
 
 VERSION = 1
@@ -38,6 +38,7 @@ _CLASSES: dict[str, Any] = {
     "point": Point,
     "covariance": Covariance,
     "rows": Rows,
+    "deletions": Deletions,
     "grouping": Grouping,
     "linear": LinearMoments,
     "report": Report,

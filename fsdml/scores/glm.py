@@ -17,8 +17,8 @@ from fsdml.learners.glm import FAMILIES, Logit
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.linalg import weighted
 from fsdml.moments import Moments, hat_shares
-from fsdml.scores.base import BuiltIn, Eta, Score, require_binary
-from fsdml.scores.identification import check_identified, linear_residuals
+from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
+from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
 
 INDEX = "l(x)"
 
@@ -112,6 +112,11 @@ class PartiallyLogit(BuiltIn):
 
     def _partialled(self, eta: Eta) -> Array:
         return self.design.treatments.values - np.column_stack([eta[n] for n in self.names])
+
+    def review(self, eta: Eta) -> Remarks:
+        residuals = dict(zip(self.names, self._partialled(eta).T, strict=True))
+        check_residual_variation(self.design, residuals)
+        return Remarks()
 
     def moments(self, eta: Eta) -> Moments:
         family, start = FAMILIES[self._name], np.zeros(len(self.names))

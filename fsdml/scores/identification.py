@@ -7,12 +7,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.controls import no_controls
 from fsdml.design import Block, Design
 from fsdml.errors import IdentificationError, Note, listing
 from fsdml.learners.base import Task
 from fsdml.learners.ols import OLS
-from fsdml.linalg import EPSILON, independent_columns, row_chunks, triangular_factor, weighted
+from fsdml.linalg import (
+    ROUNDING,
+    independent_columns,
+    rounding_error,
+    row_chunks,
+    triangular_factor,
+    weighted,
+)
 
 _VANISHED = 1e-8  # share of a standard deviation below which nothing is left
 
@@ -27,14 +33,15 @@ def linear_residuals(design: Design) -> dict[str, Array]:
     """Partial the linear controls and fixed effects out of every variable."""
     columns, controls = variables(design), design.controls
     if controls.is_wide:
-        controls = no_controls(controls.n_rows)
+        controls = controls.select(controls.effect_dummies)
     task = Task(np.array(list(columns.values())).T, tuple(columns), controls, design.sample)
     return dict(zip(columns, (task.targets - OLS()._fit(task).in_sample()).T, strict=True))
 
 
 def _noise(column: Array) -> float:
     """Return the size of a residual that is no more than rounding error."""
-    return float(_VANISHED * column.std() + 30 * EPSILON * abs(column.mean()))
+    spread = column.std()
+    return float(_VANISHED * spread + rounding_error(column) * np.hypot(column.mean(), spread))
 
 
 def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | None) -> Codes:
@@ -47,7 +54,7 @@ def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | 
 
 def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str) -> str:
     column = variables(design)[name]
-    if column.std() <= 30 * EPSILON * abs(column.mean()):
+    if column.std() <= ROUNDING * abs(column.mean()):
         return "is constant in the rows in use"
     if residuals[name].std() <= _noise(column):
         effects = " or the fixed effects in fe()" if design.sample.effects else ""
@@ -89,12 +96,12 @@ def check_identified(design: Design, residuals: Mapping[str, Array]) -> tuple[Co
 
 def check_residual_variation(design: Design, residuals: Mapping[str, Array]) -> None:
     """Refuse variables that a flexible learner has fitted perfectly."""
-    for name, column in variables(design).items():
-        left = residuals[name].std()
+    for name, residual in residuals.items():
+        column, left = variables(design)[name], residual.std()
         # A large linear part is innocent, so compare with what least squares leaves.
         if left < 1e-3 * column.std() and left < 1e-3 * linear_residuals(design)[name].std():
             raise IdentificationError(
                 f"The residuals of {name!r} vanish: it is a function of the controls, or the "
-                "learner overfits it. Remove the controls that determine it, use a simpler "
-                "learner such as 'ols', or pass cross_fit= to fit()."
+                "learner overfits it. Remove the controls that determine it, move group "
+                "indicators to fe(), use learner='ols', or pass cross_fit= to fit()."
             )

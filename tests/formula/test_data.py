@@ -237,6 +237,12 @@ def test_dates_are_not_made_dummies_by_accident(df):
         fit(df.assign(x1=pd.date_range("2020", periods=400)))
 
 
+@pytest.mark.parametrize("twin", ["cafe\u0301", "ｃａｆé", "café.", "café\u200b", "CAFÉ"])
+def test_labels_that_only_look_alike(df, twin):
+    with pytest.warns(fsdml.FsdmlWarning, match="Labels of 'g' differ only"):
+        fit(df.assign(g=df.g.replace({"a": "café", "b": twin})), "y ~ d + nuis(g)")
+
+
 def test_labels_that_differ_by_case_or_spaces(df, run):
     df["firm"] = "Firm" + df.firm.astype(str)
     df.loc[0, "firm"] = "firm3 "

@@ -94,3 +94,10 @@ def test_a_single_treated_cluster_is_reported(df, extra, options):
     with pytest.warns(fsdml.FsdmlWarning, match="not identified"):
         table = built.fit().cluster_influence()
     assert table.index[table["estimate[t]"].isna()].tolist() == [("firm", 5)]
+
+
+def test_groups_are_not_stratified_on_discrete_data():
+    rng = np.random.default_rng(0)
+    y, d, x = rng.integers(0, 2, (3, 3000))
+    built = fsdml.DML(y, d, controls=x, learner=LinearRegression())
+    assert_allclose(built.fit("jackknife").bse, built.fit().bse, rtol=0.2)

@@ -90,7 +90,7 @@ def test_multiplier_lasso_equals_the_papers_recipe(df):
 
 def test_auto_equals_its_recipe(df):
     controls = screen_controls(np.asfortranarray(df[["x1", "x2"]]), ["x1", "x2"])
-    terms = gram.Terms(dictionary_basis(controls, None, np.arange(2)), controls).whole().T
+    terms = gram.Terms(dictionary_basis(controls, None, np.arange(2), ()), controls).whole().T
     squares = np.column_stack([df.x1**2, df.x2**2, df.x1 * df.x2])
     span = np.column_stack([*natural_spline(df.x1), *natural_spline(df.x2), squares])
     assert terms.shape[1] == 12
@@ -206,3 +206,46 @@ def test_bad_options(make, message):
 def test_an_unknown_tuning_dimension(df):
     with pytest.raises(ValueError, match="Did you mean 'firm'"):
         fit(df, learner=Auto(tuning="frim"))
+
+
+def short_panel(periods=3):
+    rng, firm = np.random.default_rng(0), np.repeat(np.arange(150), periods)
+    effect, x = rng.normal(size=150)[firm], rng.normal(size=len(firm))
+    d = effect + rng.normal(size=len(firm))
+    columns = {"y": d + 2 * effect + x + rng.normal(size=len(firm)), "d": d, "x": x, "t": effect}
+    return pd.DataFrame({**columns, "firm": firm, "year": np.arange(len(firm)) % periods})
+
+
+@pytest.mark.parametrize("periods", [2, 3])
+def test_auto_keeps_every_dummy_of_a_short_panel(periods):
+    data = short_panel(periods)
+    dummies = fit(data, "y ~ d + nuis(x + C(firm))", cluster="firm")
+    assert_allclose(
+        dummies.params, fit(data, "y ~ d + nuis(x) + fe(firm)", cluster="firm").params, atol=0.01
+    )
+    with pytest.raises(fsdml.IdentificationError, match="determined by the controls"):
+        fit(data, "y ~ t + nuis(x + C(firm))", cluster="firm")
+
+
+@pytest.mark.parametrize("cluster", ["firm", "market", None])
+def test_auto_does_not_saturate_two_sets_of_dummies(cluster):
+    data, formula = (
+        fsdml.datasets.make_pliv((30, 10), random_state=0),
+        "y ~ d + nuis(C(firm) + C(market))",
+    )
+    assert_same(
+        fit(data, formula, cluster=cluster), fit(data, formula, cluster=cluster, learner="ols")
+    )
+
+
+def test_auto_learns_slopes_that_differ_by_a_small_category(df):
+    df["d"] = df.w + 3 * df.x1 * (df.g == "a")
+    assert fit(df, "y ~ d + nuis(x1 + g)").nuisance_summary().rmse["d"] < 1.1 * df.w.std()
+
+
+def test_cluster_dummies_that_cannot_be_learned_give_a_warning(df):
+    formula = "y ~ d + nuis(x1 + C(firm))"
+    with pytest.warns(fsdml.FsdmlWarning, match=r"single clusters of 'firm'.*in full.*fe\(\)"):
+        fit(df, formula, learner="ridge")
+    with pytest.warns(fsdml.FsdmlWarning, match=r"single clusters of 'firm'.*cross-fitting"):
+        model(df, formula, learner="ols").fit(cross_fit=2)

@@ -9,7 +9,7 @@ from helpers import assert_same, fit, model, ols
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import ColumnTransformer
-from sklearn.ensemble import ExtraTreesRegressor, GradientBoostingRegressor
+from sklearn.ensemble import ExtraTreesRegressor, GradientBoostingRegressor, StackingRegressor
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.neighbors import KNeighborsRegressor
@@ -140,3 +140,15 @@ def test_long_boosting_warns_unless_switched_off():
 def test_simple_learners_pass_the_guard(learner, seed):
     result = fit(fsdml.datasets.make_pliv((30, 30), random_state=seed), learner=learner)
     assert (result.nuisance_summary().holdout_ratio > 0.5).all()
+
+
+def test_stacking(df):
+    result = fit(
+        df, learner=StackingRegressor([("a", LassoCV()), ("b", Ridge())]), check_overfit=False
+    )
+    assert "cluster folds" in result.nuisance_summary().tuning["y"]
+
+
+def test_a_failing_learner_is_named_with_its_nuisance(df):
+    with pytest.raises(fsdml.DataError, match="Ridge failed on 'y', with 400 training rows"):
+        fit(df, learner=Ridge(alpha=-1))

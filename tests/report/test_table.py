@@ -89,7 +89,7 @@ def test_statistics_stars_and_extras(df):
         extra_rows={"Mean": [1.5, True]},
     )
     frame = table.to_frame()
-    assert frame.columns[1] == ("Both", "y", "B", "(2)")
+    assert frame.columns[1] == ("y", "Both", "B", "(2)")
     assert frame.iloc[0, 0] == f"{result.params['d']:.3f}*"
     assert frame.loc["Mean"].tolist() == ["1.500", "Yes"]
     assert r"\multicolumn{2}{c}{Both}" in table.as_latex()
