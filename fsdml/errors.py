@@ -15,6 +15,7 @@ from types import FrameType
 from typing import Any, TypeVar, cast
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "random_state"}
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -90,7 +91,7 @@ def counted(number: int, noun: str) -> str:
 def did_you_mean(word: Any, options: Iterable[str]) -> str:
     """Return a sentence that suggests the nearest option, or nothing."""
     by_lower = {option.lower(): option for option in options}
-    near = difflib.get_close_matches(str(word).lower()[:200], by_lower, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(str(word).lower()[:200], by_lower, n=1, cutoff=0.6)
     return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
 
 
@@ -121,6 +122,14 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must be between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
 
 
+def _keyword_hint(name: str, known: list[str]) -> str:
+    if "learner" in known and name in ("cov_type", "method", "use_t", "cross_fit", "n_rep"):
+        return " It belongs in .fit()."
+    if "cross_fit" in known and name in ("cluster", "learner", "score", "weights", "n_jobs"):
+        return " It belongs in the call that builds the model."
+    return did_you_mean(_SYNONYMS.get(name, name), known)
+
+
 def suggest_keywords(function: _Function) -> _Function:
     """Make a misspelt keyword argument an error that suggests the nearest one."""
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
@@ -129,9 +138,9 @@ def suggest_keywords(function: _Function) -> _Function:
     def checked(*args: Any, **kwargs: Any) -> Any:
         for name in kwargs:
             if name not in known:
+                hint = _keyword_hint(name, known)
                 raise KeywordError(
-                    f"{function.__qualname__.removesuffix('.__init__')}() has no argument "
-                    f"{name!r}.{did_you_mean(name, known)} It takes {', '.join(known)}."
+                    f"Unknown argument {name!r}.{hint} The arguments are {', '.join(known)}."
                 )
         return function(*args, **kwargs)
 

@@ -104,6 +104,10 @@ class Record:
         return len(self.rows.scores)
 
     @property
+    def is_unclustered(self) -> bool:
+        return [(each.name, each.count) for each in self.clusters] == [("row", self.n_rows)]
+
+    @property
     def n_restrictions(self) -> int:
         """The number of over-identifying restrictions."""
         return len(self.about.moments) - len(self.about.names)

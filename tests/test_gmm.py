@@ -104,7 +104,7 @@ def test_a_redundant_instrument_is_dropped_with_a_note(df):
         ("y ~ d + nuis(x1 + I(d**2))", "treatment 'd' is also among the controls"),
         ("y ~ d | z + nuis(z:x1)", "instrument 'z' is also among the controls"),
         ("y ~ y + nuis(x1)", "outcome 'y' is also listed"),
-        ("y ~ sum + nuis(x1 + x2)", "'sum' is determined by the controls"),
+        ("y ~ sum + nuis(x1 + x2)", "'sum' is determined by the controls.*chiefly 'x"),
         ("y ~ size + fe(firm + market)", "'size' is determined .* fixed effects"),
         ("y ~ d + twice + nuis(x1)", "'twice' is collinear with the other treatments"),
         ("y ~ d + w | z + nuis(x1)", "too few instruments.* 1 for the 2"),

@@ -12,9 +12,10 @@ from fsdml._typing import Array
 from fsdml.clusters import Grouping
 from fsdml.controls import Controls, screen_controls
 from fsdml.design import Block, Design
-from fsdml.errors import DataError, FormulaError, IdentificationError, Note, listing, warning
+from fsdml.errors import DataError, FormulaError, IdentificationError, Note, listing
+from fsdml.formula import slips
 from fsdml.formula.blocks import Summands, split_formula
-from fsdml.formula.factors import Evaluator, declared_categorical
+from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.sample import Provenance, Selection
@@ -67,13 +68,7 @@ def control_terms(pieces: Sequence[Any], others: Sequence[Term], rows: Selection
     as_levels = {column_name(declared_categorical(f) or "") for f in factors_of(terms)}
     written = {column_name(piece) for _, piece in pieces}
     terms = [term for term in terms if term.label not in as_levels - written]
-    unnamed = [term.label for term in terms if term.label.startswith("Unnamed: ")]
-    if unnamed:
-        text = (
-            f"'.' takes in {listing(unnamed)}, probably a saved row index. "
-            "Drop that column, or read the file with index_col=0."
-        )
-        rows.notes.append(warning(text))
+    rows.notes += slips.dot_notes([term.label for term in terms])
     return terms
 
 
@@ -81,13 +76,15 @@ def refuse_overlap(
     role: str, terms: Sequence[Term], controls: Sequence[Term], evaluator: Evaluator
 ) -> None:
     """Refuse controls that are built from the variable they are meant to predict."""
-    control_inputs, control_set = inputs_of(controls, evaluator), set(controls)
+    current = [f for f in factors_of(controls) if not functions_called(f) & {"lag", "shift"}]
+    control_inputs = {name for factor in current for name in evaluator.inputs(factor)}
+    control_set = set(controls)
     for term in terms:
         inputs = inputs_of([term], evaluator)
         if term in control_set or (len(inputs) == 1 and inputs <= control_inputs):
             raise IdentificationError(
                 f"The {role} {term.label!r} is also among the controls in nuis(), which would "
-                "explain it away. Remove it there. A lag or a group mean of it is a valid "
+                "explain it away. Remove it there. A group mean of it is a valid "
                 "control if you first store it in a column of its own."
             )
 
@@ -132,8 +129,12 @@ def build_design(
     if spec.instruments is not None:
         instruments = _modelled(source, spec.instruments, controls, "instrument")
         instruments = _name_exogenous(instruments, treatments)
+        excluded = [term for term in spec.instruments if term not in spec.treatments]
+        rows.notes += slips.effects_as_instruments(excluded, instruments, rows.cluster_columns)
     features = screened(source.block(controls), rows.notes)
     rows.notes += source.notes
+    for block in (outcome, treatments):
+        rows.notes += slips.disguised_copies(block, features)
     sample, provenance = rows.finish(effects)
     clusters = order_by_data(sample.clusters, features, [*outcome.values.T, *treatments.values.T])
     sample = replace(sample, clusters=clusters)

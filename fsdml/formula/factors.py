@@ -64,11 +64,15 @@ def declared_categorical(factor: Factor) -> str | None:
     return None
 
 
+def functions_called(factor: Factor) -> set[str]:
+    """Name the functions and methods that a factor calls."""
+    nodes = ast.walk(factor.tree) if factor.code else ()
+    calls = (node.func for node in nodes if isinstance(node, ast.Call))
+    return {getattr(call, "attr", getattr(call, "id", "")) for call in calls}
+
+
 def _needs_whole_column(factor: Factor) -> bool:
-    if factor.code is None:
-        return False
-    calls = (node.func for node in ast.walk(factor.tree) if isinstance(node, ast.Call))
-    return any(getattr(f, "attr", getattr(f, "id", None)) in _WHOLE_COLUMN for f in calls)
+    return bool(functions_called(factor) & _WHOLE_COLUMN)
 
 
 class Evaluator:
@@ -167,6 +171,11 @@ class Evaluator:
         for scope in (self._namespace, TRANSFORMS, vars(builtins)):
             if callable(scope.get(name)):
                 return scope[name]
+        if name == "offset":
+            raise FormulaError(
+                "There is no offset(). Put the log exposure in nuis(), or for Poisson model the "
+                "rate with the exposure as weights=, which gives the same estimate as an offset."
+            )
         raise FormulaError(
             f"The formula calls {as_written(name)}(), which is not a known function."
             f"{did_you_mean(name, ['nuis', 'fe', *TRANSFORMS])} Controls go in nuis(...), fixed "

@@ -120,8 +120,8 @@ def _count_notes(dimension: Grouping) -> list[Note]:
         )
     if dimension.count < _FEW_CLUSTERS:
         text = (
-            f"{dimension.name!r} has only {dimension.count} clusters, too few for the standard "
-            "errors to be reliable. Prefer cov_type='jackknife', and read the results with care."
+            f"{dimension.name!r} has only {dimension.count} clusters, too few for reliable "
+            "standard errors. Leave it out of cluster= if you can; else the jackknife is safest."
         )
         return [warning(text)]
     return []

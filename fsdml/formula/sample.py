@@ -18,6 +18,7 @@ from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.groups import Labels, encode_clusters, read_clusters, read_weights
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
+from fsdml.formula.slips import ungrouped_lags
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
 from fsdml.linalg import unit_mean
@@ -67,9 +68,13 @@ class Selection:
         self.notes: list[Note] = []
 
     @property
+    def cluster_columns(self) -> set[str]:
+        return set(_label_columns(self._dimensions))
+
+    @property
     def reserved(self) -> set[str]:
         """The columns that clusters and weights use."""
-        return {*_label_columns(self._dimensions), *(self._weights or ())[:1]}
+        return {*self.cluster_columns, *(self._weights or ())[:1]}
 
     @property
     def n_rows(self) -> int:
@@ -120,6 +125,8 @@ class Selection:
 
     def materialise(self, factors: Sequence[Factor]) -> Materialiser:
         """Evaluate the factors, dropping rows where a transform is undefined, until none is."""
+        if self._dimensions:
+            self.notes += ungrouped_lags(factors)
         for _ in range(5):
             materialiser = Materialiser(self.evaluator, self.rows)
             undefined = {f.label: materialiser.undefined(f) for f in factors}

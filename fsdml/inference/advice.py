@@ -30,12 +30,18 @@ def _jackknife_would_help(record: Record) -> bool:
 def _uneven(record: Record) -> str | None:
     dimension = min(record.clusters, key=lambda each: effective_clusters(record, each))
     effective = effective_clusters(record, dimension)
-    if effective >= _FEW_EFFECTIVE or record.covariance.cov_type == "jackknife":
+    warned = any(f"{dimension.name!r} has only" in note.text for note in record.notes)
+    if effective >= _FEW_EFFECTIVE or warned or record.covariance.cov_type == "jackknife":
         return None
     remedy = "cov_type='jackknife'" if _jackknife_would_help(record) else "use_t=True"
+    if record.is_unclustered:
+        return (
+            f"No cluster= was given, and the rows act like only {effective:.0f} equal ones, so "
+            f"intervals may be too short. Cluster if rows are related, and use {remedy}."
+        )
     return (
-        f"Clusters are few or uneven: the {dimension.count:,} of {dimension.name!r} act like "
-        f"{effective:.1f} equal ones, so intervals may be too short. Use {remedy}."
+        f"Clusters are few or uneven: {dimension.name!r} has {dimension.count:,}, or "
+        f"{effective:.1f} by leverage, so intervals may be too short. Use {remedy}."
     )
 
 
@@ -54,10 +60,10 @@ def _weak(record: Record) -> str | None:
     kind, strength = weakest_first_stage(record) or ("", _WEAK_F)
     if strength >= _WEAK_F:
         return None
-    remedy = "weak_iv_conf_set" if kind == "effective" else "anderson_rubin"
+    remedy = "weak_iv_conf_set()" if kind == "effective" else "anderson_rubin(values)"
     return (
         f"The first stage is weak ({kind} F = {strength:.2f}), so the estimate and its interval "
-        f"may mislead. Use {remedy}()."
+        f"may mislead. Use {remedy}."
     )
 
 
@@ -96,5 +102,5 @@ def _degenerate(record: Record) -> str | None:
     )
     return (
         "The score shows almost no dependence within clusters, the degenerate case in which the "
-        f"theory does not apply and PSD is conservative. {remedy}."
+        f"theory does not apply and PSD tends to be conservative. {remedy}."
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Codes
-from fsdml.errors import Note
+from fsdml.errors import Note, counted
 from fsdml.folds import tuning_folds
 from fsdml.learners.base import Fit, Task, checked_options
 from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
@@ -72,7 +72,10 @@ class Auto(BasisLearner):
         n_free = 1 + terms.n_forced + n_linear
         n_folds = _FOLDS if terms.size <= _LARGE else 3  # each block holds a Gram matrix
         partitions, folds = tuning_folds(task.sample.clusters, self.tuning, n_folds)
-        linear = f"{n_linear} linear terms unpenalised"
+        linear = f"{counted(n_linear, 'linear term')} unpenalised"
+        if task.sample.effects:
+            absorbed = int((np.diagonal(system.gram)[n_free - n_linear : n_free] == 0).sum())
+            linear += f" ({absorbed} absorbed by the fixed effects)" if absorbed else ""
         if n_free == terms.size:
             return [Rule.unpenalised(np.arange(n_free), linear)] * system.n_targets
         reduced, train, valid = cross_validation(system, n_free, partitions)

@@ -1,4 +1,4 @@
-"""Guards on a learner: against overfitting, and against cluster effects that it cannot learn."""
+"""Guards on a learner: against overfitting, extrapolation, and effects that it cannot learn."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.clusters import Clusters
 from fsdml.controls import Controls
-from fsdml.errors import IdentificationError, Note, OverfitWarning, warning
+from fsdml.errors import IdentificationError, Note, OverfitWarning, listing, warning
 from fsdml.folds import holdout
 from fsdml.learners.absorb import absorb
 from fsdml.learners.base import Learner, Task
 
-WARN_BELOW = 0.55  # from the simulation in docs/inference.md
+WARN_BELOW = 0.6  # from the simulation in docs/inference.md
+_SEVERE = 0.4
+_FEW_COEFFICIENTS = 0.05  # per row
 _VANISHED = 0.01
 _REMEDIES = "Regularise it, use the default learner, or pass cross_fit=2 or more to fit()."
 
@@ -53,7 +55,27 @@ def check_cluster_dummies(controls: Controls, clusters: Clusters, cause: str) ->
     return []
 
 
-def check_overfit(learner: Learner, task: Task, fitted: Array) -> tuple[float | None, list[Note]]:
+def check_extrapolation(
+    name: str, observed: Array, predicted: Array, clusters: Clusters
+) -> list[Note]:
+    """Warn if predictions for rows outside the training set stray far from anything observed."""
+    low, high = np.nanmin(observed), np.nanmax(observed)
+    excess = (predicted - np.clip(predicted, low, high)) ** 2
+    if not excess.mean() > 0.5 * np.nanvar(observed):
+        return []
+    dimension = max(clusters, key=lambda each: each.sums(excess).max())
+    worst = dimension.labels[[dimension.sums(excess).argmax()]]
+    text = (
+        f"Predictions of {name!r} reach {predicted[excess.argmax()]:.3g}, but its target lies "
+        f"between {low:.3g} and {high:.3g}: the learner extrapolates, most for {dimension.name} "
+        f"{listing(worst)}, and that can ruin the estimate. Transform or trim extreme controls."
+    )
+    return [warning(text)]
+
+
+def check_overfit(
+    learner: Learner, task: Task, fitted: Array, dof: float | None
+) -> tuple[float | None, list[Note]]:
     """Return the holdout ratio and a warning if it is low. Raise if the residuals vanish."""
     ratio = holdout_ratio(learner, task, fitted)
     subject = f"The learner {learner._label} overfits {task.names[0]!r}"
@@ -65,7 +87,9 @@ def check_overfit(learner: Learner, task: Task, fitted: Array) -> tuple[float | 
             f"{subject}: its in-sample residuals vanish, so nothing is left to estimate from. "
             f"{_REMEDIES}"
         )
-    if ratio < WARN_BELOW:
+    # With few clusters the ratio is noisy, so a model with few coefficients needs more evidence.
+    small = dof is not None and dof <= _FEW_COEFFICIENTS * task.sample.n_rows
+    if ratio < (_SEVERE if small else WARN_BELOW):
         text = (
             f"{subject}: its in-sample errors are {ratio:.0%} of those on held-out clusters, "
             f"which can bias the estimate. {_REMEDIES}"

@@ -121,7 +121,7 @@ def _run(plan: Plan, batch: list[Request]) -> Learned:
     reports, notes = fit.reports, list(fit.notes)
     if plan.guard and not fit.frozen._on_basis:
         inside = values if first.subset is None else values[first.subset]
-        ratio, found = check_overfit(learner, task, inside)
+        ratio, found = check_overfit(learner, task, inside, reports[0].dof)
         reports, notes = [replace(reports[0], holdout_ratio=ratio)], notes + found
     return Learned(
         dict(zip(names, values.T, strict=True)),

@@ -16,10 +16,9 @@ from fsdml.inference import jackknife
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.inference.sandwich import ScoreCovariance
-from fsdml.learners.guard import check_cluster_dummies
-from fsdml.learners.trainer import Frozen, Plan, Trainer
 from fsdml.linalg import weighted
-from fsdml.models.crossfit import Nuisances, assessed, cross_fit, learn_once
+from fsdml.models.crossfit import cross_fit
+from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.moments import LinearMoments, Moments
 from fsdml.ordering import order_by_data
 from fsdml.record import About, Point, Record, Replicates, Rows
@@ -81,7 +80,6 @@ class Model:
         self._provenance, self._description, self._settings = provenance, description, options
         self._notes = (*provenance.notes, *notes)
         self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
-        self._frozen: Frozen = {}
         emit(self._notes)
 
     @property
@@ -97,6 +95,11 @@ class Model:
     def __repr__(self) -> str:
         text = self._description.formula or self._score.title
         return f"<{type(self).__name__}: {text}; {self._score.sample.n_rows:,} rows; call .fit()>"
+
+    def __getattr__(self, name: str) -> Any:
+        of_results = not name.startswith("_") and hasattr(DMLResults, name)
+        hint = f" It belongs to the result: write .fit().{name}." if of_results else ""
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.{hint}")
 
     @suggest_keywords
     def fit(
@@ -173,23 +176,12 @@ class Model:
 
     def _nuisances(self, n_folds: int | None, draw: int) -> tuple[Nuisances, Remarks]:
         if (n_folds, draw) not in self._learned:
-            score, options = self._score, self._settings
+            score, seed, n_jobs = self._score, self._settings.seed, self._settings.n_jobs
             if n_folds:
-                found = cross_fit(score, n_folds, options.seed, draw, options.n_jobs)
-                exposed = [score.features(name) for name in found.reports]
-                cause = "cross-fitting cannot learn the effects of held-out clusters"
+                found = cross_fit(score, n_folds, seed, draw, n_jobs)
             else:
-                plan = Plan(score.sample, options.seed, guard=options.check_overfit)
-                trainer = Trainer(plan, options.n_jobs)
-                found, self._frozen = learn_once(score, trainer), trainer.learned.frozen
-                exposed = [
-                    r.controls for r in trainer.requests.values() if not r.learner._keeps_linear
-                ]
-                cause = "this learner does not remove their effects in full"
-            for controls in filter(None, dict.fromkeys(exposed)):
-                found.notes.extend(check_cluster_dummies(controls, score.sample.clusters, cause))
-            remarks = score.review(found.eta)
-            self._learned[n_folds, draw] = assessed(found, score.sample.weights), remarks
+                found = full_sample(score, seed, self._settings.check_overfit, n_jobs)
+            self._learned[n_folds, draw] = found, score.review(found.eta)
         return self._learned[n_folds, draw]
 
     def _rows(self, draw: _Draw) -> Rows:
@@ -239,8 +231,8 @@ class _Refitter:
 
     def replicates(self, clusters: Clusters) -> Replicates:
         model = self.model
-        eta, options = model._nuisances(None, 0)[0].eta, model._settings
-        fit = jackknife.FullFit(model._score, eta, model._frozen, self.estimate, options.seed)
+        (found, _), options = model._nuisances(None, 0), model._settings
+        fit = jackknife.FullFit(model._score, found.eta, found.frozen, self.estimate, options.seed)
         return jackknife.replicates(fit, clusters, options.n_jobs)
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:

@@ -4,50 +4,20 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.clusters import Clusters, fewest
-from fsdml.errors import DataError, Note
+from fsdml.errors import DataError
 from fsdml.folds import Folds, cross
 from fsdml.learners.base import Report
-from fsdml.learners.trainer import Plan, Trainer, assess
+from fsdml.learners.trainer import Plan, Trainer
 from fsdml.linalg import unit_mean, weighted
+from fsdml.models.nuisances import Nuisances, checked, learn_once
 from fsdml.parallel import parallel_map
 from fsdml.scores.base import Eta, Score
-
-
-@dataclass(frozen=True, eq=False)
-class Nuisances:
-    """One complete set of fitted nuisances, and the weights that go with it in the moments."""
-
-    eta: Eta
-    weights: Array | None
-    reports: dict[str, Report]
-    observed: dict[str, Array]
-    predicted: dict[str, Array]
-    notes: list[Note]
-    row_folds: list[Codes] | None = None
-
-
-def learn_once(score: Score, trainer: Trainer) -> Nuisances:
-    """Learn the nuisances as the trainer's plan says."""
-    eta, learned = score.learn(trainer), trainer.learned
-    observed, predicted = {}, {}
-    for name, request in trainer.requests.items():
-        observed[name], predicted[name] = request.compare(learned.values[name])
-    return Nuisances(eta, score.sample.weights, learned.reports, observed, predicted, learned.notes)
-
-
-def assessed(nuisances: Nuisances, weights: Array | None) -> Nuisances:
-    """Add each nuisance's fit to its report."""
-    reports = {
-        name: assess(report, nuisances.observed[name], nuisances.predicted[name], weights)
-        for name, report in nuisances.reports.items()
-    }
-    return replace(nuisances, reports=reports)
 
 
 def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | None) -> Nuisances:
@@ -72,15 +42,17 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
     if eta is not raw:
         predicted = dict(eta)
     weights = score.sample.weights
-    return Nuisances(
+    found = Nuisances(
         eta,
         weights if np.ptp(balance) == 0 else unit_mean(weighted(balance, weights)),
         {name: _typical([part.reports[name] for part in parts]) for name in parts[0].reports},
         join([part.observed for part in parts]),
         predicted,
         [note for part in parts for note in part.notes][:1],
-        row_folds,
+        row_folds=row_folds,
     )
+    exposed = [score.features(name) for name in found.reports]
+    return checked(found, score.sample, exposed, "cross-fitting cannot learn held-out effects")
 
 
 def _random_folds(clusters: Clusters, n_folds: int, seed: list[int]) -> tuple[list[Codes], Array]:
@@ -119,7 +91,7 @@ def _learn_block(score: Score, folds: Folds, seed: int, block: int) -> Nuisances
         {name: values[test] for name, values in each.items()}
         for each in (found.eta, found.observed, found.predicted)
     )
-    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None)
+    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None, frozen={})
 
 
 def _typical(reports: list[Report]) -> Report:

@@ -150,6 +150,7 @@ def footer_rows(columns: Sequence[Column], labels: Mapping[str, str], digits: in
         present = ["Yes" if name in column.effects else "No" for column in columns]
         rows.append([titled("Fixed effects: {}", name), *present])
     rows += [
+        ["Weights", *(labels.get(c.weights or "", c.weights or "") for c in columns)],
         ["Learner", *(labels.get(c.learner or "", c.learner or "") for c in columns)],
         ["Covariance", *(column.covariance for column in columns)],
         [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -42,6 +43,7 @@ class Column:
     learner: str | None = None
     first_stage: float | None = None
     j_pvalue: float | None = None
+    weights: str | None = None
 
 
 def named_results(results: Any, names: Sequence[str] | None) -> tuple[list[Any], list[str] | None]:
@@ -74,7 +76,7 @@ def choose_rows(columns: Sequence[Column], keep: Any, drop: Any, order: Any) -> 
             if hasattr(pattern, "search"):
                 found += filter(pattern.search, names)
             else:
-                found.append(canonical(pattern, names))
+                found += _levels(str(pattern), names) or [canonical(pattern, names)]
                 check_option(f"coefficient in {option}", found[-1], names)
         return list(dict.fromkeys(found))
 
@@ -86,9 +88,19 @@ def choose_rows(columns: Sequence[Column], keep: Any, drop: Any, order: Any) -> 
     return rows
 
 
+def _levels(name: str, known: Sequence[str]) -> list[str]:
+    """Return the coefficients of a categorical, such as law[T.yes] for law."""
+    levels = [
+        each for each in dict.fromkeys(known) if re.fullmatch(rf"{re.escape(name)}\[[^\]]*\]", each)
+    ]
+    return [] if name in known else levels
+
+
 def canonical(name: Any, known: Sequence[str]) -> str:
     """Return the known spelling of a name. Libraries space their terms differently."""
     name = "Intercept" if name == "const" and name not in known else str(name)
+    if len(_levels(name, known)) == 1:
+        return _levels(name, known)[0]
     if name in known or "(" not in name:
         return name
     return next((each for each in known if each.replace(" ", "") == name.replace(" ", "")), name)
@@ -134,7 +146,7 @@ def _covariance(name: Any) -> str:
 def _fsdml(result: DMLResults, alpha: float) -> Column:
     record, about = result._record, result._record.about
     strength = weakest_first_stage(record)
-    independent = result.n_clusters == {"row": result.nobs}
+    independent = record.is_unclustered
     return Column(
         _table(about.names, result.summary_frame(alpha)),
         "" if about.score == "custom" else about.outcome,
@@ -147,6 +159,7 @@ def _fsdml(result: DMLResults, alpha: float) -> Column:
         about.learner + (", cross-fit" if about.cross_fit else ""),
         None if strength is None else strength[1],
         None if record.point.j_statistic is None else j_test(record).pvalue,
+        about.weights,
     )
 
 

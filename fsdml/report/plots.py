@@ -56,11 +56,10 @@ def coefplot(
             column.estimates[["lower", "upper"]] = result.conf_int(alpha, joint=True).to_numpy()
         table = column.estimates.reindex(shown)
         heights = np.arange(len(shown)) + 0.7 * (k - (len(results) - 1) / 2) / len(results)
-        spans = [table["coef"] - table["lower"], table["upper"] - table["coef"]]
+        coef, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T
+        spans = np.array([coef - lower, upper - coef])
         look = style(0 if by_model else k) | {"linestyle": "none", "markersize": 5, "capsize": 2.5}
-        ax.errorbar(
-            table["coef"], [k] if by_model else heights, xerr=spans, label=literal(names[k]), **look
-        )
+        ax.errorbar(coef, [k] if by_model else heights, xerr=spans, label=literal(names[k]), **look)
     ticks = names if by_model else [renamed.get(name, name) for name in shown]
     ax.set_yticks(range(len(ticks)), [literal(tick) for tick in ticks])
     ax.set_ylim(len(ticks) - 0.5, -0.5)

@@ -14,6 +14,7 @@ from fsdml.learners.ols import OLS
 from fsdml.linalg import (
     ROUNDING,
     independent_columns,
+    least_squares,
     rounding_error,
     row_chunks,
     triangular_factor,
@@ -52,13 +53,26 @@ def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | 
     return independent_columns(factor / np.sqrt(len(values)), noise)[0]
 
 
+def _closest(column: Array, design: Design) -> str:
+    """Name the controls that do most to explain a variable."""
+    controls = design.controls
+    if not controls.size or controls.is_wide or design.sample.effects:
+        return ""
+    rows = slice(None, None, max(1, controls.n_rows // 20_000))
+    terms = np.vstack([controls.standardised(rows), np.ones(len(column[rows]))]).T
+    slopes = np.abs(least_squares(terms, column[rows])[:-1])
+    chief = [controls.names[j] for j in np.argsort(-slopes) if slopes[j] > 0.1 * column.std()]
+    return f" (chiefly {listing(chief, 3)})" if chief else ""
+
+
 def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str) -> str:
     column = variables(design)[name]
     if column.std() <= ROUNDING * abs(column.mean()):
         return "is constant in the rows in use"
     if residuals[name].std() <= _noise(column):
         effects = " or the fixed effects in fe()" if design.sample.effects else ""
-        return f"is determined by the controls in nuis(){effects}, being collinear with them"
+        closest = _closest(column, design)
+        return f"is determined by the controls in nuis(){effects}: it is collinear{closest}"
     return f"is collinear with the other {role}s, given the controls"
 
 

@@ -109,7 +109,21 @@ def test_names_and_values_are_never_evaluated(df, tmp_path):
 def test_lags_see_the_rows_before_any_is_dropped(df):
     df.loc[[5, 17], "y"] = np.nan
     expected = ols(df.assign(before=df.x1.shift()), "y ~ d + nuis(before)")
-    assert_same(ols(df, "y ~ d + nuis(lag(x1))"), expected)
+    with pytest.warns(fsdml.FsdmlWarning, match="whichever unit"):
+        assert_same(ols(df, "y ~ d + nuis(lag(x1))"), expected)
+    within = ols(df.assign(before=df.y.groupby(df.firm).shift()), "y ~ d + nuis(before)")
+    assert_same(ols(df, "y ~ d + nuis(I(y.groupby(firm).shift()))"), within)
+
+
+def test_fixed_effects_written_after_the_bar(df):
+    with pytest.warns(fsdml.FsdmlWarning, match=r"used as an instrument.*fe\(firm \+ market\)"):
+        fit(df, "y ~ d | firm + market")
+
+
+def test_the_outcome_on_another_scale_among_the_controls(df):
+    data = df[["y", "d", "x1", *CLUSTER]].assign(level=np.exp(df.y / 3))
+    with pytest.warns(fsdml.FsdmlWarning, match="'level' rises and falls in step with 'y'"):
+        assert "2 terms: 'x1', 'level'" in ols(data, "y ~ d + nuis(.)").notes[0]
 
 
 def test_a_long_sum_of_controls():
@@ -146,6 +160,7 @@ def test_a_long_sum_of_controls():
         ("y ~ d + nuis(x1^2)", r"I\(x\*\*2\)"),
         ("y ~ d + nuis(I(x1^2))", r"I\(x1\*\*2\)"),
         ("y ~ d + nuis(x1 - x2)", r"I\(a - b\)"),
+        ("y ~ d + offset(x1)", "no offset"),
         ("y ~ d + nius(x1)", "Did you mean 'nuis'"),
         ("y ~ d + nuis(ofer)", "no column 'ofer'.*Did you mean 'offer'"),
         ("y ~ d + nuis(np.log(popp))", "Did you mean 'pop'"),

@@ -70,6 +70,7 @@ def test_it_absorbs_fixed_effects(df, learner):
     assert_allclose(result.resid.groupby(df.market).mean(), 0, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Predictions of")  # unpenalised splines extrapolate
 def test_it_cross_fits(df, learner):
     built = model(df, learner=learner)
     full, crossed = built.fit(), built.fit(cross_fit=2)

@@ -13,6 +13,8 @@ import fsdml
     [
         ({"clusters": "firm"}, "Did you mean 'cluster'"),
         ({"cluster": "frim"}, "Did you mean 'firm'"),
+        ({"family": "poisson"}, "Did you mean 'score'"),
+        ({"cov_type": "cgm"}, r"belongs in .fit\(\)"),
         ({"cluster": []}, "empty"),
         ({"weights": "popp"}, "Did you mean 'pop'"),
         ({"learner": "forrest"}, "Did you mean 'forest'"),
@@ -46,6 +48,11 @@ def test_bad_model_options(df, options, message):
 def test_bad_fit_options(df, options, message):
     with pytest.raises(ValueError, match=message):
         model(df).fit(**options)
+
+
+def test_a_forgotten_fit(df):
+    with pytest.raises(AttributeError, match=r"write .fit\(\).summary"):
+        model(df).summary()
 
 
 def test_data_must_be_a_table():

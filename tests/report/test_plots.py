@@ -6,9 +6,6 @@ from numpy.testing import assert_allclose
 
 import fsdml
 
-# Old matplotlib releases call names that newer versions of their own dependencies deprecate.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:matplotlib")
-
 
 @pytest.fixture(autouse=True)
 def close_figures():

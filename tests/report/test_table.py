@@ -175,3 +175,11 @@ def test_latex_compiles(df, awkward, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-2000:]
     assert "Missing character" not in (tmp_path / "a.log").read_text(errors="replace")
+
+
+def test_a_categorical_goes_by_its_own_name_and_weights_show(df):
+    df["law"] = df.t.map({0: "no", 1: "yes"})
+    results = [ols(df, "y ~ law + g + d"), ols(df, "y ~ law", weights="pop")]
+    frame = fsdml.regtable(results, keep=["law", "g"], labels={"law": "Law"}, below=None).to_frame()
+    assert list(frame.index[:4]) == ["Law", "g[T.b]", "g[T.c]", "Observations"]
+    assert frame.loc["Weights"].tolist() == ["", "pop"]

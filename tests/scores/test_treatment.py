@@ -92,3 +92,11 @@ def test_unsuitable_models(df, formula, score, error, message):
 def test_no_controls_is_the_difference_in_means(df):
     means = df.groupby("offer").y.mean()
     assert_allclose(fit(df, "y ~ offer", score="ate").params, np.diff(means))
+
+
+def test_extrapolation_to_an_extreme_cluster_is_named(df):
+    df.loc[df.firm == 3, ["x1", "offer"]] = df.loc[df.firm == 3, ["x1", "offer"]] * [1, 0] + [90, 0]
+    df["y"] = np.where(df.firm == 3, 0, df.x1**2) + df.w
+    with pytest.warns(fsdml.FsdmlWarning) as caught:
+        fit(df, ATE, score="ate")
+    assert any("'g1'" in str(w.message) and "most for firm 3" in str(w.message) for w in caught)

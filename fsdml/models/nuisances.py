@@ -1,0 +1,65 @@
+"""Learn one complete set of nuisances, measure their fit, and check them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.controls import Controls
+from fsdml.design import Sample
+from fsdml.errors import Note
+from fsdml.learners.base import Report
+from fsdml.learners.guard import check_cluster_dummies, check_extrapolation
+from fsdml.learners.trainer import Frozen, Plan, Trainer, assess
+from fsdml.scores.base import Eta, Score
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisances:
+    """Fitted nuisances, and the weights that go with them in the moments."""
+
+    eta: Eta
+    weights: Array | None
+    reports: dict[str, Report]
+    observed: dict[str, Array]
+    predicted: dict[str, Array]
+    notes: list[Note]
+    frozen: Frozen = field(default_factory=dict)
+    row_folds: list[Codes] | None = None
+
+
+def learn_once(score: Score, trainer: Trainer) -> Nuisances:
+    """Learn the nuisances as the trainer's plan says."""
+    eta, learned = score.learn(trainer), trainer.learned
+    observed, predicted = {}, {}
+    for name, request in trainer.requests.items():
+        observed[name], predicted[name] = request.compare(learned.values[name])
+    reports = {name: learned.reports[name] for name in trainer.requests}
+    weights = score.sample.weights
+    return Nuisances(eta, weights, reports, observed, predicted, learned.notes, learned.frozen)
+
+
+def full_sample(score: Score, seed: int, guard: bool, n_jobs: int | None) -> Nuisances:
+    """Learn every nuisance once, on all rows."""
+    trainer = Trainer(Plan(score.sample, seed, guard), n_jobs)
+    found = learn_once(score, trainer)
+    exposed = [r.controls for r in trainer.requests.values() if not r.learner._keeps_linear]
+    return checked(found, score.sample, exposed, "this learner does not remove them in full")
+
+
+def checked(
+    found: Nuisances, sample: Sample, exposed: Iterable[Controls | None], cause: str
+) -> Nuisances:
+    """Add each fit to its report, and any warnings. `exposed` may not hold cluster dummies."""
+    reports, notes = {}, list(found.notes)
+    for controls in filter(None, dict.fromkeys(exposed)):
+        notes += check_cluster_dummies(controls, sample.clusters, cause)
+    for name, report in found.reports.items():
+        target, predicted = found.observed[name], found.predicted[name]
+        reports[name] = assess(report, target, predicted, sample.weights)
+        if found.row_folds is not None or np.isnan(target).any():
+            notes += check_extrapolation(name, target, predicted, sample.clusters)
+    return replace(found, reports=reports, notes=notes)
