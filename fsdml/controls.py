@@ -17,6 +17,7 @@ from fsdml.linalg import (
     row_chunks,
     triangular_factor,
 )
+from fsdml.parallel import one_blas_thread
 
 _WIDEST = 5_000
 _EFFECT_LEVELS = 10
@@ -130,6 +131,7 @@ def _two_valued(values: Array) -> Mask:
     return ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
 
 
+@one_blas_thread
 def screen_controls(values: Array, names: Sequence[str]) -> Controls:
     """Drop constant columns, and those that earlier columns determine."""
     controls = Controls(values, tuple(names))

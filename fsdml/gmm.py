@@ -19,6 +19,7 @@ from fsdml.linalg import (
     whitener,
 )
 from fsdml.moments import LinearMoments, Moments, mean_score
+from fsdml.parallel import one_blas_thread
 from fsdml.solver import jacobian, minimise, not_converged, score_sizes
 
 METHODS = ("one-step", "two-step", "iterated")
@@ -40,6 +41,7 @@ class Estimate:
     notes: tuple[Note, ...] = ()
 
 
+@one_blas_thread
 def estimate(
     moments: Moments, weights: Array | None, meat: Meat, method: str, initial_weight: Any
 ) -> Estimate:

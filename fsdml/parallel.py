@@ -7,17 +7,18 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ContextDecorator, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 QUIET_SECONDS = 3.0
+_WIDE = 300
 _nesting = threading.local()
 
 
-class _OneBlasThread:
+class _OneBlasThread(ContextDecorator):
     """Holds BLAS to one thread while any task of this process runs, then restores it.
 
     BLAS rounds differently with different thread counts, so serial and parallel tasks both run
@@ -43,6 +44,11 @@ class _OneBlasThread:
 
 
 one_blas_thread = _OneBlasThread()
+
+
+def blas_threads_for(width: int) -> AbstractContextManager[None]:
+    """Allow threads for wide matrices. On narrow ones they only stall when cores are busy."""
+    return nullcontext() if width > _WIDE else one_blas_thread
 
 
 @functools.lru_cache(maxsize=1)

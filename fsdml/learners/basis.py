@@ -52,9 +52,11 @@ class Basis:
         chosen = controls if len(controls) == self.n_linear else controls[self.columns]
         np.subtract(chosen, self.center[:, None], out=linear)
         linear *= 1 / self.scale[:, None]
-        rows = iter(out[self.n_linear :])
-        for (j, *knots), row in zip(self.ramps, rows, strict=False):
-            _ramp(linear[j], knots, row)
+        end = self.n_linear + len(self.ramps)
+        if self.ramps:
+            table = np.array(self.ramps).T
+            _fill_ramps(linear[table[0].astype(int)], table[1:, :, None], out[self.n_linear : end])
+        rows = iter(out[end:])
         for dummies, row in zip(self.base_levels, rows, strict=False):
             row[:] = 1 - chosen[dummies].sum(axis=0)
             share = 1 - self.center[dummies].sum()
@@ -65,18 +67,18 @@ class Basis:
             linear[:] = self.rotation.T @ linear
 
 
-def _ramp(x: Array, knots: Sequence[float], out: Array) -> None:
-    """The natural spline on three knots: zero below them, cubic between, linear above.
+def _fill_ramps(x: Array, knots: Array, out: Array) -> None:
+    """Write natural splines on three knots: zero below them, cubic between, linear above.
 
-    It is proportional to the textbook difference d_k - d_{K-1} of truncated cubes. Clipping
-    avoids that form's cancellation far from the knots.
+    Each is proportional to the textbook difference d_k - d_{K-1} of truncated cubes. Clipping
+    avoids that form's cancellation far from the knots. `x` is used as scratch space.
     """
     low, middle, high = knots
     inside = np.minimum(x, high)
     np.subtract(x, inside, out=out)
     out *= 3
     for knot, factor in ((low, 1 / (high - low)), (middle, -1 / (high - middle))):
-        excess = inside - knot
+        excess = np.subtract(inside, knot, out=x)
         np.maximum(excess, 0, out=excess)
         cube = excess * excess
         cube *= excess
@@ -86,21 +88,18 @@ def _ramp(x: Array, knots: Sequence[float], out: Array) -> None:
 
 def _knots(column: Array) -> Array:
     """Return the minimum, quartiles and maximum, or nothing for a few-valued control."""
-    ordered = np.sort(column)
-    changes = ordered[1:] > ordered[:-1]
-    if np.count_nonzero(changes) + 1 < _MIN_DISTINCT:
+    if len(np.unique(column[:64])) < _MIN_DISTINCT and len(np.unique(column)) < _MIN_DISTINCT:
         return np.empty(0)
-    knots = _quartiles(ordered)
-    if (np.diff(knots) > 0).all():
-        return knots
-    return _quartiles(ordered[np.r_[True, changes]])  # ties: spread over the distinct values
+    knots = _quartiles(column)
+    return knots if (np.diff(knots) > 0).all() else _quartiles(np.unique(column))  # ties
 
 
-def _quartiles(ordered: Array) -> Array:
+def _quartiles(values: Array) -> Array:
     """Quantiles that stay put when every row is repeated, and mirror when the sign flips."""
-    position = len(ordered) * np.arange(1, 4) / 4
-    inner = ordered[np.ceil(position).astype(int) - 1] / 2 + ordered[position.astype(int)] / 2
-    return np.r_[ordered[0], inner, ordered[-1]]
+    position = len(values) * np.arange(1, 4) / 4
+    below, above = np.ceil(position).astype(int) - 1, position.astype(int)
+    ordered = np.partition(values, np.r_[below, above])
+    return np.r_[values.min(), ordered[below] / 2 + ordered[above] / 2, values.max()]
 
 
 def _ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ramp]:

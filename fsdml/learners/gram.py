@@ -49,7 +49,7 @@ class Terms:
     def whole(self, spare_rows: int = 0) -> Array:
         """Return every term on every row, above some unfilled rows."""
         values = np.empty((self.size + spare_rows, self.n_rows))
-        for rows in row_chunks(self.n_rows, 32):
+        for rows in row_chunks(self.n_rows, self.size):
             self.fill(rows, values[: self.size, rows])
         return values
 

@@ -16,7 +16,7 @@ from fsdml.learners.base import Learner, Report, Task
 from fsdml.learners.glm import FAMILIES
 from fsdml.learners.guard import check_overfit
 from fsdml.linalg import unit_mean, weighted
-from fsdml.parallel import parallel_map
+from fsdml.parallel import blas_threads_for, parallel_map
 
 Frozen = dict[tuple[str, ...], Learner]
 
@@ -87,15 +87,18 @@ class Trainer:
         self.learned = Learned()
         self.requests: dict[str, Request] = {}
 
-    def learn(self, requests: Sequence[Request]) -> dict[str, Array]:
-        """Return each request's predictions."""
+    def learn(self, requests: Sequence[Request], known: Learned | None = None) -> dict[str, Array]:
+        """Return each request's predictions. `known` holds them if they exist already."""
         batches: dict[object, list[Request]] = {}
         for request in requests:
             batches.setdefault(request.batch, []).append(request)
             self.requests[request.name] = request
         run, work = functools.partial(_run, self._plan), list(batches.values())
-        if len(work) == 1 and requests[0].learner._on_basis:
-            self.learned.update(run(work[0]))  # alone, it may use every BLAS thread
+        if known is not None:
+            self.learned.update(known)
+        elif len(work) == 1 and requests[0].learner._on_basis:
+            with blas_threads_for(requests[0].controls.size):
+                self.learned.update(run(work[0]))
         else:
             for result in parallel_map(run, work, self._n_jobs, "Nuisances"):
                 self.learned.update(result)

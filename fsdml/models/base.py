@@ -21,6 +21,7 @@ from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.moments import LinearMoments, Moments
 from fsdml.ordering import order_by_data
+from fsdml.parallel import one_blas_thread
 from fsdml.record import About, Point, Record, Replicates, Rows
 from fsdml.results.results import DMLResults
 from fsdml.scores.base import Remarks, Score
@@ -73,6 +74,7 @@ class _Draw:
 class Model:
     """Learns its nuisances on the first `fit`, and reuses them afterwards."""
 
+    @one_blas_thread
     def _set_up(
         self, score: Score, provenance: Provenance, description: Description, options: Settings
     ) -> None:
@@ -184,6 +186,7 @@ class Model:
             self._learned[n_folds, draw] = found, score.review(found.eta)
         return self._learned[n_folds, draw]
 
+    @one_blas_thread
     def _rows(self, draw: _Draw) -> Rows:
         found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
         leverage, n_rows = moments.leverage(theta, found.weights), self._score.sample.n_rows

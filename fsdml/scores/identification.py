@@ -9,8 +9,8 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.design import Block, Design
 from fsdml.errors import IdentificationError, Note, listing
-from fsdml.learners.base import Task
 from fsdml.learners.ols import OLS
+from fsdml.learners.trainer import Learned, Plan, Request, Trainer
 from fsdml.linalg import (
     ROUNDING,
     independent_columns,
@@ -30,13 +30,21 @@ def variables(design: Design) -> dict[str, Array]:
     return {name: block.values[:, j] for block in blocks for j, name in enumerate(block.names)}
 
 
-def linear_residuals(design: Design) -> dict[str, Array]:
-    """Partial the linear controls and fixed effects out of every variable."""
-    columns, controls = variables(design), design.controls
+def linear_fit(design: Design) -> Learned:
+    """Regress every variable on the linear controls and the fixed effects."""
+    controls, trainer = design.controls, Trainer(Plan(design.sample))
     if controls.is_wide:
         controls = controls.select(controls.effect_dummies)
-    task = Task(np.array(list(columns.values())).T, tuple(columns), controls, design.sample)
-    return dict(zip(columns, (task.targets - OLS()._fit(task).in_sample()).T, strict=True))
+    trainer.learn([Request(name, v, controls, OLS()) for name, v in variables(design).items()])
+    return trainer.learned
+
+
+def residuals_of(design: Design, fitted: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: column - fitted[name] for name, column in variables(design).items()}
+
+
+def linear_residuals(design: Design) -> dict[str, Array]:
+    return residuals_of(design, linear_fit(design).values)
 
 
 def _noise(column: Array) -> float:

@@ -6,17 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.design import Block
 from fsdml.errors import Note
 from fsdml.learners.absorb import absorb
-from fsdml.learners.trainer import Request, Trainer
+from fsdml.learners.ols import OLS
+from fsdml.learners.trainer import Learned, Request, Trainer
 from fsdml.moments import LinearMoments
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
 from fsdml.scores.identification import (
     check_identified,
     check_residual_variation,
-    linear_residuals,
+    linear_fit,
+    residuals_of,
     variables,
 )
 
@@ -24,6 +26,8 @@ from fsdml.scores.identification import (
 @dataclass(frozen=True, eq=False)
 class PartiallyLinear(BuiltIn):
     """Without instruments, Z is D."""
+
+    known: Learned | None = None  # the identification check's fit, if that is also the learner's
 
     absorbs = True
 
@@ -40,11 +44,16 @@ class PartiallyLinear(BuiltIn):
         return self.instruments.names
 
     def screened(self) -> tuple[Score, list[Note]]:
-        kept, notes = check_identified(self.design, linear_residuals(self.design))
-        if not notes:
-            return self, []
-        design = replace(self.design, instruments=self.instruments.select(kept))
-        return replace(self, design=design), notes
+        design, fit = self.design, linear_fit(self.design)
+        kept, notes = check_identified(design, self.residuals(fit.values))
+        if notes:
+            design = replace(design, instruments=self.instruments.select(kept))
+            return replace(self, design=design), notes
+        is_the_fit = set(self.learners.values()) == {OLS()} and not design.controls.is_wide
+        return replace(self, known=fit if is_the_fit else None), []
+
+    def take(self, rows: Mask) -> PartiallyLinear:
+        return replace(self, design=self.design.take(rows), known=None)
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         design = self.design
@@ -54,10 +63,10 @@ class PartiallyLinear(BuiltIn):
             Request(name, column, design.controls, self.learners[roles[name]])
             for name, column in variables(design).items()
         ]
-        return trainer.learn(requests)
+        return trainer.learn(requests, self.known)
 
     def residuals(self, eta: Eta) -> dict[str, Array]:
-        return {name: column - eta[name] for name, column in variables(self.design).items()}
+        return residuals_of(self.design, eta)
 
     def complete(self, eta: Eta) -> Eta:
         """Held-out clusters have no estimated effects, so absorb them from the residuals."""
