@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.groups import Labels, encode_clusters, read_clusters, read_weights
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
-from fsdml.formula.slips import ungrouped_lags
+from fsdml.formula.slips import slopes_as_effects, ungrouped_lags
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
 from fsdml.linalg import unit_mean
@@ -154,12 +155,16 @@ class Selection:
             labels = Labels(dict(map(self._effect_column, term.factors)))
             grouping, notes = labels.encode(None)
             groupings.append(grouping)
-            self.notes += notes
+            self.notes += [*notes, *slopes_as_effects(labels.columns)]
         return tuple(groupings)
 
     def _effect_column(self, factor: Factor) -> tuple[str, pd.Series]:
         declared = declared_categorical(factor)
         factor = Factor(column_name(declared)) if declared else factor
+        if factor.code and isinstance(factor.tree.body, ast.Subscript):
+            raise FormulaError(
+                f"fe() has no varying slopes such as {factor.label!r}. Write C(g):x in nuis()."
+            )
         column = self.evaluator.evaluate(factor, self.rows)
         if type(column) is not pd.Series or column.isna().any():
             raise FormulaError(f"In fe(), {factor.label!r} must give one label for every row.")

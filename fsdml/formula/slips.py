@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from fsdml.controls import Controls
 from fsdml.design import Block
@@ -54,6 +55,18 @@ def effects_as_instruments(
         f"write '+ fe({' + '.join(suspects)})'; if it is an instrument, wrap it in C() or I()."
     )
     return [warning(text)] if suspects else []
+
+
+def slopes_as_effects(columns: Mapping[str, pd.Series]) -> list[Note]:
+    """In fe(g:x), x is a set of levels and not a slope, which matters if it has fractions."""
+    return [
+        warning(
+            f"In fe(), each distinct value of {name!r} is a level of its own. For a slope on it "
+            "by group, write C(g):x in nuis()."
+        )
+        for name, column in columns.items()
+        if len(columns) > 1 and column.dtype.kind == "f" and (column % 1 != 0).any()
+    ]
 
 
 def disguised_copies(block: Block, controls: Controls) -> list[Note]:

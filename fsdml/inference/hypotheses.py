@@ -27,7 +27,7 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
         text, known = _with_placeholders(text, names), [f"θ{j}θ" for j in range(len(names))]
     try:
         found = patsy.DesignInfo(known).linear_constraint(text)
-    except (patsy.PatsyError, ValueError, AssertionError) as error:
+    except (patsy.PatsyError, ValueError, AssertionError, IndexError) as error:
         unknown = re.findall(r"(?<![\w.])[A-Za-z_][\w.]*", text) if isinstance(text, str) else []
         reason = f"{str(getattr(error, 'message', error)).rstrip('.')}."
         if unknown:

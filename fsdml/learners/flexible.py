@@ -232,7 +232,7 @@ class MLP(_Standardised):
             """Stops on log loss. Accuracy, the default, says little about probabilities."""
 
             def _score(self, inputs: Array, target: Array, sample_weight: Any = None) -> float:
-                chance = np.clip(self._forward_pass_fast(inputs, False)[:, 0], 1e-12, 1 - 1e-12)
+                chance = np.clip(self.predict_proba(inputs)[:, 1], 1e-12, 1 - 1e-12)
                 logs = np.log(np.where(np.ravel(target) == 1, chance, 1 - chance))
                 return float(np.average(logs, weights=sample_weight))
 

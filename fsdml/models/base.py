@@ -70,6 +70,10 @@ class _Draw:
     moments: Moments
     estimate: gmm.Estimate
 
+    @property
+    def notes(self) -> list[Note]:
+        return [*self.nuisances.notes, *self.remarks.notes, *self.estimate.notes]
+
 
 class Model:
     """Learns its nuisances on the first `fit`, and reuses them afterwards."""
@@ -152,26 +156,19 @@ class Model:
             estimate = gmm.estimate(moments, nuisances.weights, meat, method, initial_weight)
             draws.append(_Draw(nuisances, remarks, moments, estimate))
         draws, point = _aggregate(draws)
-        refitter = _Refitter(self, draws[0].estimate)
+        typical, refitter = draws[0], _Refitter(self, draws[0].estimate)
         replicates = refitter.replicates(clusters) if options.refits else None
-        typical = draws[0]
-        notes = [
-            *typical.nuisances.notes,
-            *typical.remarks.notes,
-            *typical.estimate.notes,
-            *meat.notes,
-        ]
-        rows = self._rows(typical)
+        rows, notes = self._rows(typical), [*typical.notes, *meat.notes]
         record = Record(
-            self._about(typical, rows, method, n_folds),
-            point,
-            covariance(point, clusters, options, replicates),
-            clusters,
-            rows,
-            typical.nuisances.reports,
-            tuple(dict.fromkeys([*self._notes, *notes])),
-            replicates,
-            _fold_table(draws, clusters),
+            about=self._about(typical, rows, method, n_folds),
+            point=point,
+            covariance=covariance(point, clusters, options, replicates),
+            clusters=clusters,
+            rows=rows,
+            reports=typical.nuisances.reports,
+            notes=tuple(dict.fromkeys([*self._notes, *notes])),
+            replicates=replicates,
+            folds=_fold_table(draws, clusters),
         )
         emit([*notes, *record.covariance.notes])
         return DMLResults(record, refitter)

@@ -120,6 +120,11 @@ def test_fixed_effects_written_after_the_bar(df):
         fit(df, "y ~ d | firm + market")
 
 
+def test_a_slope_written_as_a_fixed_effect(df):
+    with pytest.warns(fsdml.FsdmlWarning, match="each distinct value of 'half'"):
+        ols(df.assign(half=df.market / 2), "y ~ d + fe(g:half)")
+
+
 def test_the_outcome_on_another_scale_among_the_controls(df):
     data = df[["y", "d", "x1", *CLUSTER]].assign(level=np.exp(df.y / 3))
     with pytest.warns(fsdml.FsdmlWarning, match="'level' rises and falls in step with 'y'"):
@@ -160,6 +165,7 @@ def test_a_long_sum_of_controls():
         ("y ~ d + nuis(x1^2)", r"I\(x\*\*2\)"),
         ("y ~ d + nuis(I(x1^2))", r"I\(x1\*\*2\)"),
         ("y ~ d + nuis(x1 - x2)", r"I\(a - b\)"),
+        ("y ~ d + fe(firm[market])", "no varying slopes"),
         ("y ~ d + offset(x1)", "no offset"),
         ("y ~ d + nius(x1)", "Did you mean 'nuis'"),
         ("y ~ d + nuis(ofer)", "no column 'ofer'.*Did you mean 'offer'"),
