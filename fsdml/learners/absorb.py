@@ -10,6 +10,7 @@ from fsdml._typing import Array
 from fsdml.clusters import Grouping
 from fsdml.errors import IdentificationError, listing
 from fsdml.linalg import weighted
+from fsdml.parallel import progress
 
 _TOLERANCE = 1e-13
 _BATCH = 16  # columns solved together; bounds the solver's working memory
@@ -28,7 +29,8 @@ def absorb(columns: Array, effects: Sequence[Grouping], weights: Array | None) -
     codes = np.array([effect.codes for effect in effects], dtype=np.uint32).T
     solver = within.Solver(codes, None if weights is None else np.ascontiguousarray(weights))
     options = within.LsmrOptions(tol=_TOLERANCE, maxiter=20_000)
-    for start in range(0, len(columns), _BATCH):
+    starts = range(0, len(columns), _BATCH)
+    for start in progress(starts, len(starts), "Absorbing effects"):
         batch = columns[start : start + _BATCH]
         result = solver.solve_batch(batch.T, options)
         if not all(result.converged):

@@ -16,6 +16,7 @@ from fsdml.learners.gram import System
 from fsdml.learners.paths import best_ridge_penalties, cross_validated_net
 from fsdml.learners.rules import Reduced, Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner
+from fsdml.parallel import progress
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class ElasticNet(_CrossValidated):
 
     def _choose(self, reduced: Reduced, train: Array, valid: Array, folds: str) -> list[Rule]:
         gram, size, rules = reduced.gram, reduced.size, []
-        for j in range(len(gram) - size):
+        for j in progress(range(len(gram) - size), len(gram) - size, "Elastic net"):
             alpha, beta = cross_validated_net(gram, train, valid, size, j, self.l1_ratio, size)
             used, ridge = np.flatnonzero(beta), alpha * (1 - self.l1_ratio)
             # The l1 subgradient at the solution, so that the rule reproduces it exactly.

@@ -21,7 +21,7 @@ from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.moments import LinearMoments, Moments
 from fsdml.ordering import order_by_data
-from fsdml.parallel import one_blas_thread
+from fsdml.parallel import one_blas_thread, progress
 from fsdml.record import About, Point, Record, Replicates, Rows
 from fsdml.results.results import DMLResults
 from fsdml.scores.base import Remarks, Score
@@ -150,7 +150,7 @@ class Model:
         check_option("method", method, gmm.METHODS)
         meat = ScoreCovariance(clusters, options.sandwich, use_correction)
         draws = []
-        for number in range(n_rep):
+        for number in progress(range(n_rep), n_rep, "Repetitions"):
             nuisances, remarks = self._nuisances(n_folds, number)
             moments = self._score.moments(nuisances.eta)
             estimate = gmm.estimate(moments, nuisances.weights, meat, method, initial_weight)

@@ -96,11 +96,18 @@ def _levels(name: str, known: Sequence[str]) -> list[str]:
     return [] if name in known else levels
 
 
+def relabelled(labels: Mapping[str, str] | None, known: Sequence[str]) -> dict[str, str]:
+    """Key the user's labels by our names. A categorical's name stands for its only contrast."""
+    renamed = {}
+    for name, label in (labels or {}).items():
+        levels = _levels(str(name), known)
+        renamed |= dict.fromkeys([canonical(name, known), *levels[: len(levels) == 1]], label)
+    return renamed
+
+
 def canonical(name: Any, known: Sequence[str]) -> str:
     """Return the known spelling of a name. Libraries space their terms differently."""
     name = "Intercept" if name == "const" and name not in known else str(name)
-    if len(_levels(name, known)) == 1:
-        return _levels(name, known)[0]
     if name in known or "(" not in name:
         return name
     return next((each for each in known if each.replace(" ", "") == name.replace(" ", "")), name)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fsdml.errors import suggest_keywords
 from fsdml.report.canvas import GUIDE, literal, panels, style
-from fsdml.report.models import canonical, choose_rows, named_results, read_columns
+from fsdml.report.models import choose_rows, named_results, read_columns, relabelled
 from fsdml.results.results import DMLResults
 
 
@@ -48,7 +48,7 @@ def coefplot(
     if joint and not all(isinstance(result, DMLResults) for result in results):
         raise ValueError("joint=True needs fsdml results in every column.")
     names = names or [f"({k + 1})" for k in range(len(results))]
-    renamed = {canonical(name, shown): new for name, new in (labels or {}).items()}
+    renamed = relabelled(labels, shown)
     by_model = len(shown) == 1 and len(results) > 1  # then the models label the axis themselves
     figure, (ax,) = panels(ax, 1, (6, 1.3 + 0.25 * len(shown) * (len(results) + 0.6)))
     for k, (result, column) in enumerate(zip(results, columns, strict=True)):

@@ -23,7 +23,7 @@ from fsdml.report.layout import (
     extra_row,
     footer_rows,
 )
-from fsdml.report.models import canonical, choose_rows, named_results, read_columns
+from fsdml.report.models import canonical, choose_rows, named_results, read_columns, relabelled
 
 
 class RegressionTable:
@@ -133,25 +133,17 @@ def regtable(
     -------
     RegressionTable
     """
-    check_count("digits", digits, 0)
-    if below is not None:
-        check_option("below", below, BELOW)
-    if label is not None and not re.fullmatch(r"[\w:./+\- ]+", label):
-        raise ValueError(f"label may hold letters, digits and : . / + - _ only, not {label!r}.")
+    _check_options(digits, below, label)
     text: Callable[[Any], str] = Raw if raw_latex else str
     results, names = named_results(results, names)
     columns, levels = read_columns(results, alpha), _levels(stars)
     shown = choose_rows(columns, keep, drop, order)
     known = [*shown, *(column.outcome for column in columns)]
-    renamed = {canonical(name, known): text(new) for name, new in (labels or {}).items()}
+    renamed = {name: text(new) for name, new in relabelled(labels, known).items()}
     outcomes = [canonical(column.outcome, known) for column in columns]
-    spanners = [_spans([renamed.get(name, name) for name in outcomes])] if any(outcomes) else []
-    if groups is not None:
-        spanners.append(_group_spans(groups, len(columns), text))
-        spanners.sort(key=len)  # the wider headers go on top
-    headers = [["", *(f"({k + 1})" for k in range(len(columns)))]]
-    if names is not None:
-        headers.insert(0, ["", *map(text, names)])
+    spanners = _spanners([renamed.get(name, name) for name in outcomes], groups, text)
+    headers = [] if names is None else [["", *map(text, names)]]
+    headers.append(["", *(f"({k + 1})" for k in range(len(columns)))])
     body = [
         row
         for n in shown
@@ -172,6 +164,24 @@ def regtable(
         label,
     )
     return RegressionTable(layout, bare)
+
+
+def _check_options(digits: int, below: str | None, label: str | None) -> None:
+    check_count("digits", digits, 0)
+    if below is not None:
+        check_option("below", below, BELOW)
+    if label is not None and not re.fullmatch(r"[\w:./+\- ]+", label):
+        raise ValueError(f"label may hold letters, digits and : . / + - _ only, not {label!r}.")
+
+
+def _spanners(
+    outcomes: list[str], groups: Any, text: Callable[[Any], str]
+) -> list[list[tuple[str, int]]]:
+    """Return the rows of spanning headers, with the wider ones on top."""
+    rows = [_spans(outcomes)] if any(outcomes) else []
+    if groups is not None:
+        rows.append(_group_spans(groups, len(outcomes), text))
+    return sorted(rows, key=len)
 
 
 def _levels(stars: Sequence[float] | bool | None) -> list[float]:

@@ -182,4 +182,6 @@ def test_a_categorical_goes_by_its_own_name_and_weights_show(df):
     results = [ols(df, "y ~ law + g + d"), ols(df, "y ~ law", weights="pop")]
     frame = fsdml.regtable(results, keep=["law", "g"], labels={"law": "Law"}, below=None).to_frame()
     assert list(frame.index[:4]) == ["Law", "g[T.b]", "g[T.c]", "Observations"]
+    numeric = ols(df.assign(law=1 - df.t), "y ~ law")  # not the same contrast, so not the same row
+    assert {"law", "law[T.yes]"} <= set(fsdml.regtable([*results, numeric]).to_frame().index)
     assert frame.loc["Weights"].tolist() == ["", "pop"]
