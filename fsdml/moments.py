@@ -29,9 +29,9 @@ class Moments(ABC):
         """Return the structural residuals, where the model has any."""
         return None
 
-    def leverage(self, theta: Array, weights: Array | None) -> Array | None:
-        """Return each row's share of the information on θ, or None for its share of weight."""
-        return None
+    def leverage(self, theta: Array, weights: Array | None) -> Array:
+        """Return each row's share of the information on θ; by default its share of weight."""
+        return hat_shares(np.ones((len(self.scores(theta)), 1)), weights)
 
 
 @dataclass(frozen=True, eq=False)

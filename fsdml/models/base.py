@@ -186,13 +186,12 @@ class Model:
     @one_blas_thread
     def _rows(self, draw: _Draw) -> Rows:
         found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
-        leverage, n_rows = moments.leverage(theta, found.weights), self._score.sample.n_rows
         return Rows(
             self._provenance.index,
             found.weights,
             weighted(moments.scores(theta), found.weights),
             moments.residuals(theta),
-            weighted(np.full(n_rows, 1 / n_rows), found.weights) if leverage is None else leverage,
+            self._score.leverage(found.eta, theta, found.weights),
             moments if isinstance(moments, LinearMoments) else None,
             dict(found.eta),
             found.observed,

@@ -98,7 +98,7 @@ def _levels(name: str, known: Sequence[str]) -> list[str]:
 
 def relabelled(labels: Mapping[str, str] | None, known: Sequence[str]) -> dict[str, str]:
     """Key the user's labels by our names. A categorical's name stands for its only contrast."""
-    renamed = {}
+    renamed: dict[str, str] = {}
     for name, label in (labels or {}).items():
         levels = _levels(str(name), known)
         renamed |= dict.fromkeys([canonical(name, known), *levels[: len(levels) == 1]], label)

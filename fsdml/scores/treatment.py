@@ -15,7 +15,7 @@ from fsdml._typing import Array
 from fsdml.design import Block
 from fsdml.errors import FormulaError, IdentificationError, Note, counted
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.moments import LinearMoments
+from fsdml.moments import LinearMoments, hat_shares
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
 from fsdml.scores.identification import check_identified, linear_residuals
 
@@ -73,12 +73,19 @@ class AverageEffect(BuiltIn):
     def _propensity(self, eta: Eta) -> Array:
         return np.clip(eta[PROPENSITY], self.clip, 1 - self.clip)
 
+    def _outcome_weights(self, eta: Eta) -> Array:
+        """Return the signed inverse-probability weight on each row's outcome."""
+        chance = self._propensity(eta)
+        return (self._assignment.values[:, 0] - chance) / (chance * (1 - chance))
+
+    def leverage(self, eta: Eta, theta: Array, weights: Array | None) -> Array:
+        return hat_shares(self._outcome_weights(eta)[:, None], weights)
+
     def _contrast(self, target: Array, stem: str, eta: Eta) -> Array:
         """Return the augmented inverse-probability-weighted difference between the arms."""
-        assigned, chance = self._assignment.values[:, 0], self._propensity(eta)
         low, high = eta[f"{stem}0"], eta[f"{stem}1"]
-        correction = assigned * (target - high) / chance
-        return high - low + correction - (1 - assigned) * (target - low) / (1 - chance)
+        residual = target - np.where(self._assignment.values[:, 0] == 1, high, low)
+        return high - low + self._outcome_weights(eta) * residual
 
     def moments(self, eta: Eta) -> LinearMoments:
         return _ratio(self._contrast(self.outcome, "g", eta), np.ones(self.sample.n_rows))
@@ -115,9 +122,12 @@ class EffectOnTreated(AverageEffect):
     def title(self) -> str:
         return "Average effect on the treated"
 
+    def _outcome_weights(self, eta: Eta) -> Array:
+        return super()._outcome_weights(eta) * self._propensity(eta)
+
     def moments(self, eta: Eta) -> LinearMoments:
-        treated, chance = self.design.treatments.values[:, 0], self._propensity(eta)
-        contrast = (treated - chance) / (1 - chance) * (self.outcome - eta["g0"])
+        treated = self.design.treatments.values[:, 0]
+        contrast = self._outcome_weights(eta) * (self.outcome - eta["g0"])
         share = np.average(treated, weights=self.sample.weights) or 1.0  # none, in a replicate
         return _ratio(contrast / share, treated / share)
 

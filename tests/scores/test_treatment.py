@@ -100,3 +100,11 @@ def test_extrapolation_to_an_extreme_cluster_is_named(df):
     with pytest.warns(fsdml.FsdmlWarning) as caught:
         fit(df, ATE, score="ate")
     assert any("'g1'" in str(w.message) and "most for firm 3" in str(w.message) for w in caught)
+
+
+def test_few_treated_clusters_count_as_few_clusters():
+    data = fsdml.datasets.make_pliv((60, 40), random_state=0).assign(t=lambda f: f.firm < 4)
+    result, regression = fit(data, "y ~ t", score="ate"), ols(data, "y ~ t")
+    assert any("few or uneven: 'firm'" in note for note in result.notes)
+    leverages = (each.cluster_influence().leverage.sort_index() for each in (result, regression))
+    assert_allclose(*leverages)
