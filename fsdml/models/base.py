@@ -78,11 +78,11 @@ class _Draw:
 class Model:
     """Learns its nuisances on the first `fit`, and reuses them afterwards."""
 
-    @one_blas_thread
     def _set_up(
         self, score: Score, provenance: Provenance, description: Description, options: Settings
     ) -> None:
-        self._score, notes = score.screened()
+        with one_blas_thread:
+            self._score, notes = score.screened()
         self._provenance, self._description, self._settings = provenance, description, options
         self._notes = (*provenance.notes, *notes)
         self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
