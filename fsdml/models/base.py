@@ -191,7 +191,7 @@ class Model:
             found.weights,
             weighted(moments.scores(theta), found.weights),
             moments.residuals(theta),
-            self._score.leverage(found.eta, theta, found.weights),
+            self._score.leverage(found.eta, moments, theta, found.weights),
             moments if isinstance(moments, LinearMoments) else None,
             dict(found.eta),
             found.observed,

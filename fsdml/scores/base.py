@@ -64,9 +64,9 @@ class Score(ABC):
     def moment_names(self) -> tuple[str, ...] | None:
         return self.names
 
-    def leverage(self, eta: Eta, theta: Array, weights: Array | None) -> Array:
+    def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
         """Return each row's share of the information on θ."""
-        return self.moments(eta).leverage(theta, weights)
+        return moments.leverage(theta, weights)
 
     def screened(self) -> tuple[Score, list[Note]]:
         """Check identification before learning, and return the score without redundant parts."""

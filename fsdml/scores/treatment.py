@@ -15,7 +15,7 @@ from fsdml._typing import Array
 from fsdml.design import Block
 from fsdml.errors import FormulaError, IdentificationError, Note, counted
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.moments import LinearMoments, hat_shares
+from fsdml.moments import LinearMoments, Moments, hat_shares
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
 from fsdml.scores.identification import check_identified, linear_residuals
 
@@ -78,7 +78,7 @@ class AverageEffect(BuiltIn):
         chance = self._propensity(eta)
         return (self._assignment.values[:, 0] - chance) / (chance * (1 - chance))
 
-    def leverage(self, eta: Eta, theta: Array, weights: Array | None) -> Array:
+    def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
         return hat_shares(self._outcome_weights(eta)[:, None], weights)
 
     def _contrast(self, target: Array, stem: str, eta: Eta) -> Array:

@@ -155,9 +155,9 @@ ROWS = [
 
 
 def timed(function):
-    """Return the median time after a warm-up. Over 30 seconds, the warm-up is the measurement."""
+    """Return the median time after a warm-up. Over a minute, the warm-up is the measurement."""
     times = []
-    while len(times) < 21 and (len(times) < 2 or sum(times) < 10) and sum(times[:1]) < 30:
+    while len(times) < 21 and (len(times) < 2 or sum(times) < 10) and sum(times[:1]) < 60:
         gc.collect()
         start = time.perf_counter()
         estimate = function()
@@ -178,7 +178,7 @@ def measure(number):
     sides = []
     for function in ROWS[number - 1][2]():
         seconds, estimate = timed(function)
-        sides.append([seconds, peak_megabytes(function) if seconds < 30 else None, *estimate])
+        sides.append([seconds, peak_megabytes(function) if seconds < 60 else None, *estimate])
     print(json.dumps(sides))
 
 
