@@ -5,6 +5,7 @@ same data and a warm-up. Pass row numbers to run only those.
 """
 
 import argparse
+import compileall
 import gc
 import json
 import os
@@ -204,6 +205,8 @@ def row(number):
 
 
 def import_row():
+    compileall.compile_dir(os.path.dirname(fsdml.__file__), quiet=1)  # as installing does
+
     def seconds(code):
         start = time.perf_counter()
         subprocess.run([sys.executable, "-c", code], check=True, cwd=os.path.dirname(__file__))
