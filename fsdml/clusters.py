@@ -62,6 +62,7 @@ class Grouping:
 
 
 Clusters = tuple[Grouping, ...]
+FEW_CLUSTERS = 10  # a dimension with fewer gives a warning
 
 
 def each_row(n_rows: int, labels: Any = None) -> Grouping:

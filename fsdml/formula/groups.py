@@ -11,14 +11,12 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Clusters, Grouping, each_row
+from fsdml.clusters import FEW_CLUSTERS, Clusters, Grouping, each_row
 from fsdml.errors import DataError, FormulaError, Note, counted, warning
 from fsdml.formula.columns import as_numbers, factorize, label_warnings, numbers_as_text
 from fsdml.formula.factors import subset
 from fsdml.formula.lexing import column_name, protect_names, split
 from fsdml.formula.table import Table, align, to_pandas
-
-_FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -118,7 +116,7 @@ def _count_notes(dimension: Grouping) -> list[Note]:
             f"{dimension.name!r} has only one cluster among the rows in use, so it gives no "
             "variance estimate. Leave it out of cluster=."
         )
-    if dimension.count < _FEW_CLUSTERS:
+    if dimension.count < FEW_CLUSTERS:
         text = (
             f"{dimension.name!r} has only {dimension.count} clusters, too few for reliable "
             "standard errors. Leave it out of cluster= if you can; else the jackknife is safest."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fsdml.clusters import fewest
+from fsdml.clusters import FEW_CLUSTERS, fewest
 from fsdml.inference.instruments import weakest_first_stage
 from fsdml.inference.sandwich import cluster_products
 from fsdml.inference.structure import effective_clusters, is_degenerate
@@ -30,7 +30,7 @@ def _jackknife_would_help(record: Record) -> bool:
 def _uneven(record: Record) -> str | None:
     dimension = min(record.clusters, key=lambda each: effective_clusters(record, each))
     effective = effective_clusters(record, dimension)
-    warned = any(f"{dimension.name!r} has only" in note.text for note in record.notes)
+    warned = dimension.count < FEW_CLUSTERS
     if effective >= _FEW_EFFECTIVE or warned or record.covariance.cov_type == "jackknife":
         return None
     remedy = "cov_type='jackknife'" if _jackknife_would_help(record) else "use_t=True"
