@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import check_count, suggest_keywords
 
-__all__ = ["make_curved", "make_dense", "make_firm_treatment", "make_pliv", "make_unbalanced"]
+__all__ = [
+    "make_curved",
+    "make_dense",
+    "make_firm_treatment",
+    "make_friedman",
+    "make_index",
+    "make_max",
+    "make_pliv",
+    "make_step",
+    "make_tree",
+    "make_triple",
+    "make_unbalanced",
+]
 
 _NAMES = ("firm", "market", "year")
 
@@ -183,3 +196,67 @@ def make_firm_treatment(
     u = u + 0.5 * layout.by_cluster(1, 1)[0] + layout.by_row(1)[0]
     d = 0.7 * x[0] + 0.4 * x[1] + v
     return layout.frame(x, y=d + 0.6 * x[0] + 0.4 * x[1] + np.sin(x[7]) + u, d=d)
+
+
+def _confounded(
+    shape: Callable[[Array], Array], n_controls: int, n_clusters: Sequence[int], random_state: Any
+) -> pd.DataFrame:
+    layout = _layout(n_clusters, random_state)
+    x = layout.mix(n_controls)
+    g = shape(x)
+    g = g / (g.std() or 1.0)
+    return layout.regression(x, g, g)
+
+
+@suggest_keywords
+def make_step(n_clusters: Sequence[int] = (50, 40), *, random_state: Any = None) -> pd.DataFrame:
+    """Simulate confounding by thresholds: g = 1{x1 > 0.3} + 1{x2 < −0.5}, with five controls.
+
+    d = g + v and y = d + g + u, with g scaled to unit variance in the sample. Controls, errors,
+    arguments and columns are as in `make_dense`.
+    """
+    return _confounded(lambda x: 1.0 * (x[0] > 0.3) + (x[1] < -0.5), 5, n_clusters, random_state)
+
+
+@suggest_keywords
+def make_tree(n_clusters: Sequence[int] = (50, 40), *, random_state: Any = None) -> pd.DataFrame:
+    """As `make_step`, with g = 1{x1 > 0, x2 > 0} + 1{x3 > 0.5, x4 < 0}."""
+
+    def shape(x: Array) -> Array:
+        return 1.0 * ((x[0] > 0) & (x[1] > 0)) + ((x[2] > 0.5) & (x[3] < 0))
+
+    return _confounded(shape, 5, n_clusters, random_state)
+
+
+@suggest_keywords
+def make_triple(n_clusters: Sequence[int] = (50, 40), *, random_state: Any = None) -> pd.DataFrame:
+    """As `make_step`, with g = x1 x2 x3 + x4."""
+    return _confounded(lambda x: x[0] * x[1] * x[2] + x[3], 5, n_clusters, random_state)
+
+
+@suggest_keywords
+def make_index(n_clusters: Sequence[int] = (50, 40), *, random_state: Any = None) -> pd.DataFrame:
+    """As `make_step`, with six controls and g = sin(x1 + x2 + x3 + x4)."""
+    return _confounded(lambda x: np.sin(x[:4].sum(axis=0)), 6, n_clusters, random_state)
+
+
+@suggest_keywords
+def make_max(n_clusters: Sequence[int] = (50, 40), *, random_state: Any = None) -> pd.DataFrame:
+    """As `make_step`, with six controls and g = max(x1, x2, x3, x4)."""
+    return _confounded(lambda x: x[:4].max(axis=0), 6, n_clusters, random_state)
+
+
+@suggest_keywords
+def make_friedman(
+    n_clusters: Sequence[int] = (50, 40), *, random_state: Any = None
+) -> pd.DataFrame:
+    """As `make_step`, with ten controls and the first function of Friedman (1991).
+
+    With p = Φ(x), g = 10 sin(π p1 p2) + 20 (p3 − 1/2)² + 10 p4 + 5 p5.
+    """
+
+    def shape(x: Array) -> Array:
+        p = ndtr(x)
+        return 10 * np.sin(np.pi * p[0] * p[1]) + 20 * (p[2] - 0.5) ** 2 + 10 * p[3] + 5 * p[4]
+
+    return _confounded(shape, 10, n_clusters, random_state)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Codes
-from fsdml.errors import Note, counted
+from fsdml.errors import Note, check_flag, counted
 from fsdml.folds import tuning_folds
 from fsdml.learners.base import Fit, Task, checked_options
 from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
@@ -18,6 +18,7 @@ from fsdml.learners.smoother import BasisLearner, Tuned
 
 _FOLDS = 5
 _LARGE = 1_000
+_ADDED_ROWS = 0.1  # the penalty on an added term is worth this many rows
 
 
 @checked_options
@@ -28,26 +29,35 @@ class Auto(BasisLearner):
     The dictionary holds natural cubic splines, squares and pairwise products, and shrinks as
     controls multiply. All targets share the smallest of their cross-validated penalties. Where
     the controls are too many to leave unpenalised, it first keeps those that a cross-validated
-    lasso selects for any target. Nothing is random.
+    lasso selects for any target. It then searches the residuals for thresholds, interactions and
+    indices that the dictionary misses, and adds those that the clusters support. Nothing is random.
 
     Parameters
     ----------
     basis : {"tensor", "pairwise", "additive", "linear"}, optional
         Fix the dictionary: the paper's tensor basis; splines, squares and products; the same
-        without products; or none.
+        without products; or none. A fixed dictionary does not grow.
     tuning : {"strict", "fewest"} or str
         Validation blocks share no cluster with their training rows in any dimension, in the
         dimension with the fewest clusters, or in the dimension named.
+    grow : bool
+        Search for missed terms. `check_lack_of_fit` runs that search on any result.
     """
 
     basis: str | None = None
     tuning: str = "strict"
+    grow: bool = True
 
     _name = "auto"
     _keeps_linear = True
 
     def __post_init__(self) -> None:
         check_basis(self.basis)
+        check_flag("grow", self.grow)
+
+    @property
+    def _grower(self) -> Auto | None:
+        return self if self.grow and self.basis is None else None
 
     def _fit(self, task: Task) -> Fit:
         fit = super()._fit(task)
@@ -65,11 +75,19 @@ class Auto(BasisLearner):
         controls = task.controls
         select = controls.is_wide and self.basis != "tensor"
         columns = _select_controls(task) if select else np.arange(controls.size)
-        return dictionary_basis(controls, self.basis, columns, task.sample.clusters)
+        basis = dictionary_basis(controls, self.basis, columns, task.sample.clusters)
+        return replace(basis, added=task.added) if self._grower else basis
 
     def _tune(self, system: System, task: Task) -> list[Rule]:
+        rule, first = self._rule(system, task), 1 + system.terms.n_forced
+        # A slight penalty keeps an added term finite where an arm or a class has none of its rows.
+        added = slice(first, first + system.terms.basis.n_added)
+        rule.ridge[added] = _ADDED_ROWS * system.gram[0, 0] / system.n_rows
+        return [rule] * system.n_targets
+
+    def _rule(self, system: System, task: Task) -> Rule:
         terms, n_linear = system.terms, system.terms.basis.n_linear
-        n_free = 1 + terms.n_forced + n_linear
+        n_free = 1 + terms.n_forced + terms.basis.n_added + n_linear
         n_folds = _FOLDS if terms.size <= _LARGE else 3  # each block holds a Gram matrix
         partitions, folds = tuning_folds(task.sample.clusters, self.tuning, n_folds)
         linear = f"{counted(n_linear, 'linear term')} unpenalised"
@@ -77,13 +95,13 @@ class Auto(BasisLearner):
             absorbed = int((np.diagonal(system.gram)[n_free - n_linear : n_free] == 0).sum())
             linear += f" ({absorbed} absorbed by the fixed effects)" if absorbed else ""
         if n_free == terms.size:
-            return [Rule.unpenalised(np.arange(n_free), linear)] * system.n_targets
+            return Rule.unpenalised(np.arange(n_free), linear)
         reduced, train, valid = cross_validation(system, n_free, partitions)
         room = _room(task) - n_free  # the dictionary may use half of it, and never interpolates
         floor = least_penalty(reduced.gram[: reduced.size, : reduced.size], room / 2)
         penalty = max(best_ridge_penalties(train, valid, reduced.size).min(), floor)
         tuning = f"{linear}; ridge {penalty:.2g} on {reduced.size} more, {folds}"
-        return [reduced.rule(tuning, ridge=penalty)] * system.n_targets
+        return reduced.rule(tuning, ridge=penalty)
 
 
 def _room(task: Task) -> int:

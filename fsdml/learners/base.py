@@ -12,6 +12,7 @@ from fsdml._typing import Array, Codes, Mask
 from fsdml.controls import Controls
 from fsdml.design import Sample
 from fsdml.errors import Note, suggest_keywords
+from fsdml.learners.growth.added import Added
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Task:
     kind: str = "mean"
     forced: Array | None = None
     seed: int = 0
+    added: Added | None = None  # terms for a learner that grows
 
     def take(self, rows: Mask | Codes) -> Task:
         return replace(
@@ -58,6 +60,8 @@ class Report:
     rmse: float | None = None
     r2: float | None = None
     holdout_ratio: float | None = None
+    added: tuple[str, ...] = ()
+    stack: tuple[tuple[str, float], ...] = ()  # each member and its weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +85,11 @@ class Learner(ABC):
 
     @abstractmethod
     def _fit(self, task: Task) -> Fit: ...
+
+    @property
+    def _grower(self) -> Learner | None:
+        """The part of this learner that takes added terms, if any does."""
+        return None
 
     @property
     def _label(self) -> str:

@@ -13,6 +13,7 @@ from fsdml._typing import Array, Codes
 from fsdml.clusters import Clusters
 from fsdml.controls import Controls
 from fsdml.errors import DataError, check_option
+from fsdml.learners.growth.added import Added
 
 BASES = ("tensor", "pairwise", "additive", "linear")
 MAX_EXPANDED = 5_000
@@ -27,7 +28,7 @@ Ramp = tuple[int, float, float, float]
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Terms in this order: standardised controls, ramps, base-level dummies, then products."""
+    """Terms in this order: added ones, standardised controls, ramps, base levels, products."""
 
     name: str
     columns: Codes
@@ -36,7 +37,12 @@ class Basis:
     rotation: Array | None
     ramps: Sequence[Ramp] = ()
     base_levels: Sequence[Codes] = ()
-    products: Sequence[tuple[int, int]] = ()
+    products: Sequence[tuple[int, int]] = ()  # positions count from the first control
+    added: Added | None = None
+
+    @property
+    def n_added(self) -> int:
+        return 0 if self.added is None else len(self.added.terms)
 
     @property
     def n_linear(self) -> int:
@@ -44,10 +50,14 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return self.n_linear + len(self.ramps) + len(self.base_levels) + len(self.products)
+        curved = len(self.ramps) + len(self.base_levels) + len(self.products)
+        return self.n_added + self.n_linear + curved
 
     def fill(self, controls: Array, out: Array) -> None:
         """Write each term as a row of `out`, from controls laid out the same way."""
+        if self.added is not None:
+            self.added.fill(controls, out[: self.n_added])
+            out = out[self.n_added :]
         linear = out[: self.n_linear]
         chosen = controls if len(controls) == self.n_linear else controls[self.columns]
         np.subtract(chosen, self.center[:, None], out=linear)

@@ -46,7 +46,7 @@ class Flexible(Learner):
         The default learner gives the pilot effects, so they are already net of a nonlinear g.
         The last step also refits the linear terms, which makes a linear estimator exact.
         """
-        pilot = Auto()._fit(task)
+        pilot = Auto(grow=False)._fit(task)
         effects = pilot.in_sample() - pilot.predict(task.controls, None)
         pooled = replace(task.sample, effects=())
         predict, report = self._train(replace(task, targets=task.targets - effects, sample=pooled))

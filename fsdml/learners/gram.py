@@ -53,6 +53,10 @@ class Terms:
             self.fill(rows, values[: self.size, rows])
         return values
 
+    def values(self) -> Array:
+        """Return every term on every row, for reading only."""
+        return self.whole() if self._held is None else self._held
+
     def combine(self, coefficients: Array) -> Array:
         """Return the terms times the coefficients, one column for each column of those."""
         if self._held is not None:

@@ -81,7 +81,8 @@ class BasisLearner(Learner):
             sizes = {"s": float(n_terms + 1), "p": float(basis.size + 1)}
             tuning = "; ".join(filter(None, [f"basis: {basis.name}", rule.tuning]))
             dof = rule.dof(system.gram) - system.terms.n_forced
-            reports[rule] = Report(self._label, tuning, n_terms, dof, "sparse", sizes)
+            added = () if basis.added is None else basis.added.texts
+            reports[rule] = Report(self._label, tuning, n_terms, dof, "sparse", sizes, added=added)
         return [reports[rule] for rule in rules]
 
 

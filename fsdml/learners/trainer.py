@@ -12,8 +12,10 @@ from fsdml._typing import Array, Mask
 from fsdml.controls import Controls
 from fsdml.design import Sample
 from fsdml.errors import IdentificationError, Note
+from fsdml.learners.auto import Auto
 from fsdml.learners.base import Learner, Report, Task
 from fsdml.learners.glm import FAMILIES
+from fsdml.learners.growth.added import Additions
 from fsdml.learners.guard import check_overfit
 from fsdml.linalg import unit_mean, weighted
 from fsdml.parallel import blas_threads_for, parallel_map
@@ -69,7 +71,10 @@ class Learned:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Where to train and predict; None means every row. `frozen` replaces tuning in a refit."""
+    """Where to train and predict; None means every row. `frozen` replaces tuning in a refit.
+
+    While `scouting` for terms to add, a learner that grows stands in for every other.
+    """
 
     sample: Sample
     seed: int = 0
@@ -77,6 +82,8 @@ class Plan:
     train: Mask | None = None
     predict: Mask | None = None
     frozen: Mapping[tuple[str, ...], Learner] = field(default_factory=dict)
+    added: Additions = field(default_factory=dict)
+    scouting: bool = False
 
 
 class Trainer:
@@ -91,6 +98,8 @@ class Trainer:
         """Return each request's predictions. `known` holds them if they exist already."""
         batches: dict[object, list[Request]] = {}
         for request in requests:
+            if self._plan.scouting:
+                request = replace(request, learner=request.learner._grower or Auto())
             batches.setdefault(request.batch, []).append(request)
             self.requests[request.name] = request
         run, work = functools.partial(_run, self._plan), list(batches.values())
@@ -140,7 +149,8 @@ def _task(plan: Plan, batch: list[Request]) -> Task:
     if first.weights is not None:
         sample = replace(sample, weights=unit_mean(weighted(first.weights, sample.weights)))
     targets, names = np.array([r.target for r in batch]).T, tuple(r.name for r in batch)
-    return Task(targets, names, first.controls, sample, first.kind, first.forced, plan.seed)
+    added = plan.added.get(first.controls.names)
+    return Task(targets, names, first.controls, sample, first.kind, first.forced, plan.seed, added)
 
 
 def _training_rows(masks: list[Mask], name: str) -> Mask:

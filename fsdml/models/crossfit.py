@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fsdml._typing import Array, Codes
+from fsdml._typing import Array, Codes, Mask
 from fsdml.clusters import Clusters, fewest
-from fsdml.errors import DataError
+from fsdml.errors import DataError, IdentificationError
 from fsdml.folds import Folds, cross
 from fsdml.learners.base import Report
-from fsdml.learners.trainer import Plan, Trainer
+from fsdml.learners.trainer import Plan
 from fsdml.linalg import unit_mean, weighted
-from fsdml.models.nuisances import Nuisances, checked, learn_once
+from fsdml.models.growth import Growth, Training, grow
+from fsdml.models.nuisances import Nuisances, checked, collect
 from fsdml.parallel import parallel_map
 from fsdml.scores.base import Eta, Score
 
@@ -28,7 +29,10 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
     _check_training_rows(folds, n_folds)
     blocks, n_rows = range(folds.blocks.count), score.sample.n_rows
     learn = functools.partial(_learn_block, score, folds, seed)
-    parts = list(parallel_map(learn, blocks, n_jobs, "Cross-fitting"))
+    learned = list(parallel_map(learn, blocks, n_jobs, "Cross-fitting"))
+    parts = [part for part, _ in learned]
+    notes = [note for part in parts for note in part.notes][:1]
+    notes += [note for _, growth in learned for note in growth.notes][:1]
     order = np.argsort(folds.blocks.codes, kind="stable")
 
     def join(pieces: list[Eta]) -> dict[str, Array]:
@@ -48,7 +52,7 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
         {name: _typical([part.reports[name] for part in parts]) for name in parts[0].reports},
         join([part.observed for part in parts]),
         predicted,
-        [note for part in parts for note in part.notes][:1],
+        notes,
         row_folds=row_folds,
     )
     exposed = [score.features(name) for name in found.reports]
@@ -81,17 +85,30 @@ def _check_training_rows(folds: Folds, n_folds: int) -> None:
             )
 
 
-def _learn_block(score: Score, folds: Folds, seed: int, block: int) -> Nuisances:
+def _learn_block(score: Score, folds: Folds, seed: int, block: int) -> tuple[Nuisances, Growth]:
     train, test = folds.split(block)
+    growth = _grow_on(score, train, seed)
     used = train | test
     part, train, test = score.take(used), train[used], test[used]
-    plan = Plan(part.sample, seed, train=train, predict=None if score.chained else test)
-    found = learn_once(part, Trainer(plan))
+    predict = None if score.chained else test
+    plan = Plan(part.sample, seed, train=train, predict=predict, added=growth.added)
+    found = collect(part, Training.run(part, plan))
     eta, observed, predicted = (
         {name: values[test] for name, values in each.items()}
         for each in (found.eta, found.observed, found.predicted)
     )
-    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None, frozen={})
+    found = replace(found, eta=eta, observed=observed, predicted=predicted, weights=None, frozen={})
+    return found, growth
+
+
+def _grow_on(score: Score, train: Mask, seed: int) -> Growth:
+    """Search the training rows alone."""
+    if not any(learner._grower for learner in score.learners_in_use()):
+        return Growth()
+    try:
+        return replace(grow(score.take(train), seed), training=None)
+    except IdentificationError:  # the block's own fit explains it
+        return Growth()
 
 
 def _typical(reports: list[Report]) -> Report:

@@ -13,7 +13,8 @@ from fsdml.design import Sample
 from fsdml.errors import Note
 from fsdml.learners.base import Report
 from fsdml.learners.guard import check_cluster_dummies, check_extrapolation
-from fsdml.learners.trainer import Frozen, Plan, Trainer, assess
+from fsdml.learners.trainer import Frozen, Plan, assess
+from fsdml.models.growth import Training, grow
 from fsdml.scores.base import Eta, Score
 
 
@@ -29,11 +30,12 @@ class Nuisances:
     notes: list[Note]
     frozen: Frozen = field(default_factory=dict)
     row_folds: list[Codes] | None = None
+    training: Training | None = None  # on the full sample
 
 
-def learn_once(score: Score, trainer: Trainer) -> Nuisances:
-    """Learn the nuisances as the trainer's plan says."""
-    eta, learned = score.learn(trainer), trainer.learned
+def collect(score: Score, training: Training) -> Nuisances:
+    """Gather what one pass over the nuisances produced."""
+    eta, trainer, learned = training.eta, training.trainer, training.trainer.learned
     observed, predicted = {}, {}
     for name, request in trainer.requests.items():
         observed[name], predicted[name] = request.compare(learned.values[name])
@@ -44,9 +46,13 @@ def learn_once(score: Score, trainer: Trainer) -> Nuisances:
 
 def full_sample(score: Score, seed: int, guard: bool, n_jobs: int | None) -> Nuisances:
     """Learn every nuisance once, on all rows."""
-    trainer = Trainer(Plan(score.sample, seed, guard), n_jobs)
-    found = learn_once(score, trainer)
-    exposed = [r.controls for r in trainer.requests.values() if not r.learner._keeps_linear]
+    growth = grow(score, seed, n_jobs)
+    plan = Plan(score.sample, seed, guard, added=growth.added)
+    training = growth.training or Training.run(score, plan, n_jobs)
+    found = collect(score, training)
+    found = replace(found, notes=[*found.notes, *growth.notes], training=training)
+    requests = training.trainer.requests.values()
+    exposed = [request.controls for request in requests if not request.learner._keeps_linear]
     return checked(found, score.sample, exposed, "this learner does not remove them in full")
 
 

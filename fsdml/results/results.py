@@ -141,13 +141,17 @@ class DMLResults(Estimates):
         """Return each nuisance's learner, tuning outcome, number of terms and fit.
 
         `dof` is the trace of the smoother. `rmse` and `r2` are in sample, or out of fold after
-        cross-fitting. `holdout_ratio` is the overfitting guard's statistic.
+        cross-fitting. `holdout_ratio` is the overfitting guard's statistic. `added_terms` lists
+        what the default learner's search found, and `weights` maps a stack's members to theirs.
         """
         numbers = ["dof", "rmse", "r2", "holdout_ratio"]
         columns = ["learner", "tuning", "n_terms", "n_rows", *numbers]
         reports = self._record.reports
         rows = [[getattr(report, name) for name in columns] for report in reports.values()]
-        return pd.DataFrame(rows, list(reports), columns).astype(dict.fromkeys(numbers, float))
+        table = pd.DataFrame(rows, list(reports), columns).astype(dict.fromkeys(numbers, float))
+        table["added_terms"] = [list(report.added) for report in reports.values()]
+        table["weights"] = [dict(report.stack) for report in reports.values()]
+        return table
 
     @suggest_keywords
     def get_robustcov_results(

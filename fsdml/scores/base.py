@@ -60,6 +60,20 @@ class Score(ABC):
     def features(self, nuisance: str) -> Controls | None:
         """Return the variables of which a nuisance is a function."""
 
+    @abstractmethod
+    def learners_in_use(self) -> list[Learner]: ...
+
+    @abstractmethod
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        """Name the nuisances to search for missed terms, and say whether each leads.
+
+        Bias is a sum of products of two nuisances' errors. Each product has a leader's in it.
+        """
+
+    def label(self, nuisance: str) -> str:
+        """Return the user's name for a nuisance's target."""
+        return nuisance
+
     @property
     def moment_names(self) -> tuple[str, ...] | None:
         return self.names
@@ -106,6 +120,15 @@ class BuiltIn(Score):
     @property
     def outcome(self) -> Array:
         return self.design.outcome.values[:, 0]
+
+    def learners_in_use(self) -> list[Learner]:
+        if not self.design.controls.size:
+            return []
+        roles = ["outcome", "treatment"] + ["instrument"] * (self.design.instruments is not None)
+        return [self.learners[role] for role in roles]
+
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        return dict.fromkeys(self.names, True) | {self.design.outcome.names[0]: False}
 
     def validate(self) -> None:
         """Refuse data that the score is not for."""

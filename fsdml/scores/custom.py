@@ -16,6 +16,7 @@ from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.moments import Moments, mean_score
 from fsdml.scores.base import Eta, Remarks, Score
+from fsdml.scores.curvature import leading_nuisances
 from fsdml.solver import numerical_jacobian, score_sizes
 
 
@@ -104,6 +105,20 @@ class UserScore(Score):
 
     def features(self, nuisance: str) -> Controls | None:
         return self.components[nuisance].controls
+
+    def _learned(self) -> dict[str, Learner]:
+        parts = self.components.items()
+        return {n: c.learner for n, c in parts if c.learner and c.controls and c.controls.size}
+
+    def learners_in_use(self) -> list[Learner]:
+        return list(self._learned().values())
+
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        names, theta = list(self._learned()), np.array(list(self.start.values()))
+        theta = np.where(theta == 0, 0.1, theta)  # a zero would hide what it multiplies
+        theta = theta if self.bounds is None else np.clip(theta, *self.bounds)
+        leading = leading_nuisances(lambda moved: self.moments(moved).scores(theta), eta, names)
+        return {name: name in leading for name in names}
 
     def take(self, rows: Mask) -> UserScore:
         taken: dict[int, Any] = {}  # nuisances that share controls or a subset go on sharing them

@@ -22,6 +22,8 @@ from fsdml.scores.identification import (
     variables,
 )
 
+_SEARCHED_INSTRUMENTS = 6
+
 
 @dataclass(frozen=True, eq=False)
 class PartiallyLinear(BuiltIn):
@@ -64,6 +66,11 @@ class PartiallyLinear(BuiltIn):
             for name, column in variables(design).items()
         ]
         return trainer.learn(requests, self.known)
+
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        """Many instruments are searched through the treatments, which hold their useful part."""
+        few = self.moment_names if len(self.moment_names) <= _SEARCHED_INSTRUMENTS else ()
+        return dict.fromkeys(few, True) | super().search_roles(eta)
 
     def residuals(self, eta: Eta) -> dict[str, Array]:
         return residuals_of(self.design, eta)

@@ -70,6 +70,12 @@ class AverageEffect(BuiltIn):
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         return trainer.learn(self._requests())
 
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        return {name: name == PROPENSITY for name in eta}
+
+    def label(self, nuisance: str) -> str:
+        return self._assignment.names[0] if nuisance == PROPENSITY else nuisance
+
     def _propensity(self, eta: Eta) -> Array:
         return np.clip(eta[PROPENSITY], self.clip, 1 - self.clip)
 

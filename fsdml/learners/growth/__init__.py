@@ -1,0 +1,1 @@
+"""Forward search for terms that the default learner's dictionary misses."""

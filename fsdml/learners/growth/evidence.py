@@ -1,0 +1,62 @@
+"""How strongly the clusters support a term, and how much support a search finds by chance."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.learners.growth.terms import SHAPES, Term, variables_in
+from fsdml.learners.growth.workspace import Groups, Workspace
+
+_WEIGHT_COST = 4.0
+_NULL_IMPOSED = 9.0  # squared t with the null imposed, which cannot exceed the clusters touched
+_OVERWHELMING = 150.0
+
+
+def cost(term: Term, n_variables: int) -> float:
+    """Return about twice the log of the number of terms that are as simple as this one."""
+    choices = math.comb(n_variables, len(variables_in(term)))
+    shapes = sum(SHAPES[f.shape].cost + _WEIGHT_COST * (len(f.variables) - 1) for f in term)
+    return 2 * math.log(choices) + shapes
+
+
+def evidence(space: Workspace, values: Array) -> tuple[Array, Array]:
+    """Return the least squared t over all clusterings, and whether support is widely spread.
+
+    Both have one row per candidate and one column per probe. A term that marks a few clusters
+    can have any t, so spread is judged by the t with the null imposed.
+    """
+    columns = space.transform(values)
+    sizes, left = space.sizes(columns), space.partial(columns)
+    squares, numerators = left**2, columns.T @ space.residuals
+    by_cluster = [(groups, groups.sums(squares)) for groups in space.clusters]
+    least = numerators**2 / sizes[:, None] / space.noise_along(left)
+    spread = np.empty(least.shape, dtype=bool)
+    for k, residual in enumerate(space.residuals.T):
+        scores, signal = left * residual[:, None], numerators[:, k] ** 2
+        slope = numerators[:, k] / sizes
+        signal = signal * space.dof / space.n_rows
+        robust, imposed = _squared_ts(signal, scores, squares, slope, sizes)
+        least[:, k], spread[:, k] = np.minimum(least[:, k], robust), imposed > _NULL_IMPOSED
+        for groups, own in by_cluster:
+            robust, imposed = _squared_ts(signal, groups.sums(scores), own, slope, sizes)
+            plain = (least[:, k] > _OVERWHELMING) & _varies_within(groups, left)
+            least[:, k] = np.minimum(least[:, k], robust)
+            needed = min(_NULL_IMPOSED, 0.6 * groups.count * space.dof / space.n_rows)
+            spread[:, k] &= plain | (imposed > needed)
+    return least, spread
+
+
+def _squared_ts(
+    signal: Array, scores: Array, squares: Array, slope: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """Return the jackknife's squared t, and that with the null imposed, from sums by group."""
+    deleted = (scores - squares * slope) / np.maximum(1 - squares / sizes, 1e-6)
+    robust, imposed = (np.einsum("ij,ij->j", each, each) for each in (deleted, scores))
+    return signal / (robust + 1e-12 * imposed + 1e-300), signal / (imposed + 1e-300)
+
+
+def _varies_within(groups: Groups, columns: Array) -> Array:
+    return groups.between(columns) < 0.1 * np.einsum("ij,ij->j", columns, columns)

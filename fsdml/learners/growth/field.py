@@ -1,0 +1,119 @@
+"""The ground that one search covers: its variables, their cut points, and the probes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.design import Sample
+from fsdml.learners.growth.added import Added
+from fsdml.learners.growth.evidence import cost, evidence
+from fsdml.learners.growth.probes import Probe
+from fsdml.learners.growth.terms import Term, term_values
+from fsdml.learners.growth.variables import Variable, choose_variables
+from fsdml.learners.growth.workspace import Workspace
+
+CLIP = 4.0  # standard deviations; keeps a few extreme rows from steering the screens
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """The midpoints between a variable's distinct values, and the share of rows below each."""
+
+    order: Codes
+    ends: Codes  # the position in `order` of the last row below each cut
+    cuts: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, values: Array) -> Gaps:
+        order = np.argsort(values)
+        ordered = values[order]
+        ends = np.flatnonzero(ordered[1:] - ordered[:-1] > 1e-7)
+        return cls(order, ends, (ordered[ends] + ordered[ends + 1]) / 2, (ends + 1) / len(values))
+
+    def nearest(self, shares: Array) -> list[int]:
+        """Return the distinct gaps that are closest to some shares."""
+        if not len(self.cuts):
+            return []
+        above = np.minimum(np.searchsorted(self.shares, shares), len(self.cuts) - 1)
+        below = np.maximum(above - 1, 0)
+        closer = shares - self.shares[below] < self.shares[above] - shares
+        return sorted(set(np.where(closer, below, above).tolist()))
+
+
+class Field:
+    """Judges candidate terms against every probe."""
+
+    def __init__(
+        self, probes: Sequence[Probe], sample: Sample, variables: tuple[Variable, ...] | None
+    ) -> None:
+        controls, self.n_rows = probes[0].smoother.controls, sample.n_rows
+        smoothers = dict.fromkeys(probe.smoother for probe in probes)
+        self.spaces = [Workspace([p for p in probes if p.smoother is s], sample) for s in smoothers]
+        self.probes = [probe for space in self.spaces for probe in space.probes]
+        self.leads = np.array([probe.leads for probe in self.probes])
+        self.variables = variables or choose_variables(controls, self._signals)
+        self.x = np.array([variable.values(controls.values.T) for variable in self.variables])
+        self.clipped = np.clip(self.x.astype(np.float32), -CLIP, CLIP)
+        self.gaps = [Gaps.of(values) for values in self.x]
+        self.ordered = [j for j, variable in enumerate(self.variables) if not variable.is_level]
+
+    def is_binary(self, variable: int) -> bool:
+        return self.variables[variable].states is not None
+
+    def targets(self) -> Array:
+        """Return each probe's centred target, times its weights."""
+        rows = []
+        for space in self.spaces:
+            centred = space.targets - np.average(space.targets, 1, space.weights)[:, None]
+            rows.append(centred if space.weights is None else centred * space.weights)
+        return np.vstack(rows)
+
+    def _signals(self) -> Array:
+        """Return what an important variable is related to. Interactions show in the errors' size."""
+        sizes = np.abs(np.hstack([space.residuals for space in self.spaces])).T
+        return np.vstack([self.targets(), sizes - sizes.mean(axis=1, keepdims=True)])
+
+    def values(self, terms: Sequence[Term]) -> Array:
+        return term_values(terms, self.x, self.n_rows)
+
+    def hold(self, terms: Sequence[Term]) -> None:
+        """Take these terms, and no others, as added."""
+        values = self.values(terms)
+        for space in self.spaces:
+            space.hold(values)
+
+    def gains(self, terms: Sequence[Term]) -> Array:
+        """Return classical squared t's, with one row per term and one column per probe."""
+        values = self.values(terms)
+        return np.hstack([space.gains(values) for space in self.spaces])
+
+    def evidence(self, terms: Sequence[Term]) -> tuple[Array, Array]:
+        """As `gains`, but cluster-robust, and with whether the support is widely spread."""
+        values = self.values(terms)
+        least, spread = zip(*(evidence(space, values) for space in self.spaces), strict=True)
+        return np.hstack(least), np.hstack(spread)
+
+    def costs(self, terms: Sequence[Term]) -> Array:
+        return np.array([cost(term, len(self.variables)) for term in terms])
+
+    def best(self, terms: Sequence[Term]) -> Term:
+        """Return the term that gains most for its cost, and the first of any that tie."""
+        net = self.gains(terms).sum(axis=1) - self.costs(terms)
+        return terms[ranked(net)[0]]
+
+    def added(self, terms: Sequence[Term]) -> Added:
+        values = self.values(terms)
+        return Added(self.variables, tuple(terms), values.mean(axis=1), values.std(axis=1))
+
+
+def ranked(scores: Array) -> list[int]:
+    """Order positions from the highest score. Those that differ by rounding keep their order."""
+    order = np.argsort(-scores, kind="stable")
+    ordered = scores[order]
+    drops = np.cumsum(ordered[:-1] - ordered[1:] > 1e-6 * (1 + np.abs(ordered[1:])))
+    return [j for _, j in sorted(zip([0, *drops.tolist()], order.tolist(), strict=False))]

@@ -1,0 +1,81 @@
+"""What the search examines: a fitted nuisance's residuals, on all rows or on some of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.controls import Controls
+from fsdml.design import Sample
+from fsdml.learners.basis import Basis
+from fsdml.learners.rules import Rule
+
+MAX_ROWS = 20_000
+_ROWS_PER_EFFECT = 4  # with fewer in a subsample, the effects would absorb too much of it
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """The terms that a nuisance was fitted on, their penalties, and its weights.
+
+    Weights are zero on rows that it was not trained on.
+    """
+
+    controls: Controls
+    basis: Basis
+    rule: Rule
+    forced: Array | None
+    weights: Array | None
+
+    def take(self, rows: Codes, controls: Controls) -> Smoother:
+        forced, weights = (None if a is None else a[rows] for a in (self.forced, self.weights))
+        return replace(self, controls=controls, forced=forced, weights=weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Residuals, and the coefficients that left them. For a link, both are on the index's scale.
+
+    The estimate's bias is a product of errors in two nuisances. A probe `leads` if its error is
+    in every such product, as the treatment's is.
+    """
+
+    name: str
+    residual: Array
+    smoother: Smoother
+    coefficients: Array
+    leads: bool = False
+
+
+def thinned(probes: Sequence[Probe], sample: Sample) -> tuple[Sequence[Probe], Sample]:
+    """Keep about `MAX_ROWS` rows of a larger sample. The probes share their controls."""
+    if sample.n_rows <= MAX_ROWS:
+        return probes, sample
+    rows = _spread_rows(probes, sample)
+    controls = probes[0].smoother.controls.take(rows)
+    taken = {s: s.take(rows, controls) for s in dict.fromkeys(p.smoother for p in probes)}
+    kept = [replace(p, residual=p.residual[rows], smoother=taken[p.smoother]) for p in probes]
+    return kept, sample.take(rows)
+
+
+def _spread_rows(probes: Sequence[Probe], sample: Sample) -> Codes:
+    """Sort by a key that ignores row order, labels and units, and take evenly spaced rows."""
+    key, share = np.zeros(sample.n_rows), MAX_ROWS / sample.n_rows
+    for probe in probes:
+        size = np.abs(probe.residual)
+        key += size / (size.mean() or 1.0)
+    for k, dimension in enumerate(d for d in sample.clusters if d.count < sample.n_rows):
+        key += np.sqrt(k + 2) / dimension.count * dimension.codes
+    finest = max(sample.effects, key=lambda effect: effect.count, default=None)
+    if finest is None or _ROWS_PER_EFFECT * finest.count <= MAX_ROWS:
+        return np.sort(_evenly(key, share))
+    chosen = np.zeros(finest.count, dtype=bool)
+    chosen[_evenly(finest.sums(key), share)] = True
+    return np.flatnonzero(chosen[finest.codes])
+
+
+def _evenly(key: Array, share: float) -> Codes:
+    return np.argsort(key)[np.arange(0.5 / share, len(key), 1 / share).astype(np.intp)]

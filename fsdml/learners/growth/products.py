@@ -1,0 +1,154 @@
+"""Screen steps and products cheaply, by their correlation with the residuals.
+
+The screens only rank candidates, so they work in single precision.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.learners.growth.field import Field
+from fsdml.learners.growth.terms import Factor, Term, swapped, without
+from fsdml.learners.growth.workspace import Workspace
+
+MAX_FACTORS = 4
+_SHARES = np.array([0.0573, 0.1913, 0.3891, 0.6109, 0.8087, 0.9427])  # never midway between rows
+_JUMP = 0.035  # the variance that splines leave of a step
+_CORNER = 0.6  # the share that products of the variables leave of a product of steps
+_MAX_FOURFOLD = 12  # most variables whose products are screened in fours
+
+Seeds = list[tuple[float, Term]]  # each with a guess at its squared t
+
+
+class Products:
+    """Holds the atoms: each variable itself, and centred steps at a few of its quantiles."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self.atoms, rows = field, [], []
+        for j, gaps in enumerate(field.gaps):
+            chosen = gaps.nearest(_SHARES)
+            self.atoms += [Factor.of("step", j, cut) for cut in gaps.cuts[chosen].tolist()]
+            rows.append(
+                np.float32(gaps.shares[chosen, None]) - (field.x[j] < gaps.cuts[chosen, None])
+            )
+            if not field.is_binary(j):
+                self.atoms.append(Factor.of("linear", j))
+                rows.append(field.clipped[j, None])
+        self._values = np.vstack(rows)
+        self._squares = self._values**2
+        self._owner = np.array([atom.variables[0] for atom in self.atoms])
+        self._kept = {space: self._kept_shares(space) for space in field.spaces}
+        self._pair_sizes = {space: self._sizes_of_pairs(space) for space in field.spaces}
+
+    def _kept_shares(self, space: Workspace) -> Array:
+        """Guess how much of each product of two variables outlasts the sweeps."""
+        x, kept = space.rooted(self._field.x), np.ones((len(self._field.x),) * 2)
+        for groups in dict.fromkeys(space.sweeps):
+            between = groups.between(x) / (np.einsum("ij,ij->j", x, x) + 1e-9)
+            kept *= 1 - (1 - ((1 - groups.share) ** 2).mean()) * np.outer(between, between)
+        return np.maximum(kept, 0.01)
+
+    def _sizes_of_pairs(self, space: Workspace) -> Array:
+        rooted = self._squares
+        if space.weights is not None:
+            rooted = rooted * np.float32(np.sqrt(space.weights))
+        sizes = (rooted @ rooted.T + 1) * self._kept[space][self._owner][:, self._owner]
+        is_linear = np.array([atom.shape == "linear" for atom in self.atoms])
+        allowed = (self._owner[:, None] < self._owner) | np.diag(is_linear)
+        return np.where(allowed, _CORNER * sizes, np.inf)
+
+    def steps(self, space: Workspace, pull: Array, count: int) -> Seeds:
+        """Return the best jump in each of a few variables."""
+        found, total = [], pull.sum()
+        for j, gaps in enumerate(self._field.gaps):
+            if len(gaps.cuts) > 1:
+                scores = (pull.take(gaps.order).cumsum().take(gaps.ends) - gaps.shares * total) ** 2
+                scores *= 1 / _JUMP + 1 / (gaps.shares * (1 - gaps.shares) + 5 / len(pull))
+                best = int(scores.argmax())
+                score = scores[best] / space.n_rows / self._kept[space][j, j] ** 0.5
+                found.append((score, j, gaps.cuts[best]))
+        best_first = sorted(found, reverse=True)[:count]
+        return [(score, (Factor.of("step", j, cut),)) for score, j, cut in best_first]
+
+    def pairs(self, space: Workspace, pull: Array, count: int) -> Seeds:
+        """Return the best products of two atoms, each from another pair of variables."""
+        scores = ((self._values * pull) @ self._values.T) ** 2 / self._pair_sizes[space]
+        found: Seeds = []
+        for _ in range(count):
+            a, b = divmod(int(scores.argmax()), len(scores))
+            if scores[a, b] > 0:
+                sides = itertools.product(self.atoms[a].sides(), self.atoms[b].sides())
+                found += [(scores[a, b], term) for term in sides]
+            scores[np.outer(self._owner == self._owner[a], self._owner == self._owner[b])] = 0
+        return found
+
+    def extensions(self, parents: Sequence[Term], count: int) -> list[Term]:
+        """Return the best products of a parent and one more atom."""
+        parents = [parent for parent in parents if 0 < len(parent) < MAX_FACTORS]
+        if not parents:
+            return []
+        values = self._field.values(parents).astype(np.float32)
+        scores = np.zeros((len(parents), len(self.atoms)))
+        for space in self._field.spaces:
+            squares = values**2 if space.weights is None else values**2 * np.float32(space.weights)
+            sizes = squares @ self._squares.T + 1
+            scores += sum(((values * pull) @ self._values.T) ** 2 for pull in space.pulls) / sizes
+        found: list[Term] = []
+        for _ in range(count):
+            parent, atom = divmod(int(scores.argmax()), len(self.atoms))
+            if scores[parent, atom] > 0:
+                found += [(*parents[parent], side) for side in self.atoms[atom].sides()]
+            scores[parent, self._owner == self._owner[atom]] = 0
+        return found
+
+
+class Monomials:
+    """Products of three or four variables, as a pair times a variable or another pair."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, x = field, field.clipped
+        self._first, self._second = first, second = np.triu_indices(len(x))
+        self._pairs = x[first] * x[second]
+        fours = np.flatnonzero((first < second) & (len(x) <= _MAX_FOURFOLD))
+        self._others = np.vstack([x, self._pairs[fours]])
+        self._tails = [(j,) for j in range(len(x))] + [(first[k], second[k]) for k in fours]
+        binary = np.array([field.is_binary(j) for j in range(len(x))])
+        starts, later = np.array([tail[0] for tail in self._tails]), second[:, None]
+        squared = (starts == later) & (first < second)[:, None] & ~binary[starts]
+        squared[:, len(x) :] = False
+        allowed = ((starts > later) | squared) & ~((first == second) & binary[first])[:, None]
+        self._sizes = np.where(allowed, self._pairs**2 @ self._others.T**2 + 1, np.inf)
+
+    def screen(self, pull: Array, count: int) -> tuple[Seeds, Array]:
+        """Return the best products, and Σ pull × x_i x_j x_k for every three variables."""
+        moments, size = self._pairs @ (self._others * pull).T, len(self._field.x)
+        scores, found = moments**2 / self._sizes, []
+        for _ in range(count):
+            pair, tail = divmod(int(scores.argmax()), len(self._tails))
+            if scores[pair, tail] > 0:
+                variables = self._first[pair], self._second[pair], *self._tails[tail]
+                terms = itertools.product(*map(self._whole, variables))
+                found += [(scores[pair, tail], term) for term in terms]
+            scores[pair, tail] = 0
+        cubic = np.empty((size, size, size))
+        cubic[self._first, self._second] = cubic[self._second, self._first] = moments[:, :size]
+        return found, cubic
+
+    def _whole(self, variable: int) -> list[Factor]:
+        if not self._field.is_binary(variable):
+            return [Factor.of("linear", variable)]
+        cuts = self._field.gaps[variable].cuts
+        return [side for cut in cuts for side in Factor.of("step", variable, cut).sides()]
+
+
+def relatives(term: Term) -> Iterator[Term]:
+    """Yield a term, and the term with any one factor left out or mirrored."""
+    yield term
+    for position, factor in enumerate(term):
+        if len(term) > 1:
+            yield without(term, position)
+        yield from (swapped(term, position, side) for side in factor.sides()[1:])

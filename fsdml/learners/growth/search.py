@@ -1,0 +1,224 @@
+"""Forward selection: propose terms, improve the best, and keep it if the clusters support it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.design import Sample
+from fsdml.learners.growth.added import Added
+from fsdml.learners.growth.field import Field, ranked
+from fsdml.learners.growth.indices import MENU, Indices
+from fsdml.learners.growth.probes import Probe, thinned
+from fsdml.learners.growth.products import Monomials, Products, Seeds, relatives
+from fsdml.learners.growth.terms import Factor, Term, swapped
+from fsdml.learners.growth.tuning import tune
+from fsdml.learners.growth.workspace import Workspace
+from fsdml.parallel import one_blas_thread, progress
+
+MAX_TERMS = 40
+_ROWS_PER_TERM = 25
+_FIRST, _LATER = 7.0, 6.0  # evidence beyond its cost that the first term needs, and the others
+_SHARED = 4.5  # squared t in a leading probe, for a first term that another probe found
+_PER_PROBE = 2.0
+_PROMISING = 0.65  # share of the evidence needed at which a rough term is worth improving
+_NEARLY = 0.85  # the same for a first term, since most searches find nothing
+_JUDGED, _TRIES = 10, 2  # rough terms that get the robust tests, and that are improved
+_REDUNDANT = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """The terms in the model after a search, how many are new, and whether more would enter."""
+
+    added: Added | None = None
+    n_new: int = 0
+    capped: bool = False
+
+
+@one_blas_thread
+def search(probes: Sequence[Probe], sample: Sample, known: Added | None = None) -> Finding:
+    """Search residuals for structure. The probes share their controls, and `known` terms."""
+    probes, sample = thinned(probes, sample)
+    field = Field(probes, sample, known.variables if known else None)
+    run, cap = Search(field), min(MAX_TERMS, sample.n_rows // _ROWS_PER_TERM)
+    kept = run.revise(known.terms) if known else []
+    terms, capped = run.grow(kept, cap)
+    return Finding(field.added(terms) if terms else None, len(terms) - len(kept), capped)
+
+
+class Search:
+    """One run over a field."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._products, self._indices = field, Products(field), Indices(field)
+        self._monomials = Monomials(field)
+        self._targets = dict(zip(field.probes, field.targets(), strict=True))
+
+    def grow(self, terms: list[Term], cap: int) -> tuple[list[Term], bool]:
+        """Return the terms, and whether another would have entered beyond the cap."""
+        for _ in progress(range(len(terms), cap + 1), cap + 1 - len(terms), "Adding terms"):
+            if terms:
+                self._field.hold(terms)
+            term = self._next(terms)
+            if term is None or len(terms) >= cap:
+                return terms, term is not None
+            terms = self._retuned([*terms, term])
+        return terms, False
+
+    def revise(self, terms: Sequence[Term]) -> list[Term]:
+        """Improve each term given the others, and drop it if they have made it redundant."""
+        field, kept = self._field, []
+        for position, term in enumerate(terms):
+            field.hold([*kept, *terms[position + 1 :]])
+            if field.gains([term]).sum() > _REDUNDANT * field.costs([term])[0] or len(terms) == 1:
+                kept.append(self._improve(term))
+        return kept
+
+    def _next(self, terms: list[Term]) -> Term | None:
+        field, is_first = self._field, not terms
+        seeds = list(dict.fromkeys(self._later_seeds(terms) if terms else self._first_seeds()))
+        bar = _NEARLY if is_first else _PROMISING
+        for judge in (field.gains, lambda some: field.evidence(some)[0]):
+            if seeds:
+                squared_ts = judge(seeds)
+                strength = self._strength(seeds, squared_ts, is_first)
+                order = ranked(squared_ts.sum(axis=1) - field.costs(seeds))
+                seeds = [seeds[j] for j in order if strength[j] > bar][:_JUDGED]
+        tried = _varied(seeds)
+        improved = [self._improve(seed) for seed in tried]
+        passing = self._supported(improved, is_first) or self._supported(tried, is_first)
+        return field.best(passing) if passing else None
+
+    def _supported(self, terms: list[Term], is_first: bool) -> list[Term]:
+        if not terms:
+            return []
+        least, spread = self._field.evidence(terms)
+        strength = self._strength(terms, least, is_first)
+        strongest = spread[np.arange(len(terms)), least.argmax(axis=1)]
+        return [term for term, ok in zip(terms, (strength > 1) & strongest, strict=True) if ok]
+
+    def _strength(self, terms: Sequence[Term], squared_ts: Array, is_first: bool) -> Array:
+        """Return each term's evidence as a share of what it needs.
+
+        Structure in the other probes alone biases nothing. So the first term must be found in a
+        leading probe, or be the best term of another probe and show in a leading one too.
+        """
+        leads, costs = self._field.leads, self._field.costs(terms)
+        if not is_first:
+            return squared_ts.sum(axis=1) / (costs + _LATER + _PER_PROBE * (len(leads) - 1))
+        leading = squared_ts[:, leads].max(axis=1)
+        spare = 2 * np.log(leads.sum())
+        strength = leading / (costs + _FIRST + spare)
+        for own in squared_ts[:, ~leads].T:
+            best = ranked(own - costs)[0]
+            if leading[best] > _SHARED + spare and own[best] > costs[best] + _FIRST:
+                strength[best] = np.inf
+        return strength
+
+    def _first_seeds(self) -> list[Term]:
+        """Propose the few rough terms that might pass as a first one. Usually there are none."""
+        seeds: list[Term] = []
+        for space in self._field.spaces:
+            for probe, pull in zip(space.probes, space.pulls, strict=True):
+                found, directions = self._screen(space, probe, pull, 1 + probe.leads)
+                found += self._indices.screen(
+                    directions, pull[None], space.weights, 1 + probe.leads
+                )
+                scores = np.array([score for score, _ in found])
+                needed = self._field.costs([term for _, term in found]) + _FIRST
+                floor = (
+                    _PROMISING * needed
+                    if probe.leads
+                    else np.maximum(needed, 0.6 * scores.max(initial=0))
+                )
+                seeds += [term for (_, term), ok in zip(found, scores > floor, strict=True) if ok]
+        return seeds
+
+    def _later_seeds(self, terms: list[Term]) -> list[Term]:
+        """Propose many rough terms, relatives of those in the model among them."""
+        found: Seeds = []
+        relevance = ((self._field.x @ self._field.targets().T) ** 2).sum(axis=1)
+        for space in self._field.spaces:
+            directions = [self._indices.plain(terms, relevance)]
+            for probe, pull in zip(space.probes, space.pulls, strict=True):
+                own, suggested = self._screen(space, probe, pull, 3)
+                found, directions = found + own, [*directions, suggested]
+            found += self._indices.screen(np.vstack(directions), space.pulls, space.weights, 8)
+        parents = list(dict.fromkeys(each for term in terms for each in relatives(term)))
+        seeds = [term for _, term in found] + [each for each in parents if each not in terms]
+        return seeds + self._products.extensions(parents, 4)
+
+    def _screen(
+        self, space: Workspace, probe: Probe, pull: Array, count: int
+    ) -> tuple[Seeds, Array]:
+        """Return one probe's best steps and products, and the directions that it suggests."""
+        found, cubic = self._monomials.screen(pull, count)
+        found += self._products.steps(space, pull, count) + self._products.pairs(space, pull, count)
+        return found, self._indices.suggested(self._targets[probe], cubic)
+
+    def _improve(self, term: Term) -> Term:
+        """Tune a term, and change its form while that pays."""
+        field = self._field
+        term = tune(field, term, widen=True)
+        for _ in range(4):
+            others = [*self._reshaped(term), *self._products.extensions([term], 2)]
+            if not others:
+                break
+            rival = tune(field, field.best(others), widen=True)
+            if field.best([term, rival]) is term:
+                break
+            term = rival
+        return term
+
+    def _reshaped(self, term: Term) -> list[Term]:
+        """Return the term with any one factor left out, mirrored or given another shape."""
+        found = list(relatives(term))[1:]
+        if len(term) > 1 and all(len(factor.variables) == 1 for factor in term):
+            found.append(
+                tuple(Factor.of("sign", f.variables[0], f.knot * (f.shape != "sine")) for f in term)
+            )
+        for position, factor in enumerate(term):
+            if not (len(factor.variables) == 1 and self._field.is_binary(factor.variables[0])):
+                found += [swapped(term, position, f) for f in _other_shapes(factor, len(term) == 1)]
+        return found
+
+    def _retuned(self, terms: list[Term]) -> list[Term]:
+        """Tune again the earlier terms that the newest overlaps most."""
+        field = self._field
+        if len(terms) < 2:
+            return terms
+        space = field.spaces[0]
+        space.hold(field.values([]))
+        gram = space.products(space.transform(field.values(terms)))
+        overlap = gram[-1, :-1] ** 2 / (np.abs(gram[-1, -1] * np.diagonal(gram)[:-1]) + 1e-9)
+        for position in [j for j in ranked(overlap)[:2] if overlap[j] > 0.01]:
+            field.hold(terms[:position] + terms[position + 1 :])
+            terms[position] = tune(field, terms[position], widen=True)
+        return terms
+
+
+def _other_shapes(factor: Factor, is_alone: bool) -> list[Factor]:
+    """Return other shapes of the same index, at its present knot and at its mean."""
+    unit = factor.stretched(1 / float(np.linalg.norm(factor.weights)))
+    centred = replace(unit, offset=0.0)
+    slopes = {"linear": 1.0, "hinge": 1.0, "logistic": 3.0, "bump": 1.0, "sine": 1.5}
+    if len(factor.variables) == 1:
+        slopes |= {"step": 1.0} if is_alone else {"step": 1.0, "sign": 1.0}
+    found = [replace(unit, shape=shape).stretched(slope) for shape, slope in slopes.items()]
+    found = [side for each in found if each.shape != factor.shape for side in each.sides()]
+    menu = [
+        each for each in MENU if each.shape != factor.shape and (is_alone or each.shape == "sine")
+    ]
+    return found + [replace(centred, shape=m.shape).stretched(m.weights[0], m.offset) for m in menu]
+
+
+def _varied(seeds: list[Term]) -> list[Term]:
+    """Return the first few seeds that differ in form."""
+    forms = {}
+    for seed in seeds:
+        forms.setdefault((len(seed), len(seed[0].variables) > 1), seed)
+    return list(forms.values())[:_TRIES]

@@ -1,0 +1,65 @@
+"""Write an added term with the user's names and units, up to a constant multiple."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fsdml.learners.growth.terms import SHAPES, Factor, Term
+from fsdml.learners.growth.variables import Variable
+
+_FORMS = {
+    "linear": "({})",
+    "sign": "sign({})",
+    "hinge": "max({}, 0)",
+    "logistic": "logistic({})",
+    "sine": "sin({})",
+    "bump": "exp(-({})^2)",
+}
+
+
+def describe(term: Term, variables: Sequence[Variable]) -> str:
+    """Return text such as "age > 64.5 and income < 30000" or "(x1 > 0) * sin(2 x2 + x3)"."""
+    ordered = sorted(term, key=lambda factor: (factor.variables, factor.shape, factor.knot))
+    steps = [_condition(f, variables[f.variables[0]]) for f in ordered if f.shape == "step"]
+    curves = [_curve(f, variables) for f in ordered if f.shape != "step"]
+    condition = " and ".join(steps)
+    return " * ".join([f"({condition})", *curves] if steps else curves) if curves else condition
+
+
+def _condition(step: Factor, variable: Variable) -> str:
+    above = step.weights[0] > 0
+    if variable.states is not None:
+        return variable.states[above]
+    cut = variable.center + variable.scale * step.knot
+    return f"{variable.name} {'>' if above else '<'} {_rounded(cut, variable.scale / 200)}"
+
+
+def _curve(factor: Factor, variables: Sequence[Variable]) -> str:
+    used = [variables[j] for j in factor.variables]
+    slopes = np.array(factor.weights) / [variable.scale for variable in used]
+    offset = factor.offset - slopes @ [variable.center for variable in used]
+    spread = float(np.linalg.norm(factor.weights))
+    if not SHAPES[factor.shape].has_scale:
+        chief = slopes[np.abs(factor.weights).argmax()]
+        unit = chief if factor.shape == "linear" else abs(chief)
+        slopes, offset, spread = slopes / unit, offset / unit, spread / abs(unit)
+    parts = [_multiple(slope, v) for slope, v in zip(slopes, used, strict=True)]
+    constant = _rounded(offset, spread / 200)
+    if constant == "0" and factor.shape == "linear" and len(parts) == 1:
+        return parts[0]
+    text = " + ".join(parts if constant == "0" else [*parts, constant]).replace("+ -", "- ")
+    return _FORMS[factor.shape].format(text)
+
+
+def _multiple(slope: float, variable: Variable) -> str:
+    # A variable far from zero, such as a year, needs more digits in its slope.
+    number = _rounded(slope, abs(slope) / (100 * (1 + abs(variable.center) / variable.scale)))
+    return {"1": "", "-1": "-"}.get(number, f"{number} ") + variable.name
+
+
+def _rounded(value: float, precision: float) -> str:
+    """Round to the power of ten at or below `precision`."""
+    return f"{round(float(value), -math.floor(math.log10(precision))) + 0.0:.12g}"

@@ -1,0 +1,39 @@
+"""Find, from a score alone, which nuisances' errors are in every product that makes its bias."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from fsdml._typing import Array
+
+_MAX_NUISANCES = 8
+_SHRINK = 0.05
+
+
+def leading_nuisances(
+    scores: Callable[[Mapping[str, Array]], Array], eta: Mapping[str, Array], names: Sequence[str]
+) -> set[str]:
+    """Return a small set that meets every pair in which the score has a second derivative."""
+    if not 1 < len(names) <= _MAX_NUISANCES:
+        return set(names)
+
+    def moved(*which: str) -> Array:
+        values = dict(eta)
+        for name in which:  # towards the mean, which keeps a probability inside its range
+            values[name] = values[name] - _SHRINK * (eta[name] - eta[name].mean())
+        return scores(values)
+
+    base, single, pairs = moved(), {name: moved(name) for name in names}, []
+    for a, b in itertools.combinations_with_replacement(names, 2):
+        second = np.abs(moved(a, b) - single[a] - single[b] + base).sum(axis=0)
+        if not (second <= 1e-11 * np.abs(base).sum(axis=0)).all():
+            pairs.append({a, b})
+    leading = {name for pair in pairs if len(pair) == 1 for name in pair}
+    while pairs := [pair for pair in pairs if not pair & leading]:
+        counts = Counter(name for pair in pairs for name in pair)
+        leading |= {name for name, count in counts.items() if count == max(counts.values())}
+    return leading or set(names)
