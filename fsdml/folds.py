@@ -32,6 +32,15 @@ class Folds:
         helps = (self.folds != self.folds[block]).all(axis=1)
         return helps[self.blocks.codes], self.blocks.codes == block
 
+    def diagonal(self) -> list[int]:
+        """Return blocks that share no fold with each other, the largest first."""
+        chosen: list[int] = []
+        trains = self.trains
+        for block in np.argsort(-self.blocks.sizes(), kind="stable").tolist():
+            if trains[block, chosen].all():
+                chosen.append(block)
+        return chosen
+
     def splits(self) -> Iterator[tuple[Codes, Codes]]:
         """Yield row numbers as scikit-learn's `cv` takes them."""
         for block in range(self.blocks.count):

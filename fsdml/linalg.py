@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ EPSILON = float(np.finfo(float).eps)
 ROUNDING = 30 * EPSILON  # relative error allowed in a float64
 _SINGULAR = 1e-12  # eigenvalue of a unit-diagonal Gram matrix that counts as zero
 _WELL_CONDITIONED = 1e-4  # smallest such eigenvalue at which normal equations are safe
+_BATCHED = 24  # largest system for which one call on a stack beats a loop
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -91,6 +93,17 @@ def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
         keep = values > max(_SINGULAR, 100 * EPSILON * values[-1])
         solution = vectors[:, keep] @ (vectors[:, keep].T @ right / values[keep, None])
     return solution / scale[:, None]
+
+
+def solve_each(grams: Array, rights: Array, scale: Array | float) -> Array:
+    """Apply `solve_psd` to a stack of problems, all at once where none is nearly singular."""
+    scales = np.broadcast_to(scale, grams.shape[-1])
+    if 0 < len(scales) <= _BATCHED:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            pivots = np.diagonal(np.linalg.cholesky(grams), axis1=1, axis2=2) / scales
+            if pivots.min() ** 2 >= 1e3 * _SINGULAR:
+                return np.linalg.solve(grams, rights)
+    return np.array([solve_psd(*pair, scales) for pair in zip(grams, rights, strict=True)])
 
 
 def least_squares(matrix: Array, right: Array) -> Array:

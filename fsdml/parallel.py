@@ -51,6 +51,15 @@ def blas_threads_for(width: int) -> AbstractContextManager[None]:
     return nullcontext() if width > _WIDE else one_blas_thread
 
 
+@contextmanager
+def one_openmp_thread() -> Iterator[None]:
+    """Hold scikit-learn's boosting to one thread. More stall when cores are busy."""
+    import sklearn.ensemble  # noqa: F401 (loads the thread pool)
+
+    with _thread_pools(len(sys.modules)).limit(limits=1, user_api="openmp"):
+        yield
+
+
 @functools.lru_cache(maxsize=1)
 def _thread_pools(n_modules: int) -> Any:
     """Scan for thread pools, again only once more modules have been imported."""

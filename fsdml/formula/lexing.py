@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import keyword
 import re
 from collections.abc import Iterator
@@ -108,10 +109,11 @@ def reading(text: str) -> Iterator[None]:
         ) from None
 
 
-def tokens(text: str) -> list[Token]:
-    """Return formulaic's raw tokens."""
+@functools.lru_cache(maxsize=32)
+def tokens(text: str) -> tuple[Token, ...]:
+    """Return formulaic's raw tokens, for reading only."""
     with reading(text):
-        return list(tokenize(text))
+        return tuple(tokenize(text))
 
 
 def split(text: str, symbols: str) -> list[tuple[str, str]]:

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -125,7 +126,7 @@ def _ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ramp]:
     return ramps
 
 
-def _assemble(name: str, controls: Controls, columns: Codes, rotate: bool, **terms: list) -> Basis:
+def _assemble(name: str, controls: Controls, columns: Codes, rotate: bool, **terms: Any) -> Basis:
     rotation = None
     if rotate and controls.rotation is not None and len(columns) == controls.size:
         rotation = controls.spread[:, None] * controls.rotation

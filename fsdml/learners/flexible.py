@@ -27,6 +27,10 @@ class Flexible(Learner):
     @abstractmethod
     def _train(self, task: Task) -> tuple[Predictor, Report]: ...
 
+    def _frozen(self, report: Report) -> Learner:
+        """Return the learner to refit with, which holds fixed whatever tuning it can."""
+        return self
+
     def _fit(self, task: Task) -> Fit:
         if not task.controls.size:
             return OLS()._fit(task)
@@ -37,7 +41,7 @@ class Flexible(Learner):
             lambda: predict(task.controls)[:, None],
             lambda controls, forced: predict(controls)[:, None],
             [report],
-            self,
+            self._frozen(report),
         )
 
     def _backfit(self, task: Task) -> Fit:
@@ -57,7 +61,7 @@ class Flexible(Learner):
             lambda: curve + rest.in_sample(),
             lambda controls, forced: predict(controls)[:, None] + rest.predict(controls, None),
             [report],
-            self,
+            self._frozen(report),
         )
 
 
@@ -140,7 +144,7 @@ def _named(controls: Controls) -> Any:
     return pd.DataFrame(_plain(controls), columns=list(controls.names))
 
 
-class _Standardised(Flexible):
+class Standardised(Flexible):
     """Trains on standardised controls and, for a mean, a standardised target."""
 
     @abstractmethod
@@ -165,7 +169,7 @@ class _Standardised(Flexible):
 
 @checked_options
 @dataclass(frozen=True)
-class Forest(_Standardised):
+class Forest(Standardised):
     """A random forest on the controls as written: ``learner="forest"``.
 
     Parameters
@@ -202,7 +206,7 @@ class Forest(_Standardised):
 
 @checked_options
 @dataclass(frozen=True)
-class MLP(_Standardised):
+class MLP(Standardised):
     """A ReLU network trained by Adam, with early stopping: ``learner="mlp"``.
 
     Parameters

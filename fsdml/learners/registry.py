@@ -8,21 +8,25 @@ from typing import Any
 from fsdml.errors import check_option
 from fsdml.learners.auto import Auto
 from fsdml.learners.base import Learner
+from fsdml.learners.boost import Boost
 from fsdml.learners.flexible import MLP, Estimator, Forest
 from fsdml.learners.lasso import MultiplierLasso
 from fsdml.learners.ols import OLS
 from fsdml.learners.penalised import ElasticNet, Ridge
+from fsdml.learners.stack import Stack
 
 LEARNERS: dict[str, Callable[[], Learner]] = {
-    cls._name: cls for cls in (Auto, OLS, MultiplierLasso, Ridge, ElasticNet, Forest, MLP)
+    cls._name: cls for cls in (Auto, OLS, MultiplierLasso, Ridge, ElasticNet, Forest, MLP, Boost)
 }
 ROLES = ("outcome", "treatment", "instrument")
 
 
 def resolve(learner: Any) -> Learner:
-    """Return the learner for a name, one of our learners, or a scikit-learn estimator."""
+    """Return the learner for a name, one of our learners, a scikit-learn estimator or a list."""
     if isinstance(learner, Learner):
         return learner
+    if isinstance(learner, list | tuple):
+        return Stack(learner)
     if isinstance(learner, type):
         raise ValueError(f"learner must be an instance, not a class: write {learner.__name__}().")
     if hasattr(learner, "fit") and hasattr(type(learner), "predict"):

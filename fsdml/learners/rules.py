@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.folds import Folds
 from fsdml.learners.gram import System
-from fsdml.linalg import diagonal_scale, inverse_root, solve_psd
+from fsdml.linalg import diagonal_scale, inverse_root, solve_each, solve_psd
 
 _VANISHED = 1e-9  # share of a column's second moment below which the free terms explain it
 
@@ -99,8 +99,7 @@ class Reduced:
             self._second_moments(grams),
         )
         free, cross, train = (np.tensordot(trains, part, axes=1) for part in own)
-        unit = np.full(white.shape[1], 30.0)  # on this scale, shares below 1e-9 count as zero
-        slopes = np.array([solve_psd(*pair, unit) for pair in zip(free, cross, strict=True)])
+        slopes = solve_each(free, cross, 30.0)  # on this scale, shares below 1e-9 count as zero
         transposed = np.swapaxes(slopes, 1, 2)
         train -= transposed @ cross
         train *= self._mass / (trains @ grams[:, 0, 0])[:, None, None]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,26 @@ import numpy as np
 from fsdml import gmm
 from fsdml.clusters import Clusters
 from fsdml.controls import no_controls
-from fsdml.errors import Note, check_count, check_flag, check_option, emit, suggest_keywords
+from fsdml.errors import (
+    IdentificationError,
+    Note,
+    check_count,
+    check_flag,
+    check_option,
+    emit,
+    suggest_keywords,
+)
 from fsdml.formula.sample import Provenance
 from fsdml.inference import jackknife
 from fsdml.inference.covariance import Options, covariance
+from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.inference.sandwich import ScoreCovariance
+from fsdml.inference.small_sample import compare_with_linear, is_small
+from fsdml.learners.trainer import Plan
 from fsdml.linalg import weighted
 from fsdml.models.crossfit import cross_fit
+from fsdml.models.growth import Training, lack_of_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.moments import LinearMoments, Moments
 from fsdml.ordering import order_by_data
@@ -148,7 +161,17 @@ class Model:
         options, clusters = Options(cov_type, use_t, use_correction), self._score.sample.clusters
         options.check(clusters, n_folds)
         check_option("method", method, gmm.METHODS)
-        meat = ScoreCovariance(clusters, options.sandwich, use_correction)
+        record, refitter, notes = self._estimate(options, method, initial_weight, n_folds, n_rep)
+        record = replace(record, notes=(*record.notes, *self._beside_linear(record, options)))
+        emit([*notes, *record.covariance.notes])
+        return DMLResults(record, refitter)
+
+    def _estimate(
+        self, options: Options, method: str, initial_weight: Any, n_folds: int | None, n_rep: int
+    ) -> tuple[Record, _Refitter, list[Note]]:
+        """Also return the notes that this fit raised."""
+        clusters = self._score.sample.clusters
+        meat = ScoreCovariance(clusters, options.sandwich, options.use_correction)
         draws = []
         for number in progress(range(n_rep), n_rep, "Repetitions"):
             nuisances, remarks = self._nuisances(n_folds, number)
@@ -170,8 +193,21 @@ class Model:
             replicates=replicates,
             folds=_fold_table(draws, clusters),
         )
-        emit([*notes, *record.covariance.notes])
-        return DMLResults(record, refitter)
+        return record, refitter, notes
+
+    def _beside_linear(self, record: Record, options: Options) -> list[Note]:
+        """In a small sample, compare the fit with one on linear controls."""
+        score = self._score.with_linear_controls() if is_small(record) else None
+        if score is None:
+            return []
+        twin = copy.copy(self)
+        twin._score, twin._learned = score, {}
+        options = replace(options, cov_type=options.sandwich)
+        try:
+            linear = twin._estimate(options, record.about.method, None, None, 1)[0]
+        except IdentificationError:
+            return []
+        return compare_with_linear(record, linear)
 
     def _nuisances(self, n_folds: int | None, draw: int) -> tuple[Nuisances, Remarks]:
         if (n_folds, draw) not in self._learned:
@@ -238,6 +274,11 @@ class _Refitter:
         clusters, notes = self.model._provenance.other_clusters(cluster)
         influence = self.estimate.influence
         return order_by_data(clusters, no_controls(len(influence)), list(influence.T)), notes
+
+    def lack_of_fit(self) -> LackOfFit:
+        score, (found, _) = self.model._score, self.model._nuisances(None, 0)
+        plan = Plan(score.sample, self.model._settings.seed, frozen=found.frozen)
+        return lack_of_fit(score, found.training or Training.run(score, plan))
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck:
         rows, theta = record.rows, self.estimate.params

@@ -86,9 +86,10 @@ class DML(Model):
         cluster : str, list or array_like, optional
             Names, ``"firm + year"``, ``"state:year"`` for one dimension, or arrays of labels.
             By default every row is its own cluster.
-        learner : str, learner, scikit-learn estimator or dict
-            "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest" or "mlp"; a class from
-            `fsdml.learners`; or a dict of these with keys "outcome", "treatment", "instrument".
+        learner : str, learner, scikit-learn estimator, list or dict
+            "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest", "mlp" or "boost"; a class
+            from `fsdml.learners`; a list of these to stack; or a dict of any of them with keys
+            "outcome", "treatment", "instrument".
         score : {"linear", "ate", "att", "late", "logit", "poisson"}
         weights : str or array_like, optional
             Sampling weights. Rows of zero weight are left out.
@@ -101,7 +102,7 @@ class DML(Model):
         clip : float
             Propensities are clipped to [clip, 1 − clip].
         check_overfit : bool
-            Check forests, networks and scikit-learn estimators on one holdout of clusters.
+            Check learners that are not linear in a basis on one holdout of clusters.
 
         Returns
         -------

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fsdml.errors import IdentificationError, Note, counted, listing, warning
+from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.learners.growth.added import Added, Additions
 from fsdml.learners.growth.residuals import probe_sets
-from fsdml.learners.growth.search import Finding, search
+from fsdml.learners.growth.search import Finding, examine, search
 from fsdml.learners.trainer import Plan, Trainer
 from fsdml.scores.base import Eta, Score
 
@@ -58,7 +59,17 @@ def grow(score: Score, seed: int, n_jobs: int | None = 1) -> Growth:
     return Growth(found.added, found.notes)
 
 
-def findings(
+def lack_of_fit(score: Score, training: Training) -> LackOfFit:
+    """Search the residuals of whatever learners were used."""
+    roles = score.search_roles(training.eta)
+    found: dict[str, dict[str, float]] = {}
+    for probes in probe_sets(training.trainer, roles, score.sample):
+        known = [probe.smoother.basis.added for probe in probes]
+        found |= examine(probes, score.sample, known[0] if all(known) else None)
+    return LackOfFit.of(found)
+
+
+def _findings(
     score: Score, training: Training, roles: Mapping[str, bool], known: Additions
 ) -> Iterator[tuple[tuple[str, ...], Finding]]:
     """Search once for each set of controls."""
@@ -72,7 +83,7 @@ def _rounds(score: Score, seed: int, n_jobs: int | None) -> Growth:
     roles = score.search_roles(first.eta)
     added: dict[tuple[str, ...], Added] = {}
     for round_ in range(_ROUNDS):
-        found = dict(findings(score, training, roles, added))
+        found = dict(_findings(score, training, roles, added))
         if not (added or any(each.added for each in found.values())):
             return Growth(notes=_cap_notes(found), training=first)
         added = {key: each.added for key, each in found.items() if each.added}

@@ -17,6 +17,7 @@ from fsdml.inference.advice import advice
 from fsdml.inference.complexity import complexity
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.distributions import TestResult
+from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Record, Replicates
 from fsdml.results.estimates import Estimates
@@ -33,6 +34,8 @@ class Refitter(Protocol):
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]: ...
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck: ...
+
+    def lack_of_fit(self) -> LackOfFit: ...
 
 
 @dataclass(frozen=True)
@@ -142,15 +145,17 @@ class DMLResults(Estimates):
 
         `dof` is the trace of the smoother. `rmse` and `r2` are in sample, or out of fold after
         cross-fitting. `holdout_ratio` is the overfitting guard's statistic. `added_terms` lists
-        what the default learner's search found, and `weights` maps a stack's members to theirs.
+        what the default learner's search found, and a stack has a `weight[...]` for each member.
         """
         numbers = ["dof", "rmse", "r2", "holdout_ratio"]
         columns = ["learner", "tuning", "n_terms", "n_rows", *numbers]
         reports = self._record.reports
         rows = [[getattr(report, name) for name in columns] for report in reports.values()]
         table = pd.DataFrame(rows, list(reports), columns).astype(dict.fromkeys(numbers, float))
-        table["added_terms"] = [list(report.added) for report in reports.values()]
-        table["weights"] = [dict(report.stack) for report in reports.values()]
+        table["added_terms"] = ["; ".join(report.added) for report in reports.values()]
+        for name, report in reports.items():
+            for member, weight in report.stack:
+                table.loc[name, f"weight[{member}]"] = weight
         return table
 
     @suggest_keywords
@@ -250,6 +255,18 @@ class DMLResults(Estimates):
     def check_orthogonality(self, alpha: float = 0.05) -> OrthogonalityCheck:
         """Test that the mean score does not move when each nuisance is perturbed."""
         return self._live("check_orthogonality()").orthogonality(self._record, alpha)
+
+    def check_lack_of_fit(self) -> LackOfFit:
+        """Search the residuals for thresholds, interactions and indices that the learner missed.
+
+        This is the search by which the default learner grows. The result has `passed`, `terms`
+        and `table`.
+        """
+        if self._record.about.cross_fit:
+            raise ValueError(
+                "check_lack_of_fit() examines one full-sample fit. Fit without cross_fit=."
+            )
+        return self._live("check_lack_of_fit()").lack_of_fit()
 
     @suggest_keywords
     def plot_coefs(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:

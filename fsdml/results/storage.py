@@ -27,9 +27,17 @@ from fsdml.moments import LinearMoments
 from fsdml.record import About, Covariance, Deletions, Point, Record, Rows
 from fsdml.results.labels import Get, Put, decode_index, encode_index
 
-VERSION = 1
+VERSION = 2
+
+
+def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
+    for report in manifest["result"]["record"]["reports"]["mapping"].values():
+        report["report"] |= {"added": [], "stack": []}
+    return manifest
+
+
 # MIGRATIONS[v] turns the JSON of version v into that of version v + 1.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_version_1}
 
 _FORMAT, _MANIFEST = "fsdml-result", "result.json"
 _CLASSES: dict[str, Any] = {

@@ -21,6 +21,7 @@ from fsdml.record import Record
 _TITLE = "Debiased Machine Learning Results"
 _WIDTH, _LABEL, _HALF = 78, 16, 38
 _LONGEST_FORMULA = 400
+_LONGEST_TERMS = 150
 
 Facts = list[tuple[str, str]]
 
@@ -87,6 +88,7 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         ("Weights", about.weights),
         ("Cross-fitting", _cross_fitting(record)),
         ("Nuisances", _shared_tuning(record)),
+        ("Added terms", _added_terms(record)),
         *about.facts.items(),
         *_instrument_facts(record),
     ]
@@ -96,6 +98,16 @@ def _shared_tuning(record: Record) -> str | None:
     """Say what the learner did, if it did the same for every nuisance and there were controls."""
     tunings = {report.tuning for report in record.reports.values() if report.n_terms}
     return tunings.pop() if len(tunings) == 1 and record.about.learner != "ols" else None
+
+
+def _added_terms(record: Record) -> str | None:
+    terms = list(dict.fromkeys(t for report in record.reports.values() for t in report.added))
+    if not terms:
+        return None
+    shown = "; ".join(terms)
+    where = " in a typical block" if record.about.cross_fit else ""
+    listed = f": {shown}" if len(shown) <= _LONGEST_TERMS else "; see nuisance_summary()"
+    return f"{counted(len(terms), 'term')} added by search{where}{listed}"
 
 
 def _cross_fitting(record: Record) -> str | None:

@@ -94,6 +94,10 @@ class Score(ABC):
         """Check the fitted nuisances."""
         return Remarks()
 
+    def with_linear_controls(self) -> Score | None:
+        """Return the same score with least squares as its learner, if that is another model."""
+        return None
+
     def check_cross_fitting(self) -> None:  # noqa: B027
         """Refuse cross-fitting where it cannot work."""
 

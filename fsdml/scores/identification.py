@@ -56,8 +56,10 @@ def _noise(column: Array) -> float:
 def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | None) -> Codes:
     values = np.array([residuals[name] for name in block.names]).T
     values = weighted(values, None if weights is None else np.sqrt(weights))
-    factor = triangular_factor(values[rows] for rows in row_chunks(*values.shape))
     noise = np.array([_noise(column) for column in block.values.T])
+    if block.size == 1:
+        return np.flatnonzero(np.linalg.norm(values) / np.sqrt(len(values)) > noise)
+    factor = triangular_factor(values[rows] for rows in row_chunks(*values.shape))
     return independent_columns(factor / np.sqrt(len(values)), noise)[0]
 
 

@@ -72,6 +72,11 @@ class PartiallyLinear(BuiltIn):
         few = self.moment_names if len(self.moment_names) <= _SEARCHED_INSTRUMENTS else ()
         return dict.fromkeys(few, True) | super().search_roles(eta)
 
+    def with_linear_controls(self) -> Score | None:
+        if set(self.learners_in_use()) <= {OLS()} or self.design.controls.is_wide:
+            return None
+        return replace(self, learners=dict.fromkeys(self.learners, OLS()))
+
     def residuals(self, eta: Eta) -> dict[str, Array]:
         return residuals_of(self.design, eta)
 

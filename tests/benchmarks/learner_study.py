@@ -1,16 +1,10 @@
 """Bias, coverage and time of the learners where confounding lies outside the fixed dictionary."""
 
-import functools
 import warnings
 from types import SimpleNamespace
 
 import numpy as np
-from common import CLUSTER, arguments, formula, publish
-
-import fsdml
-from fsdml import datasets
-from fsdml.learners import Auto
-from fsdml.simulation import monte_carlo
+from common import CLUSTER
 
 SHAPES = ["step", "tree", "triple", "index", "max", "friedman"]
 

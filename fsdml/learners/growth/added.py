@@ -10,7 +10,6 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.learners.growth.terms import Term, term_values, variables_in
 from fsdml.learners.growth.variables import Variable
-from fsdml.learners.growth.words import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +20,7 @@ class Added:
     terms: tuple[Term, ...]
     center: Array
     scale: Array
-
-    @property
-    def texts(self) -> tuple[str, ...]:
-        return tuple(describe(term, self.variables) for term in self.terms)
+    texts: tuple[str, ...]
 
     def fill(self, controls: Array, out: Array) -> None:
         """Write each term as a row of `out`, from controls laid out the same way."""

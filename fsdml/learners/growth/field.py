@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,11 @@ from fsdml.learners.growth.evidence import cost, evidence
 from fsdml.learners.growth.probes import Probe
 from fsdml.learners.growth.terms import Term, term_values
 from fsdml.learners.growth.variables import Variable, choose_variables
+from fsdml.learners.growth.words import describe
 from fsdml.learners.growth.workspace import Workspace
 
 CLIP = 4.0  # standard deviations; keeps a few extreme rows from steering the screens
+_TOLERATED = 1.5  # ratio of the classical to the robust squared t that is put down to chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ class Field:
         self.x = np.array([variable.values(controls.values.T) for variable in self.variables])
         self.clipped = np.clip(self.x.astype(np.float32), -CLIP, CLIP)
         self.gaps = [Gaps.of(values) for values in self.x]
+        self._fixed: Sequence[Term] = ()
         self.ordered = [j for j, variable in enumerate(self.variables) if not variable.is_level]
 
     def is_binary(self, variable: int) -> bool:
@@ -67,14 +71,10 @@ class Field:
 
     def targets(self) -> Array:
         """Return each probe's centred target, times its weights."""
-        rows = []
-        for space in self.spaces:
-            centred = space.targets - np.average(space.targets, 1, space.weights)[:, None]
-            rows.append(centred if space.weights is None else centred * space.weights)
-        return np.vstack(rows)
+        return np.vstack([space.centred_targets for space in self.spaces])
 
     def _signals(self) -> Array:
-        """Return what an important variable is related to. Interactions show in the errors' size."""
+        """Return what an important variable is related to. An interaction widens the errors."""
         sizes = np.abs(np.hstack([space.residuals for space in self.spaces])).T
         return np.vstack([self.targets(), sizes - sizes.mean(axis=1, keepdims=True)])
 
@@ -83,9 +83,14 @@ class Field:
 
     def hold(self, terms: Sequence[Term]) -> None:
         """Take these terms, and no others, as added."""
-        values = self.values(terms)
+        values = self.values([*self._fixed, *terms])
         for space in self.spaces:
             space.hold(values)
+
+    def fix(self, terms: Sequence[Term]) -> None:
+        """Count these terms as part of the basis from now on."""
+        self._fixed = terms
+        self.hold([])
 
     def gains(self, terms: Sequence[Term]) -> Array:
         """Return classical squared t's, with one row per term and one column per probe."""
@@ -98,6 +103,19 @@ class Field:
         least, spread = zip(*(evidence(space, values) for space in self.spaces), strict=True)
         return np.hstack(least), np.hstack(spread)
 
+    @contextmanager
+    def calibrated(self, term: Term) -> Iterator[None]:
+        """Discount gains as the robust tests discount this term's, lest tuning chase noisy rows."""
+        values = self.values([term])
+        for space in self.spaces:
+            ratio = space.gains(values)[0] / (evidence(space, values)[0][0] + 1e-12)
+            space.discount = np.maximum(ratio / _TOLERATED, 1)
+        try:
+            yield
+        finally:
+            for space in self.spaces:
+                space.discount = np.ones(len(space.probes))
+
     def costs(self, terms: Sequence[Term]) -> Array:
         return np.array([cost(term, len(self.variables)) for term in terms])
 
@@ -108,7 +126,11 @@ class Field:
 
     def added(self, terms: Sequence[Term]) -> Added:
         values = self.values(terms)
-        return Added(self.variables, tuple(terms), values.mean(axis=1), values.std(axis=1))
+        texts = tuple(map(self.describe, terms))
+        return Added(self.variables, tuple(terms), values.mean(axis=1), values.std(axis=1), texts)
+
+    def describe(self, term: Term) -> str:
+        return describe(term, self.variables, self.x)
 
 
 def ranked(scores: Array) -> list[int]:

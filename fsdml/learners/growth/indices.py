@@ -11,6 +11,7 @@ from fsdml._typing import Array
 from fsdml.learners.growth.field import CLIP, Field
 from fsdml.learners.growth.products import Seeds
 from fsdml.learners.growth.terms import Factor, Term
+from fsdml.learners.growth.workspace import Workspace
 
 _PER_SD, _HALF = 5, 16  # bins per standard deviation, and on each side of the mean
 _SMALL = 0.2  # weights below this share of the largest start at zero
@@ -37,20 +38,24 @@ class Indices:
         sizes, vectors = np.linalg.eigh(self._covariance)
         self._white = vectors / np.sqrt(sizes + 0.01) @ vectors.T
 
-    def suggested(self, target: Array, moments: Array) -> Array:
-        """Return the target's slope, its two most curved directions, and the residual's most skew.
+    def suggested(self, targets: Array, cubics: Array) -> Array:
+        """Return each target's slope and two most curved directions, and its pull's most skew.
 
         The curved ones are the principal Hessian directions of Li (1992).
         """
         x, white, ordered = self._x, self._white, self._field.ordered
         if len(x) < 2:
-            return np.empty((0, len(x)))
-        slope = white @ (white @ (x @ target)) / len(target)
-        sizes, curved = np.linalg.eigh(white @ ((x * (target - slope @ x)) @ x.T) @ white)
-        cubic = white @ moments[np.ix_(ordered, ordered, ordered)] @ white
-        flat = white @ cubic.reshape(len(x), -1)
-        skew = np.linalg.eigh(flat @ flat.T)[1][:, -1]
-        return np.vstack([slope, curved[:, np.argsort(-np.abs(sizes))[:2]].T @ white, white @ skew])
+            return np.empty((len(targets), 0, len(x)))
+        slopes = targets @ x.T @ white @ white / x.shape[1]
+        hessians = [(x * bent) @ x.T for bent in targets - slopes @ x]
+        if len(ordered) < cubics.shape[1]:
+            cubics = cubics[:, ordered][:, :, ordered][..., ordered]
+        flat = white @ (white @ cubics @ white).reshape(len(cubics), len(x), -1)
+        forms = np.concatenate([white @ hessians @ white, flat @ flat.swapaxes(1, 2)])
+        sizes, vectors = np.linalg.eigh(forms)
+        chief = np.argsort(-np.abs(sizes))[:, :2, None]
+        curved, skew = np.split(np.take_along_axis(vectors.swapaxes(1, 2), chief, 1) @ white, 2)
+        return np.concatenate([slopes[:, None], curved, skew[:, :1]], axis=1)
 
     def plain(self, terms: Sequence[Term], relevance: Array) -> Array:
         """Return single variables, sums and differences of two, and the directions in use."""
@@ -64,37 +69,36 @@ class Indices:
             rows.append(factor.weights @ unit[[ordered.index(j) for j in factor.variables]])
         return np.reshape(rows, (len(rows), len(unit)))
 
-    def screen(self, directions: Array, pulls: Array, weights: Array | None, count: int) -> Seeds:
-        """Return the best shape along each of the `count` most promising directions."""
-        largest = np.abs(directions).max(axis=1, keepdims=True, initial=0)
+    def screen(self, space: Workspace, directions: Array, count: int) -> list[Seeds]:
+        """Return each probe's best shapes, along the most promising of its own directions."""
+        largest = np.abs(directions).max(axis=2, keepdims=True, initial=0)
         directions = np.where(np.abs(directions) > _SMALL * largest, directions, 0)
-        variances = ((directions @ self._covariance) * directions).sum(axis=1)
-        usable = variances > 1e-9 * largest[:, 0] ** 2
-        directions = directions[usable] / np.sqrt(variances[usable, None])
-        if not len(directions):
-            return []
-        scores = self._scores(directions, pulls, weights)
-        best = np.argsort(-scores.max(axis=1))[:count]
-        return [
-            (scores[d].max(), (self._factor(MENU[scores[d].argmax()], directions[d]),))
-            for d in best
-        ]
+        variances = (directions @ self._covariance * directions).sum(axis=2, keepdims=True)
+        directions /= np.sqrt(np.where(variances > 1e-9 * largest**2, variances, np.inf))
+        if not directions.size:
+            return [[] for _ in directions]
+        found: list[Seeds] = []
+        for scores, own in zip(self._scores(space, directions), directions, strict=True):
+            heights = scores.max(axis=1) * own.any(axis=1)
+            best = [d for d in np.argsort(-heights)[:count] if heights[d] > 0]
+            found.append([(heights[d], (self._factor(scores[d].argmax(), own[d]),)) for d in best])
+        return found
 
-    def _scores(self, directions: Array, pulls: Array, weights: Array | None) -> Array:
+    def _scores(self, space: Workspace, directions: Array) -> Array:
         """Score each shape on binned indices, net of a quadratic, which the dictionary holds."""
-        width = len(_CENTERS)
-        bins = np.clip(np.rint(_PER_SD * directions @ self._x), -_HALF, _HALF).astype(np.intp)
-        bins += _HALF
-        mass = np.array([np.bincount(row, weights, width) for row in bins])
-        sums = np.array([[np.bincount(row, pull, width) for pull in pulls] for row in bins])
-        weighted = _QUADRATIC.T * mass[:, None]
-        fits = np.linalg.solve(weighted @ _QUADRATIC + 1e-6 * np.eye(3), weighted @ _CURVES)
-        left = _CURVES - _QUADRATIC @ fits
-        sizes = (mass[:, None] @ (left**2 + 0.003 * _CURVES**2))[:, 0] + 1
-        return ((sums @ _CURVES) ** 2).sum(axis=1) / sizes
+        mass, sums = np.empty((2, *directions.shape[:2], len(_CENTERS)))
+        for k, pull in enumerate(space.pulls.astype(float)):
+            indices = np.rint(_PER_SD * directions[k] @ self._x).clip(-_HALF, _HALF) + _HALF
+            for d, bins in enumerate(indices.astype(np.intp)):
+                mass[k, d] = np.bincount(bins, space.weights, len(_CENTERS))
+                sums[k, d] = np.bincount(bins, pull, len(_CENTERS))
+        weighted = _QUADRATIC.T * mass[:, :, None]
+        cross = weighted @ _CURVES
+        explained = cross * (np.linalg.inv(weighted @ _QUADRATIC + 1e-3 * np.eye(3)) @ cross)
+        return (sums @ _CURVES) ** 2 / (1.003 * mass @ _CURVES**2 - explained.sum(axis=2) + 1)
 
-    def _factor(self, shape: Factor, direction: Array) -> Factor:
-        used = np.flatnonzero(direction)
+    def _factor(self, choice: np.intp, direction: Array) -> Factor:
+        shape, used = MENU[choice], np.flatnonzero(direction)
         variables = tuple(self._field.ordered[j] for j in used)
         weights = tuple((shape.weights[0] * direction[used]).tolist())
         return Factor(shape.shape, variables, weights, shape.offset)

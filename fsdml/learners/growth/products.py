@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Codes
 from fsdml.learners.growth.field import Field
 from fsdml.learners.growth.terms import Factor, Term, swapped, without
 from fsdml.learners.growth.workspace import Workspace
@@ -41,6 +41,7 @@ class Products:
         self._values = np.vstack(rows)
         self._squares = self._values**2
         self._owner = np.array([atom.variables[0] for atom in self.atoms])
+        self._orders, self._precisions = _jump_precisions(field)
         self._kept = {space: self._kept_shares(space) for space in field.spaces}
         self._pair_sizes = {space: self._sizes_of_pairs(space) for space in field.spaces}
 
@@ -61,18 +62,20 @@ class Products:
         allowed = (self._owner[:, None] < self._owner) | np.diag(is_linear)
         return np.where(allowed, _CORNER * sizes, np.inf)
 
-    def steps(self, space: Workspace, pull: Array, count: int) -> Seeds:
-        """Return the best jump in each of a few variables."""
-        found, total = [], pull.sum()
-        for j, gaps in enumerate(self._field.gaps):
-            if len(gaps.cuts) > 1:
-                scores = (pull.take(gaps.order).cumsum().take(gaps.ends) - gaps.shares * total) ** 2
-                scores *= 1 / _JUMP + 1 / (gaps.shares * (1 - gaps.shares) + 5 / len(pull))
-                best = int(scores.argmax())
-                score = scores[best] / space.n_rows / self._kept[space][j, j] ** 0.5
-                found.append((score, j, gaps.cuts[best]))
-        best_first = sorted(found, reverse=True)[:count]
-        return [(score, (Factor.of("step", j, cut),)) for score, j, cut in best_first]
+    def steps(self, space: Workspace, count: int) -> list[Seeds]:
+        """Return each probe's best jump in each of a few variables."""
+        pulls = space.pulls - space.pulls.mean(axis=1, keepdims=True)
+        scores = pulls.take(self._orders, axis=1).cumsum(axis=2) ** 2 * self._precisions
+        heights = scores.max(axis=2) / np.diagonal(self._kept[space]) ** 0.5 / space.n_rows
+        found: list[Seeds] = []
+        for own, height in zip(scores, heights, strict=True):
+            best = [j for j in np.argsort(-height)[:count].tolist() if height[j] > 0]
+            found.append([(height[j], (self._step_above(j, own[j].argmax()),)) for j in best])
+        return found
+
+    def _step_above(self, variable: int, position: np.intp) -> Factor:
+        rows = self._orders[variable, position : position + 2]
+        return Factor.of("step", variable, self._field.x[variable, rows].sum() / 2)
 
     def pairs(self, space: Workspace, pull: Array, count: int) -> Seeds:
         """Return the best products of two atoms, each from another pair of variables."""
@@ -104,6 +107,17 @@ class Products:
                 found += [(*parents[parent], side) for side in self.atoms[atom].sides()]
             scores[parent, self._owner == self._owner[atom]] = 0
         return found
+
+
+def _jump_precisions(field: Field) -> tuple[Codes, Array]:
+    """Return each variable's row order, and one over the variance of a jump after each row."""
+    shares = np.arange(1, field.n_rows + 1) / field.n_rows
+    anywhere = 1 / _JUMP + 1 / (shares * (1 - shares) + 5 / field.n_rows)
+    precisions = np.zeros(field.x.shape, dtype=np.float32)
+    for row, gaps in zip(precisions, field.gaps, strict=True):
+        if len(gaps.ends) > 1:
+            row[gaps.ends] = anywhere[gaps.ends]
+    return np.array([gaps.order for gaps in field.gaps]), precisions
 
 
 class Monomials:

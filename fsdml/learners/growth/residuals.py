@@ -28,8 +28,8 @@ def probe_sets(
     for names, frozen in trainer.learned.frozen.items():
         requests = [trainer.requests[name] for name in names]
         if requests[0].controls.size:
-            probes = _probes(requests, frozen, trainer.learned.values, sample)
-            probes = [replace(p, leads=roles[p.name]) for p in probes if p.name in roles]
+            every = _probes(requests, frozen, trainer.learned.values, sample)
+            probes = [replace(p, leads=roles[p.name]) for p in every if p.name in roles]
             sets.setdefault(requests[0].controls.names, []).extend(probes)
     for probes in sets.values():
         if not any(probe.leads for probe in probes):

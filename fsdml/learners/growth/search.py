@@ -11,12 +11,12 @@ from fsdml._typing import Array
 from fsdml.design import Sample
 from fsdml.learners.growth.added import Added
 from fsdml.learners.growth.field import Field, ranked
-from fsdml.learners.growth.indices import MENU, Indices
+from fsdml.learners.growth.indices import MENU
 from fsdml.learners.growth.probes import Probe, thinned
-from fsdml.learners.growth.products import Monomials, Products, Seeds, relatives
+from fsdml.learners.growth.products import relatives
+from fsdml.learners.growth.screens import Screens
 from fsdml.learners.growth.terms import Factor, Term, swapped
 from fsdml.learners.growth.tuning import tune
-from fsdml.learners.growth.workspace import Workspace
 from fsdml.parallel import one_blas_thread, progress
 
 MAX_TERMS = 40
@@ -44,19 +44,39 @@ def search(probes: Sequence[Probe], sample: Sample, known: Added | None = None) 
     """Search residuals for structure. The probes share their controls, and `known` terms."""
     probes, sample = thinned(probes, sample)
     field = Field(probes, sample, known.variables if known else None)
-    run, cap = Search(field), min(MAX_TERMS, sample.n_rows // _ROWS_PER_TERM)
+    run = Search(field)
     kept = run.revise(known.terms) if known else []
-    terms, capped = run.grow(kept, cap)
+    terms, capped = run.grow(kept, _cap(sample))
     return Finding(field.added(terms) if terms else None, len(terms) - len(kept), capped)
+
+
+@one_blas_thread
+def examine(
+    probes: Sequence[Probe], sample: Sample, known: Added | None
+) -> dict[str, dict[str, float]]:
+    """Search afresh beside any `known` terms. Returns each new term's |t| in each probe."""
+    probes, sample = thinned(probes, sample)
+    field = Field(probes, sample, known.variables if known else None)
+    if known:
+        field.fix(known.terms)
+    terms, found = Search(field).grow([], max(1, _cap(sample)))[0], {}
+    for position, term in enumerate(terms):
+        field.hold(terms[:position] + terms[position + 1 :])
+        statistics = np.sqrt(field.evidence([term])[0][0]).tolist()
+        names = [probe.name for probe in field.probes]
+        found[field.describe(term)] = dict(zip(names, statistics, strict=True))
+    return found
+
+
+def _cap(sample: Sample) -> int:
+    return min(MAX_TERMS, sample.n_rows // _ROWS_PER_TERM)
 
 
 class Search:
     """One run over a field."""
 
     def __init__(self, field: Field) -> None:
-        self._field, self._products, self._indices = field, Products(field), Indices(field)
-        self._monomials = Monomials(field)
-        self._targets = dict(zip(field.probes, field.targets(), strict=True))
+        self._field, self._screens = field, Screens(field)
 
     def grow(self, terms: list[Term], cap: int) -> tuple[list[Term], bool]:
         """Return the terms, and whether another would have entered beyond the cap."""
@@ -71,7 +91,8 @@ class Search:
 
     def revise(self, terms: Sequence[Term]) -> list[Term]:
         """Improve each term given the others, and drop it if they have made it redundant."""
-        field, kept = self._field, []
+        field = self._field
+        kept: list[Term] = []
         for position, term in enumerate(terms):
             field.hold([*kept, *terms[position + 1 :]])
             if field.gains([term]).sum() > _REDUNDANT * field.costs([term])[0] or len(terms) == 1:
@@ -80,7 +101,8 @@ class Search:
 
     def _next(self, terms: list[Term]) -> Term | None:
         field, is_first = self._field, not terms
-        seeds = list(dict.fromkeys(self._later_seeds(terms) if terms else self._first_seeds()))
+        rough = self._screens.few(_FIRST) if is_first else self._screens.many(terms)
+        seeds = list(dict.fromkeys(rough))
         bar = _NEARLY if is_first else _PROMISING
         for judge in (field.gains, lambda some: field.evidence(some)[0]):
             if seeds:
@@ -91,15 +113,17 @@ class Search:
         tried = _varied(seeds)
         improved = [self._improve(seed) for seed in tried]
         passing = self._supported(improved, is_first) or self._supported(tried, is_first)
-        return field.best(passing) if passing else None
+        return passing[0] if passing else None
 
     def _supported(self, terms: list[Term], is_first: bool) -> list[Term]:
+        """Return the terms that pass, the best first."""
         if not terms:
             return []
         least, spread = self._field.evidence(terms)
         strength = self._strength(terms, least, is_first)
         strongest = spread[np.arange(len(terms)), least.argmax(axis=1)]
-        return [term for term, ok in zip(terms, (strength > 1) & strongest, strict=True) if ok]
+        order = ranked(least.sum(axis=1) - self._field.costs(terms))
+        return [terms[j] for j in order if strength[j] > 1 and strongest[j]]
 
     def _strength(self, terms: Sequence[Term], squared_ts: Array, is_first: bool) -> Array:
         """Return each term's evidence as a share of what it needs.
@@ -119,53 +143,16 @@ class Search:
                 strength[best] = np.inf
         return strength
 
-    def _first_seeds(self) -> list[Term]:
-        """Propose the few rough terms that might pass as a first one. Usually there are none."""
-        seeds: list[Term] = []
-        for space in self._field.spaces:
-            for probe, pull in zip(space.probes, space.pulls, strict=True):
-                found, directions = self._screen(space, probe, pull, 1 + probe.leads)
-                found += self._indices.screen(
-                    directions, pull[None], space.weights, 1 + probe.leads
-                )
-                scores = np.array([score for score, _ in found])
-                needed = self._field.costs([term for _, term in found]) + _FIRST
-                floor = (
-                    _PROMISING * needed
-                    if probe.leads
-                    else np.maximum(needed, 0.6 * scores.max(initial=0))
-                )
-                seeds += [term for (_, term), ok in zip(found, scores > floor, strict=True) if ok]
-        return seeds
-
-    def _later_seeds(self, terms: list[Term]) -> list[Term]:
-        """Propose many rough terms, relatives of those in the model among them."""
-        found: Seeds = []
-        relevance = ((self._field.x @ self._field.targets().T) ** 2).sum(axis=1)
-        for space in self._field.spaces:
-            directions = [self._indices.plain(terms, relevance)]
-            for probe, pull in zip(space.probes, space.pulls, strict=True):
-                own, suggested = self._screen(space, probe, pull, 3)
-                found, directions = found + own, [*directions, suggested]
-            found += self._indices.screen(np.vstack(directions), space.pulls, space.weights, 8)
-        parents = list(dict.fromkeys(each for term in terms for each in relatives(term)))
-        seeds = [term for _, term in found] + [each for each in parents if each not in terms]
-        return seeds + self._products.extensions(parents, 4)
-
-    def _screen(
-        self, space: Workspace, probe: Probe, pull: Array, count: int
-    ) -> tuple[Seeds, Array]:
-        """Return one probe's best steps and products, and the directions that it suggests."""
-        found, cubic = self._monomials.screen(pull, count)
-        found += self._products.steps(space, pull, count) + self._products.pairs(space, pull, count)
-        return found, self._indices.suggested(self._targets[probe], cubic)
-
     def _improve(self, term: Term) -> Term:
+        with self._field.calibrated(term):
+            return self._reformed(term)
+
+    def _reformed(self, term: Term) -> Term:
         """Tune a term, and change its form while that pays."""
         field = self._field
         term = tune(field, term, widen=True)
         for _ in range(4):
-            others = [*self._reshaped(term), *self._products.extensions([term], 2)]
+            others = [*self._reshaped(term), *self._screens.products.extensions([term], 2)]
             if not others:
                 break
             rival = tune(field, field.best(others), widen=True)
@@ -192,12 +179,13 @@ class Search:
         if len(terms) < 2:
             return terms
         space = field.spaces[0]
-        space.hold(field.values([]))
+        field.hold([])
         gram = space.products(space.transform(field.values(terms)))
         overlap = gram[-1, :-1] ** 2 / (np.abs(gram[-1, -1] * np.diagonal(gram)[:-1]) + 1e-9)
         for position in [j for j in ranked(overlap)[:2] if overlap[j] > 0.01]:
             field.hold(terms[:position] + terms[position + 1 :])
-            terms[position] = tune(field, terms[position], widen=True)
+            with field.calibrated(terms[position]):
+                terms[position] = tune(field, terms[position], widen=True)
         return terms
 
 
@@ -218,7 +206,7 @@ def _other_shapes(factor: Factor, is_alone: bool) -> list[Factor]:
 
 def _varied(seeds: list[Term]) -> list[Term]:
     """Return the first few seeds that differ in form."""
-    forms = {}
+    forms: dict[tuple[int, bool], Term] = {}
     for seed in seeds:
         forms.setdefault((len(seed), len(seed[0].variables) > 1), seed)
     return list(forms.values())[:_TRIES]

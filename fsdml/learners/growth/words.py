@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fsdml._typing import Array
 from fsdml.learners.growth.terms import SHAPES, Factor, Term
 from fsdml.learners.growth.variables import Variable
 
 _FORMS = {
     "linear": "({})",
-    "sign": "sign({})",
     "hinge": "max({}, 0)",
     "logistic": "logistic({})",
     "sine": "sin({})",
@@ -20,21 +20,42 @@ _FORMS = {
 }
 
 
-def describe(term: Term, variables: Sequence[Variable]) -> str:
-    """Return text such as "age > 64.5 and income < 30000" or "(x1 > 0) * sin(2 x2 + x3)"."""
-    ordered = sorted(term, key=lambda factor: (factor.variables, factor.shape, factor.knot))
-    steps = [_condition(f, variables[f.variables[0]]) for f in ordered if f.shape == "step"]
-    curves = [_curve(f, variables) for f in ordered if f.shape != "step"]
+def describe(term: Term, variables: Sequence[Variable], x: Array) -> str:
+    """Return text such as "age > 64.5 and income < 30000" or "(x1 > 0) * sin(2 x2 + x3)".
+
+    `x` holds the standardised variables, one to a row.
+    """
+    steps, others = [], []
+    for factor in sorted(term, key=lambda each: (each.variables, each.shape, each.knot)):
+        variable, values = variables[factor.variables[0]], x[factor.variables[0]]
+        if factor.shape == "step":
+            steps.append(_condition(factor, variable, values))
+        elif factor.shape == "sign":
+            others.append(f"sign({variable.name} - {_cut(factor, variable, values)})")
+        else:
+            others.append(_curve(factor, variables))
     condition = " and ".join(steps)
-    return " * ".join([f"({condition})", *curves] if steps else curves) if curves else condition
+    parts = [f"({condition})", *others] if steps else others
+    return " * ".join(parts).replace("- -", "+ ").replace(" - 0)", ")") if others else condition
 
 
-def _condition(step: Factor, variable: Variable) -> str:
+def _condition(step: Factor, variable: Variable, values: Array) -> str:
     above = step.weights[0] > 0
     if variable.states is not None:
         return variable.states[above]
-    cut = variable.center + variable.scale * step.knot
-    return f"{variable.name} {'>' if above else '<'} {_rounded(cut, variable.scale / 200)}"
+    return f"{variable.name} {'>' if above else '<'} {_cut(step, variable, values)}"
+
+
+def _cut(factor: Factor, variable: Variable, values: Array) -> str:
+    """Return the roundest number near the cut that splits the values as it does."""
+    knot, below = factor.knot, values < factor.knot
+    room = min(
+        knot - values[below].max(initial=knot - 1), values[~below].min(initial=knot + 1) - knot
+    )
+    cut, room = variable.center + variable.scale * knot, 0.99 * variable.scale * room
+    precisions = [variable.scale / 10**k for k in range(12)]
+    texts = [_rounded(cut, precision) for precision in precisions]
+    return next((text for text in texts if abs(float(text) - cut) < room), texts[-1])
 
 
 def _curve(factor: Factor, variables: Sequence[Variable]) -> str:

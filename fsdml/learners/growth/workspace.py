@@ -75,15 +75,17 @@ class Workspace:
         self._set_sweeps(sample, self.rooted(residuals))
         rule, terms = smoother.rule, Terms(smoother.basis, smoother.controls, smoother.forced)
         values = terms.values()
-        self.curves = np.array([probe.coefficients for probe in probes]) @ values
-        self.targets = self.curves + residuals
-        self._targets = self.transform(self.targets)
+        targets = np.array([probe.coefficients for probe in probes]) @ values + residuals
+        targets -= np.average(targets, 1, self.weights)[:, None]
+        self.centred_targets = targets if self.weights is None else targets * self.weights
+        self._targets = self.transform(targets)
         start = 1 + terms.n_forced  # added terms come next, and `hold` takes charge of them
         fixed = (rule.active < start) | (rule.active >= start + smoother.basis.n_added)
         ridge = _LIGHTER * self.n_rows / mean_weight * rule.ridge[fixed]
         values = values if fixed.sum() == len(values) else values[rule.active[fixed]]
         self._set_basis(values, ridge, sum(e.count for e in sample.effects))
         self._least_noise = 1e-10 * (self._targets**2).mean(axis=0) + 1e-300
+        self.discount = np.ones(len(probes))
         self.hold(np.empty((0, sample.n_rows)))
 
     def _set_sweeps(self, sample: Sample, residuals: Array) -> None:
@@ -136,7 +138,8 @@ class Workspace:
         self.noise = np.maximum((self.residuals**2).sum(axis=0) / self.dof, self._least_noise)
         self._excess = []
         for groups, used in zip(self._shocked, self._used_between, strict=True):
-            dof = max(groups.count - used - groups.between(self._held).sum(), 1.0)
+            held = groups.between(self._held).sum() if len(values) else 0.0
+            dof = max(groups.count - used - held, 1.0)
             excess = groups.between(self.residuals) / dof - self.noise
             if (excess > 0.2 * self.noise).any():
                 self._excess.append((groups, np.maximum(excess, 0)))
@@ -146,7 +149,7 @@ class Workspace:
         noise, sizes = self.noise, np.einsum("ij,ij->j", columns, columns) + 1e-300
         for groups, excess in self._excess:
             noise = noise + np.outer(groups.between(columns) / sizes, excess)
-        return noise
+        return noise * self.discount
 
     def _loadings(self, columns: Array) -> tuple[Array, Array]:
         return self._white @ (self._basis.T @ columns), self._held.T @ columns
@@ -169,7 +172,7 @@ class Workspace:
         return np.where(left > _NEW * whole + 1e-7 * self.n_rows, left, np.inf)
 
     def gains(self, values: Array) -> Array:
-        """Return each candidate's squared t under random effects, with one column for each probe."""
+        """Return each candidate's squared t under random effects, one column for each probe."""
         columns = self.transform(values)
         sizes = self.sizes(columns)[:, None]
         return (columns.T @ self.residuals) ** 2 / sizes / self.noise_along(columns)
