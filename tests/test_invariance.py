@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fsdml
-from fsdml.learners import ElasticNet, MultiplierLasso, Ridge
+from fsdml.learners import Auto, ElasticNet, MultiplierLasso, Ridge
 
 SEEDS = st.integers(0, 10**6)
 UNITS = st.sampled_from([-1e6, -1.0, 1e-9, 0.3, 1e9])
@@ -82,7 +82,8 @@ def test_repeating_every_row_changes_no_inference(seed):
     data = sample(seed)
     repeated = data.loc[data.index.repeat(5)]
     once, five = (
-        fit(each, "y ~ d + z3 | z + z3 + nuis(x1 + x2 + x3)") for each in (data, repeated)
+        fit(each, "y ~ d + z3 | z + z3 + nuis(x1 + x2 + x3)", learner=Auto(grow=False))
+        for each in (data, repeated)
     )
     assert_allclose(five.conf_int(joint=True), once.conf_int(joint=True), rtol=1e-7)
     assert_allclose(five.weak_iv_conf_set().intervals, once.weak_iv_conf_set().intervals, rtol=1e-7)

@@ -17,7 +17,7 @@ _SHRINK = 0.05
 def leading_nuisances(
     scores: Callable[[Mapping[str, Array]], Array], eta: Mapping[str, Array], names: Sequence[str]
 ) -> set[str]:
-    """Return a small set that meets every pair in which the score has a second derivative."""
+    """Return a small set that meets every pair in which a moment has a second derivative."""
     if not 1 < len(names) <= _MAX_NUISANCES:
         return set(names)
 
@@ -27,13 +27,19 @@ def leading_nuisances(
             values[name] = values[name] - _SHRINK * (eta[name] - eta[name].mean())
         return scores(values)
 
-    base, single, pairs = moved(), {name: moved(name) for name in names}, []
+    base, single = moved(), {name: moved(name) for name in names}
+    rounding, curved = 1e-11 * np.abs(base).sum(axis=0), {}
     for a, b in itertools.combinations_with_replacement(names, 2):
         second = np.abs(moved(a, b) - single[a] - single[b] + base).sum(axis=0)
-        if not (second <= 1e-11 * np.abs(base).sum(axis=0)).all():
-            pairs.append({a, b})
+        curved[frozenset((a, b))] = ~(second <= rounding)
+    covers = (_cover([p for p, flags in curved.items() if flags[j]]) for j in range(len(rounding)))
+    return set().union(*covers) or set(names)
+
+
+def _cover(pairs: list[frozenset[str]]) -> set[str]:
+    """Take each nuisance that is paired with itself, and then those in most of the pairs left."""
     leading = {name for pair in pairs if len(pair) == 1 for name in pair}
     while pairs := [pair for pair in pairs if not pair & leading]:
         counts = Counter(name for pair in pairs for name in pair)
         leading |= {name for name, count in counts.items() if count == max(counts.values())}
-    return leading or set(names)
+    return leading

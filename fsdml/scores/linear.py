@@ -68,9 +68,11 @@ class PartiallyLinear(BuiltIn):
         return trainer.learn(requests, self.known)
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
-        """Many instruments are searched through the treatments, which hold their useful part."""
-        few = self.moment_names if len(self.moment_names) <= _SEARCHED_INSTRUMENTS else ()
-        return dict.fromkeys(few, True) | super().search_roles(eta)
+        """Instruments lead. Many are searched through the treatments, which hold their use."""
+        roles = super().search_roles(eta)
+        if len(self.moment_names) > max(_SEARCHED_INSTRUMENTS, len(self.names)):
+            return roles
+        return dict.fromkeys(roles, False) | dict.fromkeys(self.moment_names, True)
 
     def with_linear_controls(self) -> Score | None:
         if set(self.learners_in_use()) <= {OLS()} or self.design.controls.is_wide:

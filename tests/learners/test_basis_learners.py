@@ -110,7 +110,8 @@ def test_auto_equals_its_recipe(df):
         for p in RIDGE_GRID
     ]
     expected = smooth(RIDGE_GRID[np.argmin(losses, axis=0).min()], np.arange(400))
-    assert_allclose(fit(df, FORMULA).nuisance_predictions, expected, atol=1e-8)
+    result = fit(df, FORMULA, learner=Auto(grow=False))
+    assert_allclose(result.nuisance_predictions, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("learner", ["auto", "ridge", "mpb-lasso"])

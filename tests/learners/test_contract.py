@@ -10,7 +10,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.neural_network import MLPRegressor
 from sklearn.utils.validation import has_fit_parameter
 
-from fsdml.learners import MLP, OLS, Auto, ElasticNet, Forest, MultiplierLasso, Ridge
+from fsdml.learners import MLP, OLS, Auto, Boost, ElasticNet, Forest, MultiplierLasso, Ridge, Stack
 
 LEARNERS = [
     Auto(),
@@ -19,6 +19,8 @@ LEARNERS = [
     Ridge(),
     ElasticNet("pairwise"),
     Forest(15),
+    Boost(learning_rate=0.3, max_iter=25),
+    Stack(["auto", Forest(5)]),
     MLP(max_epochs=10, learning_rate=0.01),
     RandomForestRegressor(10, min_samples_leaf=8),
 ]

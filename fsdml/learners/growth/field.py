@@ -59,7 +59,7 @@ class Field:
         self.spaces = [Workspace([p for p in probes if p.smoother is s], sample) for s in smoothers]
         self.probes = [probe for space in self.spaces for probe in space.probes]
         self.leads = np.array([probe.leads for probe in self.probes])
-        self.variables = variables or choose_variables(controls, self._signals)
+        self.variables = variables or choose_variables(controls, self.targets(), self._errors())
         self.x = np.array([variable.values(controls.values.T) for variable in self.variables])
         self.clipped = np.clip(self.x.astype(np.float32), -CLIP, CLIP)
         self.gaps = [Gaps.of(values) for values in self.x]
@@ -73,10 +73,8 @@ class Field:
         """Return each probe's centred target, times its weights."""
         return np.vstack([space.centred_targets for space in self.spaces])
 
-    def _signals(self) -> Array:
-        """Return what an important variable is related to. An interaction widens the errors."""
-        sizes = np.abs(np.hstack([space.residuals for space in self.spaces])).T
-        return np.vstack([self.targets(), sizes - sizes.mean(axis=1, keepdims=True)])
+    def _errors(self) -> Array:
+        return np.abs(np.vstack([(s.residuals / np.sqrt(s.noise)).T for s in self.spaces]))
 
     def values(self, terms: Sequence[Term]) -> Array:
         return term_values(terms, self.x, self.n_rows)

@@ -17,7 +17,7 @@ _PER_SD, _HALF = 5, 16  # bins per standard deviation, and on each side of the m
 _SMALL = 0.2  # weights below this share of the largest start at zero
 _MAX_PAIRED = 12
 _KNOTS = (-1.2, -0.6, 0.0, 0.6, 1.2)
-# Shapes of a standardised index. The set spans the same terms when the index changes sign.
+# Shapes of a standardised index.
 MENU = [
     *(Factor.of("hinge", 0, knot) for knot in _KNOTS),
     *(Factor.of("logistic", 0, knot, slope) for knot in _KNOTS for slope in (4, 12)),
@@ -71,12 +71,14 @@ class Indices:
 
     def screen(self, space: Workspace, directions: Array, count: int) -> list[Seeds]:
         """Return each probe's best shapes, along the most promising of its own directions."""
-        largest = np.abs(directions).max(axis=2, keepdims=True, initial=0)
-        directions = np.where(np.abs(directions) > _SMALL * largest, directions, 0)
-        variances = (directions @ self._covariance * directions).sum(axis=2, keepdims=True)
-        directions /= np.sqrt(np.where(variances > 1e-9 * largest**2, variances, np.inf))
         if not directions.size:
             return [[] for _ in directions]
+        # Rounding and a fixed sign make the seeds equal for data that differ by rounding error.
+        chief = np.take_along_axis(directions, np.abs(directions).argmax(2)[..., None], 2)
+        directions = (directions / np.where(chief == 0, np.inf, chief)).round(2)
+        directions[np.abs(directions) < _SMALL] = 0
+        variances = (directions @ self._covariance * directions).sum(axis=2, keepdims=True)
+        directions /= np.sqrt(np.where(variances > 1e-9, variances, np.inf))
         found: list[Seeds] = []
         for scores, own in zip(self._scores(space, directions), directions, strict=True):
             heights = scores.max(axis=1) * own.any(axis=1)

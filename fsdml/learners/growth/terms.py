@@ -24,7 +24,7 @@ class Shape:
 SHAPES = {
     "linear": Shape(np.asarray, np.ones_like, 2.5, False),
     "step": Shape(lambda u: 1.0 * (u > 0), None, 7.0, False),
-    "sign": Shape(lambda u: 2.0 * (u > 0) - 1, None, 7.0, False),
+    "sign": Shape(lambda u: 2.0 * (u > 0) - 1, None, 8.0, False),
     "hinge": Shape(lambda u: np.maximum(u, 0), lambda u: 1.0 * (u > 0), 6.0, False),
     "logistic": Shape(expit, lambda u: expit(u) * expit(-u), 9.0, True),
     "sine": Shape(np.sin, np.cos, 9.0, True),

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,8 @@ _LEVEL = re.compile(
 class Variable:
     """A standardised control, or the sum of a categorical's dummies, which marks its base level.
 
-    A two-valued variable has `states`, the words for its lower and its higher value.
+    `scale` may be negative. A two-valued variable has `states`, the words for its lower and its
+    higher value before scaling.
     """
 
     name: str
@@ -37,8 +38,12 @@ class Variable:
         return (sum((controls[j] for j in others), controls[first]) - self.center) / self.scale
 
 
-def choose_variables(controls: Controls, signals: Callable[[], Array]) -> tuple[Variable, ...]:
-    """Return every control and base level, or those most related to any row of `signals`."""
+def choose_variables(controls: Controls, targets: Array, errors: Array) -> tuple[Variable, ...]:
+    """Return every control and base level, or those most related to any target or error.
+
+    `errors` are absolute residuals, which an interaction widens. They also give the variables
+    their order and their signs, so that neither the formula's order nor units can matter.
+    """
     center, spread = controls.center.tolist(), controls.spread.tolist()
     found = [
         Variable(controls.names[j], (j,), center[j], spread[j])
@@ -47,18 +52,23 @@ def choose_variables(controls: Controls, signals: Callable[[], Array]) -> tuple[
     for run in controls.binary_runs:
         found += _levels(controls, run)
     found = [variable for variable in found if variable.scale > 0]
-    if len(found) <= MAX_VARIABLES:
-        return tuple(found)
-    targets = signals()
-    targets /= np.maximum(np.linalg.norm(targets, axis=1, keepdims=True), 1e-300)
-    relevance = np.array([_relevance(v, controls, targets) for v in found]).round(10)
-    return tuple(found[j] for j in np.sort(np.argsort(-relevance, kind="stable")[:MAX_VARIABLES]))
+    errors = errors - errors.mean(axis=1, keepdims=True)
+    if len(found) > MAX_VARIABLES:
+        signals = np.vstack([targets, errors])
+        signals /= np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-300)
+        found.sort(key=lambda variable: -round(_relevance(variable, controls, signals), 10))
+    size = errors.sum(axis=0)
+    keys = {
+        variable: variable.values(controls.values.T) @ size for variable in found[:MAX_VARIABLES]
+    }
+    ordered = sorted(keys, key=lambda variable: -abs(keys[variable]))
+    return tuple(v if keys[v] >= 0 else replace(v, scale=-v.scale) for v in ordered)
 
 
 def _relevance(variable: Variable, controls: Controls, targets: Array) -> float:
-    """Return the largest share of a target that six bins of the variable explain."""
+    """Return the largest share of a target that seven bins of the variable explain."""
     x = variable.values(controls.values.T)
-    bins = np.searchsorted([-1.01, -0.41, 0.0, 0.41, 1.01], x)
+    bins = np.searchsorted([-1.31, -0.73, -0.23, 0.23, 0.73, 1.31], x)
     sizes = np.maximum(np.bincount(bins), 1)
     chance = ((sizes > 1).sum() - 1) / len(x)
     return max((np.bincount(bins, target) ** 2 / sizes).sum() for target in targets) - chance

@@ -26,7 +26,7 @@ def describe(term: Term, variables: Sequence[Variable], x: Array) -> str:
     `x` holds the standardised variables, one to a row.
     """
     steps, others = [], []
-    for factor in sorted(term, key=lambda each: (each.variables, each.shape, each.knot)):
+    for factor in sorted(term, key=lambda each: _place(each, variables)):
         variable, values = variables[factor.variables[0]], x[factor.variables[0]]
         if factor.shape == "step":
             steps.append(_condition(factor, variable, values))
@@ -39,8 +39,14 @@ def describe(term: Term, variables: Sequence[Variable], x: Array) -> str:
     return " * ".join(parts).replace("- -", "+ ").replace(" - 0)", ")") if others else condition
 
 
+def _place(factor: Factor, variables: Sequence[Variable]) -> tuple[tuple[int, ...], float]:
+    """Order factors as the formula orders their variables, and then by their cuts."""
+    columns = min(variables[j].columns for j in factor.variables)
+    return columns, factor.knot * variables[factor.variables[0]].scale
+
+
 def _condition(step: Factor, variable: Variable, values: Array) -> str:
-    above = step.weights[0] > 0
+    above = step.weights[0] * variable.scale > 0
     if variable.states is not None:
         return variable.states[above]
     return f"{variable.name} {'>' if above else '<'} {_cut(step, variable, values)}"
@@ -52,21 +58,26 @@ def _cut(factor: Factor, variable: Variable, values: Array) -> str:
     room = min(
         knot - values[below].max(initial=knot - 1), values[~below].min(initial=knot + 1) - knot
     )
-    cut, room = variable.center + variable.scale * knot, 0.99 * variable.scale * room
-    precisions = [variable.scale / 10**k for k in range(12)]
+    cut, room = variable.center + variable.scale * knot, 0.99 * abs(variable.scale) * room
+    precisions = [abs(variable.scale) / 10**k for k in range(12)]
     texts = [_rounded(cut, precision) for precision in precisions]
     return next((text for text in texts if abs(float(text) - cut) < room), texts[-1])
 
 
 def _curve(factor: Factor, variables: Sequence[Variable]) -> str:
-    used = [variables[j] for j in factor.variables]
-    slopes = np.array(factor.weights) / [variable.scale for variable in used]
+    pairs = sorted(
+        zip(factor.variables, factor.weights, strict=True), key=lambda p: variables[p[0]].columns
+    )
+    used, weights = [variables[j] for j, _ in pairs], np.array([weight for _, weight in pairs])
+    slopes = weights / [variable.scale for variable in used]
     offset = factor.offset - slopes @ [variable.center for variable in used]
     spread = float(np.linalg.norm(factor.weights))
     if not SHAPES[factor.shape].has_scale:
-        chief = slopes[np.abs(factor.weights).argmax()]
+        chief = slopes[np.abs(weights).argmax()]
         unit = chief if factor.shape == "linear" else abs(chief)
         slopes, offset, spread = slopes / unit, offset / unit, spread / abs(unit)
+    elif factor.shape != "logistic" and slopes[0] < 0:  # sines are odd, and bumps even
+        slopes, offset = -slopes, -offset
     parts = [_multiple(slope, v) for slope, v in zip(slopes, used, strict=True)]
     constant = _rounded(offset, spread / 200)
     if constant == "0" and factor.shape == "linear" and len(parts) == 1:
@@ -77,7 +88,7 @@ def _curve(factor: Factor, variables: Sequence[Variable]) -> str:
 
 def _multiple(slope: float, variable: Variable) -> str:
     # A variable far from zero, such as a year, needs more digits in its slope.
-    number = _rounded(slope, abs(slope) / (100 * (1 + abs(variable.center) / variable.scale)))
+    number = _rounded(slope, abs(slope) / (100 * (1 + abs(variable.center / variable.scale))))
     return {"1": "", "-1": "-"}.get(number, f"{number} ") + variable.name
 
 

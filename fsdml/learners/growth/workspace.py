@@ -90,20 +90,21 @@ class Workspace:
 
     def _set_sweeps(self, sample: Sample, residuals: Array) -> None:
         dimensions = [d for d in sample.clusters if 1 < d.count < sample.n_rows]
-        self.clusters = [Groups(dimension, self._root) for dimension in dimensions]
-        effects = [Groups(effect, self._root) for effect in sample.effects]
-        self.sweeps = []
+        self.clusters, self._shocked = [Groups(each, self._root) for each in dimensions], []
         for dimension, groups in zip(dimensions, self.clusters, strict=True):
             if not any(effect.is_nested_in(dimension) for effect in sample.effects):
                 groups.treat_as_random(residuals, self.n_rows)
-                self.sweeps.append(groups)
-        self._shocked = list(self.sweeps)
-        self.sweeps += effects if len(effects) == 1 else 2 * effects
+                self._shocked.append(groups)
+        effects = [Groups(effect, self._root) for effect in sample.effects]
+        # Sweeps do not commute, so their order must come from the data.
+        self._shocked.sort(key=lambda groups: (groups.count, groups.share.sum()))
+        effects.sort(key=lambda groups: (groups.count, groups.between(np.abs(residuals)).sum()))
+        self.sweeps = [*self._shocked, *(effects if len(effects) == 1 else 2 * effects)]
 
     def _set_basis(self, values: Array, ridge: Array, n_effects: int) -> None:
         self._basis = self.transform(values)
         gram = self._basis.T @ self._basis
-        ridge = ridge + 1e-8 * (np.einsum("ij,ij->i", values, values) + self.n_rows)
+        ridge = ridge + 1e-11 * (np.einsum("ij,ij->i", values, values) + self.n_rows)
         gram.flat[:: len(gram) + 1] += ridge
         self._white = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
         self._used = len(gram) - (self._white**2).sum(axis=0) @ ridge + n_effects
