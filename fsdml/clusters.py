@@ -10,10 +10,16 @@ import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
 
+_DENSE = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """A partition of the rows: codes from 0 to `count` - 1, each of them in use."""
+    """A partition of the rows: codes from 0 to `count` - 1, each of them in use.
+
+    As a dimension of clusters it says how its rows depend on each other, through `products`,
+    `deletions` and `folds`. Covariances, the GMM weight, tuning and the guard ask only those.
+    """
 
     name: str
     codes: Codes
@@ -26,6 +32,34 @@ class Grouping:
             return np.bincount(self.codes, values, self.count)
         return np.column_stack([np.bincount(self.codes, v, self.count) for v in values.T])
 
+    def products(self, values: Array, correct: bool = False) -> Array:
+        """Sum the products of every two rows that may be dependent, times G/(G − 1) if asked."""
+        sums = self.sums(values)
+        return (self.count / (self.count - 1) if correct else 1) * (sums.T @ sums)
+
+    def deletions(self, limit: int | None = None, seed: int = 0) -> tuple[Codes, Grouping]:
+        """Return the deletion that removes each cluster, and the rows that each removes.
+
+        Beyond `limit`, clusters leave in groups. Those must be random: clusters are numbered by
+        their data, so dealing them out would make the groups alike and the variance too small.
+        """
+        groups = np.arange(self.count)
+        if limit is not None and self.count > limit:
+            groups = np.random.default_rng(seed).permutation(groups) % limit
+        return groups, self.merged(groups)
+
+    def folds(self, n_folds: int, rng: np.random.Generator | None = None) -> tuple[Codes, Codes]:
+        """Return each row's fold, and each fold's count of clusters. A fold trains on the others.
+
+        Clusters are dealt in turn, or at random if `rng` is given.
+        """
+        folds = (np.arange(self.count) if rng is None else rng.permutation(self.count)) % n_folds
+        return folds[self.codes], np.bincount(folds)
+
+    def merged(self, groups: Codes) -> Grouping:
+        """Return the coarser partition that puts each cluster in the group given."""
+        return Grouping(self.name, groups[self.codes], int(groups.max()) + 1)
+
     def sizes(self) -> Codes:
         """Count the rows of each group."""
         return np.bincount(self.codes, minlength=self.count)
@@ -34,7 +68,7 @@ class Grouping:
         """Count the groups in which each level of another coding occurs."""
         return np.bincount(np.unique(levels * self.count + self.codes) // self.count)
 
-    def take(self, rows: Mask | Codes) -> Grouping:
+    def take(self, rows: Mask | Codes | slice) -> Grouping:
         """Keep some rows. The groups that remain keep their order."""
         codes = self.codes[rows]
         present = np.bincount(codes, minlength=self.count) > 0
@@ -49,8 +83,11 @@ class Grouping:
 
     def intersect(self, other: Grouping) -> Grouping:
         """Group the rows that agree in both partitions. Only non-empty cells get a code."""
-        cells, codes = np.unique(self.codes * other.count + other.codes, return_inverse=True)
-        return Grouping(f"{self.name}:{other.name}", codes, len(cells))
+        name, pairs = f"{self.name}:{other.name}", self.codes * other.count + other.codes
+        if self.count * other.count <= _DENSE * len(pairs):  # counting is faster than sorting
+            return Grouping(name, pairs, self.count * other.count).take(slice(None))
+        cells, codes = np.unique(pairs, return_inverse=True)
+        return Grouping(name, codes, len(cells))
 
     def is_nested_in(self, other: Grouping) -> bool:
         """Say whether each group lies inside one group of `other`."""

@@ -6,6 +6,7 @@ import difflib
 import functools
 import inspect
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
@@ -54,6 +55,11 @@ class Note:
     text: str
     category: type[FsdmlWarning] | None = None
     on_clusters: bool = False  # it lapses when a result is clustered anew
+
+    @property
+    def headline(self) -> str:
+        """The first sentence, which states the problem. The rest advise."""
+        return re.split(r"(?<=\.) ", self.text, maxsplit=1)[0]
 
 
 def warning(text: str) -> Note:

@@ -61,7 +61,7 @@ def cross(row_folds: Sequence[Codes]) -> Folds:
 
 
 def _deal(dimension: Grouping, n_folds: int) -> Codes:
-    return (np.arange(dimension.count) % n_folds)[dimension.codes]
+    return dimension.folds(n_folds)[0]
 
 
 def _divisible(clusters: Clusters) -> Clusters:

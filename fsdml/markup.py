@@ -7,6 +7,7 @@ import re
 import unicodedata
 
 _LATEX = {
+    "†": r"$^\dagger$",
     **{character: f"\\{character}" for character in "_%&#${}"},
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",

@@ -33,6 +33,10 @@ class Moments(ABC):
         """Return each row's share of the information on θ; by default its share of weight."""
         return hat_shares(np.ones((len(self.scores(theta)), 1)), weights)
 
+    def loadings(self, theta: Array, weights: Array | None) -> Array | None:
+        """Return rows whose squares are each parameter's leverage, if that differs by parameter."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class LinearMoments(Moments):
@@ -52,8 +56,20 @@ class LinearMoments(Moments):
         return self.y - self.x @ theta
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
+        return hat_shares(self._first_stage(weights), weights)
+
+    def loadings(self, theta: Array, weights: Array | None) -> Array:
+        return regression_loadings(self._first_stage(weights), weights)
+
+    def _first_stage(self, weights: Array | None) -> Array:
         z = self.z @ whitener(self.z, weights)
-        return hat_shares(z @ (weighted(z, weights).T @ self.x), weights)
+        return z @ (weighted(z, weights).T @ self.x)
+
+
+def regression_loadings(regressors: Array, weights: Array | None) -> Array:
+    """Return √W X (X'WX)⁻¹, up to a constant: how each row's error moves each coefficient."""
+    white = whitener(regressors, weights)
+    return weighted(regressors @ white, None if weights is None else np.sqrt(weights)) @ white.T
 
 
 def hat_shares(regressors: Array, weights: Array | None) -> Array:

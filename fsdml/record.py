@@ -36,7 +36,7 @@ class About:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A covariance matrix and its reference distribution."""
+    """A covariance matrix and its reference distribution. Any `dfs`, by estimate, replace `df`."""
 
     cov_type: str
     matrix: Array
@@ -44,6 +44,7 @@ class Covariance:
     use_t: bool
     use_correction: bool
     notes: tuple[Note, ...] = ()
+    dfs: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,7 @@ class Rows:
     eta: dict[str, Array]
     observed: dict[str, Array]  # each learned target, NaN outside its training subset
     predicted: dict[str, Array]  # its prediction, on the same scale
+    loadings: Array | None = None  # for several parameters, where `linear` cannot give them
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,9 @@ class Deletions:
 
     groups: Codes
     estimates: Array
+    systems: Array | None = None  # with instruments, each (a, B) of the mean score a − Bθ
+    shrink: Array | None = None  # for the adaptive rule, undoes what absorbed effects add
+    exact: bool = True
 
 
 Replicates = tuple[Deletions, ...]
@@ -98,6 +103,9 @@ class Record:
     notes: tuple[Note, ...]
     replicates: Replicates | None = None
     folds: dict[str, Codes] | None = None  # dimension -> draws by rows
+    shortfall: dict[str, float] | None = (
+        None  # absorbed effect -> share of a sandwich that it takes
+    )
 
     @property
     def n_rows(self) -> int:

@@ -119,7 +119,7 @@ def _count_notes(dimension: Grouping) -> list[Note]:
     if dimension.count < FEW_CLUSTERS:
         text = (
             f"{dimension.name!r} has only {dimension.count} clusters, too few for reliable "
-            "standard errors. Leave it out of cluster= if you can; else the jackknife is safest."
+            "standard errors. Leave it out of cluster= if you can."
         )
         return [warning(text)]
     return []

@@ -1,106 +1,178 @@
-"""The notes that say when the intervals should not be trusted, each with its remedy."""
+"""The notes that say when the intervals should not be trusted, each with a remedy that will run.
+
+Grave problems are warnings. They depend on the record alone, so a saved result keeps them.
+"""
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from fsdml.clusters import FEW_CLUSTERS, fewest
-from fsdml.inference.instruments import weakest_first_stage
-from fsdml.inference.sandwich import cluster_products
-from fsdml.inference.structure import effective_clusters, is_degenerate
+from fsdml.clusters import Grouping, fewest
+from fsdml.errors import Note, listing, warning
+from fsdml.inference.estimand import estimand_of
+from fsdml.inference.instruments import ReducedForm, weakest_first_stage
+from fsdml.inference.sandwich import MAX_DIMENSIONS, cluster_products
+from fsdml.inference.structure import is_degenerate
 from fsdml.record import Record
 
-_FEW_EFFECTIVE = 25
+_TOO_FEW_EFFECTIVE, _FEW_EFFECTIVE = 2.9, 25  # three equal clusters are not under the first
+_INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
 _NUISANCE_SHARE = 0.5  # of the fewest clusters
 _MOMENT_SHARE = 0.25
 _WEAK_F = 10
 _UNSTABLE_RATIO = 2
+_GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
 
 
-def advice(record: Record) -> list[str]:
-    """Return the notes that apply."""
-    checks = (_uneven, _used_up, _weak, _many_moments, _degenerate, _unstable)
-    return [text for text in (check(record) for check in checks) if text]
+def grave(record: Record) -> list[Note]:
+    """Return the warnings that apply."""
+    own = _Advice(record)
+    return [note for note in (own.too_few(), own.absorbed(), own.weak()) if note and note.category]
 
 
-def _jackknife_would_help(record: Record) -> bool:
-    return record.covariance.cov_type != "jackknife" and not record.about.cross_fit
+def all_notes(record: Record) -> list[Note]:
+    """Return the notes stored in the record, and then those that follow from it."""
+    own = _Advice(record)
+    found = [own.too_few() or own.uneven(), own.absorbed(), own.used_up(), own.weak()]
+    found += [own.many_moments(), own.degenerate(), own.unstable()]
+    return [*record.notes, *record.covariance.notes, *filter(None, found)]
 
 
-def _uneven(record: Record) -> str | None:
-    dimension = min(record.clusters, key=lambda each: effective_clusters(record, each))
-    effective = effective_clusters(record, dimension)
-    warned = dimension.count < FEW_CLUSTERS
-    if effective >= _FEW_EFFECTIVE or warned or record.covariance.cov_type == "jackknife":
-        return None
-    remedy = "cov_type='jackknife'" if _jackknife_would_help(record) else "use_t=True"
-    if record.is_unclustered:
-        return (
-            f"No cluster= was given, and the rows act like only {effective:.0f} equal ones, so "
-            f"intervals may be too short. Cluster if rows are related, and use {remedy}."
+class _Advice:
+    def __init__(self, record: Record) -> None:
+        self._record, self._estimand = record, estimand_of(record)
+        self._cov_type = record.covariance.cov_type
+        self._is_sandwich = self._cov_type in ("psd", "cgm")
+
+    @cached_property
+    def _thinnest(self) -> tuple[Grouping, int, float]:
+        """The dimension and the coefficient with the fewest effective clusters, and that number."""
+        clusters = self._record.clusters
+        counts = np.array([self._estimand.effective_clusters(each) for each in clusters])
+        k, j = divmod(int(counts.argmin()), counts.shape[1])
+        return clusters[k], j, float(counts[k, j])
+
+    @cached_property
+    def _can_adapt(self) -> bool:
+        """Whether the adaptive covariance is sure to run."""
+        record, rows = self._record, self._estimand.orthonormal
+        if record.about.cross_fit or len(record.clusters) > MAX_DIMENSIONS:
+            return False
+        if record.replicates is not None:
+            return not any(np.isnan(each.estimates).any() for each in record.replicates)
+        leverage = np.einsum("ij,ij->i", rows, rows)
+        return self._thinnest[2] >= _TOO_FEW_EFFECTIVE and not any(
+            np.linalg.norm(rows[each.codes == cluster], 2) ** 2 > _INDISPENSABLE
+            for each in record.clusters
+            for cluster in np.flatnonzero(each.sums(leverage) > _INDISPENSABLE)
         )
-    return (
-        f"Clusters are few or uneven: {dimension.name!r} has {dimension.count:,}, or "
-        f"{effective:.1f} by leverage, so intervals may be too short. Use {remedy}."
-    )
 
+    def _remedy(self) -> str:
+        if self._can_adapt:
+            return "Use cov_type='adaptive'."
+        if self._record.about.cross_fit:
+            return "Use use_t=True, or the full-sample fit and the covariance that it advises."
+        return "Use use_t=True, and see cluster_influence()."
 
-def _used_up(record: Record) -> str | None:
-    dimension = fewest(record.clusters)
-    used = max((r.n_terms if r.dof is None else r.dof for r in record.reports.values()), default=0)
-    if used <= _NUISANCE_SHARE * dimension.count or not _jackknife_would_help(record):
-        return None
-    return (
-        f"The nuisances use {used:.0f} degrees of freedom against {dimension.count:,} clusters of "
-        f"{dimension.name!r}, so intervals may be too short. Use cov_type='jackknife'."
-    )
+    def too_few(self) -> Note | None:
+        dimension, j, effective = self._thinnest
+        if not effective < _TOO_FEW_EFFECTIVE:
+            return None
+        loadings, unit = (
+            self._estimand.loadings,
+            "row" if self._record.is_unclustered else "cluster",
+        )
+        leverage = dimension.sums(loadings[:, min(j, loadings.shape[1] - 1)] ** 2)
+        where = "" if self._record.is_unclustered else f" of {dimension.name!r}"
+        return warning(
+            f"The coefficient on {self._estimand.names[j]!r} rests on {effective:.1f} effective "
+            f"{unit}s{where}, too few for any standard error or test to be reliable. "
+            f"{dimension.name} {listing(dimension.labels[[leverage.argmax()]])} alone has "
+            f"{leverage.max() / leverage.sum():.0%} of the leverage, as when one {unit} is treated."
+        )
 
+    def uneven(self) -> Note | None:
+        dimension, _, effective = self._thinnest
+        if effective >= _FEW_EFFECTIVE or not self._is_sandwich:
+            return None
+        if self._record.is_unclustered:
+            return Note(
+                f"No cluster= was given, and the rows act like only {effective:.0f} equal ones, so "
+                f"intervals may be too short. Cluster if rows are related. {self._remedy()}"
+            )
+        return Note(
+            f"Clusters are few or uneven: {dimension.name!r} has {dimension.count:,}, or "
+            f"{effective:.1f} by leverage, so intervals may be too short. {self._remedy()}"
+        )
 
-def _weak(record: Record) -> str | None:
-    kind, strength = weakest_first_stage(record) or ("", _WEAK_F)
-    if strength >= _WEAK_F:
-        return None
-    remedy = "weak_iv_conf_set()" if kind == "effective" else "anderson_rubin(values)"
-    return (
-        f"The first stage is weak ({kind} F = {strength:.2f}), so the estimate and its interval "
-        f"may mislead. Use {remedy}."
-    )
+    def absorbed(self) -> Note | None:
+        losses = self._record.shortfall or {}
+        lost = min(sum(losses.values()), 0.99)
+        if lost <= _SHORTFALL or not self._is_sandwich:
+            return None
+        names = listing(name for name, loss in losses.items() if loss > lost / 10)
+        text = (
+            f"The fixed effects {names} are not nested in the clusters and use up degrees of "
+            f"freedom, so {self._cov_type.upper()} standard errors are about "
+            f"{1 - (1 - lost) ** 0.5:.0%} too small. Cluster by them. "
+        )
+        text += "Or use cov_type='adaptive', which allows for them." if self._can_adapt else ""
+        return warning(text.strip()) if lost > _GRAVE_SHORTFALL else Note(text.strip())
 
+    def used_up(self) -> Note | None:
+        dimension, reports = fewest(self._record.clusters), self._record.reports.values()
+        used = max((r.n_terms if r.dof is None else r.dof for r in reports), default=0)
+        if used <= _NUISANCE_SHARE * dimension.count or not (self._is_sandwich and self._can_adapt):
+            return None
+        return Note(
+            f"The nuisances use {used:.0f} degrees of freedom against {dimension.count:,} clusters "
+            f"of {dimension.name!r}, so intervals may be too short. {self._remedy()}"
+        )
 
-def _many_moments(record: Record) -> str | None:
-    dimension, count = fewest(record.clusters), len(record.about.moments)
-    if not record.n_restrictions or count <= _MOMENT_SHARE * dimension.count:
-        return None
-    one_step = "" if record.about.method == "one-step" else "method='one-step' or "
-    return (
-        f"There are many moments ({count}) for {dimension.count:,} clusters of {dimension.name!r}, "
-        f"so the efficient weight and the J test are noisy. Use {one_step}fewer instruments."
-    )
+    def weak(self) -> Note | None:
+        kind, strength = weakest_first_stage(self._record) or ("", _WEAK_F)
+        if strength >= _WEAK_F:
+            return None
+        remedy = "weak_iv_conf_set()" if kind == "effective" else "anderson_rubin(values)"
+        remedy = remedy if ReducedForm(self._record).is_testable() else "fewer instruments"
+        return warning(
+            f"The first stage is weak ({kind} F = {strength:.2f}), so the estimate and its "
+            f"interval may mislead. Use {remedy}."
+        )
 
+    def many_moments(self) -> Note | None:
+        record = self._record
+        dimension, count = fewest(record.clusters), len(record.about.moments)
+        if not record.n_restrictions or count <= _MOMENT_SHARE * dimension.count:
+            return None
+        one_step = "" if record.about.method == "one-step" else "method='one-step' or "
+        return Note(
+            f"There are many moments ({count}) for {dimension.count:,} clusters of "
+            f"{dimension.name!r}, so the efficient weight and the J test are noisy. "
+            f"Use {one_step}fewer instruments."
+        )
 
-def _unstable(record: Record) -> str | None:
-    smooth = all(report.dof is not None for report in record.reports.values())
-    if smooth or record.covariance.cov_type != "jackknife":
-        return None
-    psd = cluster_products(record.point.influence[0], record.clusters, "psd", False)
-    ratio = np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)).max()
-    if ratio < _UNSTABLE_RATIO:
-        return None
-    return (
-        f"The jackknife error is {ratio:.1f} times the PSD one, partly because it magnifies the "
-        "learner's own noise from refit to refit. Use a stabler learner, such as the default."
-    )
+    def unstable(self) -> Note | None:
+        record = self._record
+        if self._is_sandwich or all(r.dof is not None for r in record.reports.values()):
+            return None
+        psd = cluster_products(record.point.influence[0], record.clusters, "psd", False)
+        ratio = np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)).max()
+        if ratio < _UNSTABLE_RATIO:
+            return None
+        return Note(
+            f"The {self._cov_type} error is {ratio:.1f} times the PSD one, partly because deleting "
+            "clusters magnifies the learner's own noise from refit to refit. Use a stabler "
+            "learner, such as the default."
+        )
 
-
-def _degenerate(record: Record) -> str | None:
-    if not is_degenerate(record):
-        return None
-    remedy = (
-        "See variance_components()"
-        if record.covariance.cov_type == "cgm"
-        else "Compare cov_type='cgm'"
-    )
-    return (
-        "The score shows almost no dependence within clusters, the degenerate case in which the "
-        f"theory does not apply and PSD tends to be conservative. {remedy}."
-    )
+    def degenerate(self) -> Note | None:
+        if self._cov_type == "adaptive" or not is_degenerate(self._record):
+            return None
+        remedy = " Use cov_type='adaptive'." if self._can_adapt else ""
+        return Note(
+            "The score shows almost no dependence within clusters, the degenerate case in which "
+            f"the theory does not apply and PSD tends to be conservative.{remedy}"
+        )

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsdml._typing import Array
 from fsdml.clusters import Clusters, fewest
 from fsdml.errors import IdentificationError, Note, check_flag, check_option, listing, warning
+from fsdml.inference.adaptive import Parts
+from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import check_dimensions, cluster_products, is_indefinite
 from fsdml.linalg import diagonal_scale
-from fsdml.record import Covariance, Point, Replicates
+from fsdml.record import Covariance
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,22 @@ class Options:
         check_option("cov_type", self.cov_type, COVARIANCES)
         check_flag("use_t", self.use_t or False)
         check_flag("use_correction", self.use_correction)
-        if self.cov_type == "cgm":
-            check_dimensions(clusters, "cov_type='cgm'", "Use cov_type='psd'.")
+        if self.cov_type in ("cgm", "adaptive"):
+            check_dimensions(clusters, f"cov_type={self.cov_type!r}", "Use cov_type='psd'.")
         if self.refits and cross_fit:
             raise ValueError(
-                "cov_type='jackknife' refits full-sample nuisances, so it cannot be combined "
-                "with cross_fit=. Use one or the other."
+                f"cov_type={self.cov_type!r} refits full-sample nuisances, so it cannot be "
+                "combined with cross_fit=. Use one or the other."
             )
 
     @property
     def refits(self) -> bool:
-        return self.cov_type == "jackknife"
+        return self.cov_type in ("adaptive", "jackknife")
+
+    @property
+    def exact(self) -> bool:
+        """Whether its deletions must equal refits."""
+        return self.cov_type != "adaptive"
 
     @property
     def sandwich(self) -> str:
@@ -49,13 +56,13 @@ class Options:
         return Covariance(cov_type, matrix, n - 1, use_t, bool(self.use_correction), notes)
 
 
-def covariance(
-    point: Point, clusters: Clusters, options: Options, replicates: Replicates | None
-) -> Covariance:
+def covariance(estimand: Estimand, options: Options) -> Covariance:
     """Return the covariance that the options ask for."""
-    result = COVARIANCES[options.cov_type](point, clusters, options, replicates)
-    rowwise = np.einsum("ij,ij->j", point.influence[0], point.influence[0])
-    if not (np.diagonal(result.matrix) > 1e-14 * rowwise).all():
+    result, influence = (
+        COVARIANCES[options.cov_type](estimand, options),
+        estimand.point.influence[0],
+    )
+    if not (np.diagonal(result.matrix) > 1e-14 * np.einsum("ij,ij->j", influence, influence)).all():
         raise IdentificationError(
             "The clustered variance is zero: the scores cancel within every cluster, as when the "
             "treatment varies in one cluster only. Cluster at another level, or recode it."
@@ -63,8 +70,17 @@ def covariance(
     return result
 
 
-def _sandwich(point: Point, clusters: Clusters, kind: str, correct: bool) -> Array:
+def of_contrasts(estimand: Estimand, own: Covariance, matrix: Array) -> Covariance:
+    """Return the covariance of linear combinations. The adaptive rule applies to each afresh."""
+    if own.dfs is None:
+        return replace(own, matrix=matrix @ own.matrix @ matrix.T)
+    parts = Parts.of(estimand.linear(matrix))
+    return replace(own, matrix=parts.matrix(), dfs=parts.dfs())
+
+
+def _sandwich(estimand: Estimand, kind: str, correct: bool) -> Array:
     """Over repeated cross-fits, take the median of each variance plus its squared deviation."""
+    point, clusters = estimand.point, estimand.clusters
     matrices = np.array(
         [cluster_products(rows, clusters, kind, correct) for rows in point.influence]
     )
@@ -78,59 +94,68 @@ def _sandwich(point: Point, clusters: Clusters, kind: str, correct: bool) -> Arr
     return mean * np.outer(scale, scale)
 
 
-def _psd(point: Point, clusters: Clusters, options: Options, _: Replicates | None) -> Covariance:
-    matrix = _sandwich(point, clusters, "psd", options.use_correction)
-    return options.result("psd", matrix, fewest(clusters).count)
+def _psd(estimand: Estimand, options: Options) -> Covariance:
+    matrix = _sandwich(estimand, "psd", options.use_correction)
+    return options.result("psd", matrix, fewest(estimand.clusters).count)
 
 
-def _cgm(point: Point, clusters: Clusters, options: Options, _: Replicates | None) -> Covariance:
-    cgm, psd = (_sandwich(point, clusters, kind, options.use_correction) for kind in ("cgm", "psd"))
-    n = fewest(clusters).count
+def _cgm(estimand: Estimand, options: Options) -> Covariance:
+    cgm, psd = (_sandwich(estimand, kind, options.use_correction) for kind in ("cgm", "psd"))
+    n = fewest(estimand.clusters).count
     if is_indefinite(cgm, psd):
         text = (
             "The CGM covariance is not positive semi-definite here, so the PSD covariance is "
-            "reported instead. Pass cov_type='psd' or 'jackknife'."
+            "reported instead. Pass cov_type='psd' to ask for it."
         )
         return options.result("psd", psd, n, warning(text))
-    if (np.diagonal(cgm) < 0.2 / len(clusters) * np.diagonal(psd)).any():
+    if (np.diagonal(cgm) < 0.2 / len(estimand.clusters) * np.diagonal(psd)).any():
         text = (
             "The CGM terms nearly cancel, so its standard errors are close to not being positive "
-            "and are likely too small. Pass cov_type='psd' or 'jackknife'."
+            "and are likely too small. Pass cov_type='psd'."
         )
         return options.result("cgm", cgm, n, warning(text))
     return options.result("cgm", cgm, n)
 
 
-def _jackknife(
-    point: Point, clusters: Clusters, options: Options, replicates: Replicates | None
-) -> Covariance:
-    assert replicates is not None
-    matrix, notes = np.zeros((len(point.params),) * 2), []
-    for dimension, deletions in zip(clusters, replicates, strict=True):
-        estimates, groups = deletions.estimates, len(deletions.estimates)
-        labels = dimension.labels[np.isnan(estimates[deletions.groups]).any(axis=1)]
-        if len(labels):
+def _jackknife(estimand: Estimand, options: Options) -> Covariance:
+    n, notes = _checked_replicates(estimand)
+    deviations = [each.estimates - estimand.point.params for each in estimand.replicates or ()]
+    matrix = np.sum([(1 - 1 / len(each)) * each.T @ each for each in deviations], axis=0)
+    return options.result("jackknife", matrix, n, *notes)
+
+
+def _adaptive(estimand: Estimand, options: Options) -> Covariance:
+    n, notes = _checked_replicates(estimand)
+    parts = Parts.of(estimand)
+    return replace(options.result("adaptive", parts.matrix(), n, *notes), dfs=parts.dfs())
+
+
+def _checked_replicates(estimand: Estimand) -> tuple[int, list[Note]]:
+    """Refuse unidentified deletions. Returns the fewest deletions, and notes on any grouping."""
+    assert estimand.replicates is not None
+    notes = []
+    for dimension, deletions in zip(estimand.clusters, estimand.replicates, strict=True):
+        failed, groups = np.isnan(deletions.estimates.sum(axis=1)), len(deletions.estimates)
+        if failed.any():
             which = "" if groups == dimension.count else "the group of "
             raise IdentificationError(
                 f"A jackknife replicate is not identified: without {which}{dimension.name} "
-                f"{listing(labels)}, the parameters cannot be estimated, as with a single treated "
-                "cluster. No clustered standard error is reliable then. See cluster_influence(), "
-                "and pool or drop the treatment that depends on that cluster."
+                f"{listing(dimension.labels[failed[deletions.groups]])}, the parameters cannot be "
+                "estimated, as with a single treated cluster. No clustered standard error is "
+                "reliable then. See cluster_influence(), and pool or drop the treatment that "
+                "depends on that cluster."
             )
-        deviations = estimates - point.params
-        matrix += (groups - 1) / groups * deviations.T @ deviations
         if groups < dimension.count:
             text = (
                 f"The jackknife deletes the {dimension.count:,} clusters of {dimension.name!r} in "
                 f"{groups:,} groups, to bound the number of refits."
             )
             notes.append(Note(text))
-    return options.result(
-        "jackknife", matrix, min(len(each.estimates) for each in replicates), *notes
-    )
+    return min(len(each.estimates) for each in estimand.replicates), notes
 
 
-COVARIANCES: dict[str, Callable[[Point, Clusters, Options, Replicates | None], Covariance]] = {
+COVARIANCES: dict[str, Callable[[Estimand, Options], Covariance]] = {
+    "adaptive": _adaptive,
     "psd": _psd,
     "cgm": _cgm,
     "jackknife": _jackknife,

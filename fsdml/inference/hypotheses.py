@@ -11,9 +11,12 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml.errors import FormulaError, IdentificationError, did_you_mean, emit, listing, warning
+from fsdml.inference.adaptive import Parts, hotelling, least_wald
+from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import TestResult, quadratic_test
+from fsdml.inference.estimand import Estimand
 from fsdml.linalg import diagonal_scale
-from fsdml.record import Record
+from fsdml.record import Covariance, Record
 
 
 def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
@@ -53,56 +56,74 @@ def _with_placeholders(text: str, names: Sequence[str]) -> str:
     return re.sub(pattern, lambda match: f" θ{order[(match.lastindex or 1) - 1]}θ ", text)
 
 
-def _t_contrast(record: Record, effect: Array, null: Array, cov: Array, use_t: bool | None) -> Any:
+def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    sd = np.sqrt(np.diagonal(cov) if len(cov) > 1 else cov)  # statsmodels' own shapes
-    shared = {"effect": effect, "sd": sd, "df_denom": record.covariance.df}
-    if record.covariance.use_t if use_t is None else use_t:
+    several = len(effect) > 1
+    sd = np.sqrt(np.diagonal(cov.matrix) if several else cov.matrix)  # statsmodels' own shapes
+    df = cov.df if cov.dfs is None else cov.dfs if several else float(cov.dfs[0])
+    shared = {"effect": effect, "sd": sd, "df_denom": df}
+    if cov.use_t if use_t is None else use_t:
         return ContrastResults(t=(effect - null) / sd, **shared)
     return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **shared)
 
 
-def t_test(record: Record, hypothesis: Any, use_t: bool | None) -> Any:
-    matrix, null = constraints(hypothesis, record.about.names)
-    cov = matrix @ record.covariance.matrix @ matrix.T
-    return _t_contrast(record, matrix @ record.point.params, null, cov, use_t)
+def t_test(estimand: Estimand, own: Covariance, hypothesis: Any, use_t: bool | None) -> Any:
+    matrix, null = constraints(hypothesis, estimand.names)
+    cov = of_contrasts(estimand, own, matrix)
+    return _t_contrast(matrix @ estimand.point.params, null, cov, use_t)
 
 
-def wald_test(record: Record, hypothesis: Any, use_f: bool | None, scalar: bool = True) -> Any:
+def wald_test(
+    estimand: Estimand, own: Covariance, hypothesis: Any, use_f: bool | None, scalar: bool = True
+) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, null = constraints(hypothesis, record.about.names)
-    cov = matrix @ record.covariance.matrix @ matrix.T
-    scale = diagonal_scale(cov)
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    keep = values > 1e-12 * values[-1]
-    rank, gap = int(keep.sum()), (matrix @ record.point.params - null) / scale
-    if rank < len(matrix):
-        text = (
-            f"The {len(matrix)} constraints have a covariance of rank {rank}: some are redundant, "
-            f"or the clusters are too few. The test has {rank} degrees of freedom."
-        )
-        emit([warning(text)])
-    statistic: Any = float(((gap @ vectors[:, keep]) ** 2 / values[keep]).sum())
-    statistic = statistic if scalar else np.array([[statistic]])
-    if record.covariance.use_t if use_f is None else use_f:
-        return ContrastResults(F=statistic / rank, df_denom=record.covariance.df, df_num=rank)
+    matrix, null = constraints(hypothesis, estimand.names)
+    gap = matrix @ estimand.point.params - null
+    if own.dfs is None:
+        (wald, rank), factor, df = _wald(gap, matrix @ own.matrix @ matrix.T), 1.0, float(own.df)
+    else:
+        parts = Parts.of(estimand.linear(matrix))
+        rank, wald = _wald(gap, parts.one_way.sum(axis=0))[1], least_wald(gap, parts.candidates)
+        factor, df = hotelling(parts.joint_df(), rank)
+    statistic: Any = wald if scalar else np.array([[wald]])
+    if own.use_t if use_f is None else use_f:
+        df_denom = own.df if own.dfs is None else df
+        return ContrastResults(F=factor * statistic / rank, df_denom=df_denom, df_num=rank)
     return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
 
 
+def _wald(gap: Array, cov: Array) -> tuple[float, int]:
+    scale = diagonal_scale(cov)
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    keep = values > 1e-12 * values[-1]
+    rank = int(keep.sum())
+    if rank < len(gap):
+        text = (
+            f"The {len(gap)} constraints have a covariance of rank {rank}: some are redundant, "
+            f"or the clusters are too few. The test has {rank} degrees of freedom."
+        )
+        emit([warning(text)])
+    return float((((gap / scale) @ vectors[:, keep]) ** 2 / values[keep]).sum()), rank
+
+
 def wald_test_terms(
-    record: Record, skip_single: bool, extra: Sequence[tuple[str, Any]], combine: Sequence[str]
+    estimand: Estimand,
+    own: Covariance,
+    skip_single: bool,
+    extra: Sequence[tuple[str, Any]],
+    combine: Sequence[str],
 ) -> Any:
     from statsmodels.stats.contrast import WaldTestResults
 
-    terms, identity = np.array(record.about.terms), np.eye(len(record.about.terms))
-    tests = [(term, identity[terms == term]) for term in dict.fromkeys(record.about.terms)]
+    terms, identity = np.array(estimand.terms), np.eye(len(estimand.terms))
+    tests = [(term, identity[terms == term]) for term in dict.fromkeys(estimand.terms)]
     tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
     tests += [(part, identity[[part in term for term in terms]]) for part in combine]
-    use_f, rows = record.covariance.use_t, []
+    use_f, rows = own.use_t, []
     for _, hypothesis in (*tests, *extra):
-        test = wald_test(record, hypothesis, use_f)
+        test = wald_test(estimand, own, hypothesis, use_f)
         dfs = [test.df_num, test.df_denom] if use_f else [test.df_denom]
         rows.append([test.statistic, float(test.pvalue), *dfs])
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
@@ -112,12 +133,12 @@ def wald_test_terms(
     return result
 
 
-def delta_method(record: Record, function: Callable[[pd.Series], Any]) -> Any:
-    params, cov = record.point.params, record.covariance.matrix
+def delta_method(estimand: Estimand, own: Covariance, function: Callable[[pd.Series], Any]) -> Any:
+    params, cov = estimand.point.params, own.matrix
 
     def evaluate(theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            value = function(_Parameters(theta.copy(), index=list(record.about.names)))
+            value = function(_Parameters(theta.copy(), index=list(estimand.names)))
         return np.asarray(value, dtype=float).ravel()
 
     se = np.sqrt(np.diagonal(cov))
@@ -134,7 +155,7 @@ def delta_method(record: Record, function: Callable[[pd.Series], Any]) -> Any:
             "The delta method needs a function that is finite at the estimate and has a finite, "
             "non-zero gradient there."
         )
-    return _t_contrast(record, effect, np.zeros(len(effect)), gradient @ cov @ gradient.T, None)
+    return _t_contrast(effect, np.zeros(len(effect)), of_contrasts(estimand, own, gradient), None)
 
 
 class _Parameters(pd.Series):

@@ -1,58 +1,23 @@
-"""First-stage strength, and Anderson-Rubin inference, under K-way clustering."""
+"""The reduced form under K-way clustering: first-stage strength, and the scores that AR tests."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
 from fsdml._typing import Array
-from fsdml.errors import IdentificationError, listing
+from fsdml.errors import IdentificationError
+from fsdml.inference.adaptive import Parts
+from fsdml.inference.anderson_rubin import AndersonRubin
 from fsdml.inference.distributions import (
-    TestResult,
-    quadratic_test,
-    reference_df,
-    wald_critical_value,
     wald_pvalue,
 )
+from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import capacity, cluster_products
 from fsdml.linalg import is_positive_definite, least_squares, weighted, whitener
-from fsdml.record import Record
-
-
-@dataclass(frozen=True, repr=False)
-class ConfidenceSet:
-    """A union of closed intervals, which may be empty or unbounded. Supports ``value in s``.
-
-    Attributes
-    ----------
-    intervals : list of (float, float)
-        Disjoint and in increasing order. An unbounded end is infinite.
-    name : str
-        The coefficient.
-    alpha : float
-    """
-
-    intervals: list[tuple[float, float]]
-    name: str
-    alpha: float
-
-    def __contains__(self, value: float) -> bool:
-        return any(low <= value <= high for low, high in self.intervals)
-
-    def __repr__(self) -> str:
-        pieces = [
-            f"{'(' if np.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if np.isinf(high) else ']'}"
-            for low, high in self.intervals
-        ]
-        text = " U ".join(pieces) or "empty (the data reject the instruments)"
-        if np.isinf(self.intervals).any():
-            text += " (unbounded: the instruments are too weak to limit it)"
-        return f"{100 * (1 - self.alpha):g}% Anderson-Rubin set for {self.name}: {text}"
+from fsdml.record import Point, Record
 
 
 class ReducedForm:
@@ -65,7 +30,8 @@ class ReducedForm:
                 "The model has no excluded instruments, so it has no first stage. "
                 "This needs a formula such as 'y ~ d | z + nuis(x)'."
             )
-        self.weights, self.df = record.rows.weights, reference_df(record.covariance)
+        self.weights = record.rows.weights
+        self.df = record.covariance.df if record.covariance.use_t else None
         endogenous = np.array([name not in about.moments for name in about.names])
         excluded = np.array([name not in about.names for name in about.moments])
         self.names = [name for name in about.names if name not in about.moments]
@@ -74,7 +40,12 @@ class ReducedForm:
             exogenous = self._white(linear.x[:, ~endogenous])
             columns -= exogenous @ self._project(exogenous, columns)
         self.y, self.x, z = np.split(columns, [1, 1 + len(self.names)], axis=1)
-        self.z = self._white(z)
+        self._to_white, self._endogenous, self._excluded = (
+            whitener(z, self.weights),
+            endogenous,
+            excluded,
+        )
+        self.z = z @ self._to_white
         self.n_instruments = z.shape[1]
 
     def _white(self, values: Array) -> Array:
@@ -134,65 +105,46 @@ class ReducedForm:
                 f"The Anderson-Rubin test needs the covariance of {self.n_instruments} moments, "
                 "which the clusters cannot support. Use fewer instruments."
             )
-        return AndersonRubin(self.names, center, unit, means.reshape(shape), cov, self.df)
+        test = AndersonRubin(self.names, center, unit, means.reshape(shape), cov[None], self.df)
+        record = self._record
+        if record.covariance.dfs is None or any(d.systems is None for d in record.replicates or ()):
+            return test
+        return self._adapted(test, scores - means, residual.std())
 
+    def is_testable(self) -> bool:
+        """Say whether the clusters can support the Anderson-Rubin test."""
+        return self.n_instruments < capacity(self._record.clusters)
 
-@dataclass(frozen=True, eq=False)
-class AndersonRubin:
-    """With a = (1, (θ − center)/unit), the mean score is a'means and its covariance a'cov a."""
-
-    names: list[str]
-    center: Array
-    unit: Array
-    means: Array
-    cov: Array
-    df: int | None
-
-    def _statistic(self, offsets: Array) -> float:
-        a = np.r_[1, offsets]
-        mean = a @ self.means
-        return float(mean @ np.linalg.solve(np.einsum("i,iajb,j->ab", a, self.cov, a), mean))
-
-    def test(self, value: Any) -> TestResult:
-        if isinstance(value, Mapping | pd.Series):
-            value = [value.get(name, np.nan) for name in self.names]
-        values = np.asarray(value, dtype=float).ravel()
-        if len(values) != len(self.names) or not np.isfinite(values).all():
-            raise ValueError(
-                f"Give one finite value for each endogenous treatment: {listing(self.names)}."
+    def _adapted(self, test: AndersonRubin, scores: Array, scale: float) -> AndersonRubin:
+        """Treat the mean scores as estimates, with the fit's deletions, under the same rule."""
+        record, means = self._record, test.means.ravel()
+        to_offsets = np.diag(np.r_[1, -test.unit])
+        to_offsets[1:, 0] = -test.center
+        replicates = []
+        for deletions in record.replicates or ():
+            assert deletions.systems is not None
+            moved = self._to_white.T @ self._net(deletions.systems) @ to_offsets / scale
+            replicates.append(
+                replace(deletions, estimates=moved.swapaxes(1, 2).reshape(len(moved), -1))
             )
-        statistic = self._statistic((values - self.center) / self.unit)
-        return quadratic_test("Anderson-Rubin", statistic, self.means.shape[1], self.df)
+        influence = weighted(scores, self.weights) / len(scores)
+        point, names = Point(means, means[None], influence[None], None), ("",) * len(means)
+        rooted = weighted(self.z, None if self.weights is None else np.sqrt(self.weights))
+        loadings = np.linalg.norm(rooted, axis=1, keepdims=True)
+        estimand = Estimand(names, names, point, loadings, record.clusters, tuple(replicates), 0)
+        at_estimate = estimand.linear(np.eye(self.n_instruments, len(means)))
+        df = None if self.df is None else Parts.of(at_estimate).joint_df()
+        covs = Parts.of(estimand).candidates.reshape(-1, *test.covs.shape[1:])
+        return replace(test, covs=covs, df=df)
 
-    def confidence_set(self, alpha: float) -> ConfidenceSet:
-        if len(self.names) != 1:
-            raise IdentificationError(
-                f"The set is for one endogenous treatment, and there are {len(self.names)}. "
-                "Test joint values with anderson_rubin([...])."
-            )
-        critical = wald_critical_value(alpha, self.means.shape[1], self.df)
-        roots = self._boundaries(critical)
-        outer = 1 + 2 * np.abs(roots).max(initial=0)
-        inside = np.r_[-outer, (roots[1:] + roots[:-1]) / 2, outer][: len(roots) + 1]
-        ends = np.r_[-np.inf, self.center[0] + self.unit[0] * roots, np.inf].tolist()
-        intervals: list[tuple[float, float]] = []
-        for low, high, point in zip(ends, ends[1:], inside, strict=False):
-            if self._statistic(point) <= critical:
-                joins = intervals and intervals[-1][1] == low
-                intervals.append((intervals.pop()[0] if joins else low, high))
-        return ConfidenceSet(intervals, self.names[0], alpha)
-
-    def _boundaries(self, critical: float) -> Array:
-        """The statistic equals c where det(c Ω(θ) − g g') = 0: a quadratic eigenvalue problem."""
-        form = critical * self.cov - np.multiply.outer(self.means, self.means)
-        form /= np.abs(form).max()
-        identity = np.eye(self.means.shape[1])
-        left = np.block(
-            [[0 * identity, identity], [-form[0, :, 0], -form[0, :, 1] - form[1, :, 0]]]
-        )
-        roots = scipy.linalg.eigvals(left, scipy.linalg.block_diag(identity, form[1, :, 1]))
-        roots = roots[np.isfinite(roots)]
-        return np.unique(roots.real[np.abs(roots.imag) <= 1e-8 * (1 + np.abs(roots.real))])
+    def _net(self, systems: Array) -> Array:
+        """Return the excluded instruments' products with y and x, net of exogenous treatments."""
+        kept = np.r_[True, self._endogenous]
+        own, exogenous = systems[:, self._excluded], systems[:, ~self._excluded]
+        if kept.all():
+            return own
+        slopes = np.linalg.solve(exogenous[:, :, ~kept], exogenous[:, :, kept])
+        return own[:, :, kept] - own[:, :, ~kept] @ slopes
 
 
 def first_stage(record: Record) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,21 +11,20 @@ from fsdml._typing import Array, Codes
 from fsdml.clusters import Clusters, Grouping
 from fsdml.errors import IdentificationError
 from fsdml.gmm import Estimate
-from fsdml.learners.downdate import Downdates
-from fsdml.learners.smoother import Tuned
-from fsdml.learners.trainer import Frozen, Plan, Trainer
-from fsdml.linalg import least_squares
-from fsdml.parallel import parallel_map
+from fsdml.learners.trainer import Plan, Trainer
+from fsdml.linalg import diagonal_scale
+from fsdml.moments import LinearMoments, mean_score
+from fsdml.parallel import one_blas_thread, parallel_map
 from fsdml.record import Deletions, Replicates
 from fsdml.scores.base import Eta, Score
-from fsdml.scores.linear import PartiallyLinear
+from fsdml.scores.deletions import Deleted
 from fsdml.solver import jacobian, minimise
 
-# The most deletions per dimension. Beyond these, clusters are deleted in groups.
-MAX_DOWNDATES = 20_000
+# The most refits per dimension. Beyond these, clusters are deleted in groups.
 MAX_BASIS_REFITS = 2_000
 MAX_REFITS = 100
-_BASIS_REFIT_CELLS = 10**9  # rows times terms, summed over one dimension's refits
+# Rows times terms, summed over one dimension's refits: when ungrouped, and once they are grouped.
+_UNGROUPED_CELLS, _GROUPED_CELLS = 2 * 10**10, 10**9
 _UNIDENTIFIED = 1e-9  # share of the full sample's information that counts as none
 
 
@@ -35,81 +34,100 @@ class FullFit:
 
     score: Score
     eta: Eta
-    frozen: Frozen
+    trainer: Trainer
     estimate: Estimate
     seed: int
 
 
-def replicates(fit: FullFit, clusters: Clusters, n_jobs: int | None) -> Replicates:
-    """Return the estimates without each cluster, for every dimension."""
-    score, result, downdates = fit.score, [], None
-    smoothers = [each for each in fit.frozen.values() if isinstance(each, Tuned)]
-    all_smooth = len(smoothers) == len(fit.frozen)
+def replicates(fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None) -> Replicates:
+    """Return the estimates without each cluster, for every dimension.
+
+    The score's own shortcut is used where it has one. Unless `exact`, that may approximate.
+    """
+    with one_blas_thread:
+        shortcut = fit.score.shortcut(fit.trainer, fit.eta, fit.estimate.params, exact)
+    result = []
     for dimension in clusters:
-        # Absorbed columns keep their values only if whole effect groups leave together.
-        separable = all(effect.is_nested_in(dimension) for effect in score.sample.effects)
-        if all_smooth and separable and isinstance(score, PartiallyLinear):
-            downdates = downdates or Downdates(
-                fit.frozen, score.residuals(fit.eta), score.design.controls, score.sample
-            )
-            groups, rows = _groups(dimension, MAX_DOWNDATES, fit.seed)
-            estimates = _downdated(fit, score, downdates, rows)
+        groups, rows = dimension.deletions()
+        with one_blas_thread:
+            deleted = shortcut(rows) if shortcut else None
+        if deleted is None:
+            groups, rows = dimension.deletions(_affordable_refits(fit, dimension.count), fit.seed)
+            result.append(Deletions(groups, *_refits(fit, rows, np.arange(rows.count), n_jobs)))
         else:
-            limit = _affordable_refits(score, smoothers) if all_smooth else MAX_REFITS
-            groups, rows = _groups(dimension, limit, fit.seed)
-            refit, label = functools.partial(_refit, fit, rows), f"Jackknife over {rows.name}"
-            estimates = np.array(list(parallel_map(refit, range(rows.count), n_jobs, label)))
-        result.append(Deletions(groups, estimates))
+            result.append(_from_shortcut(fit, deleted, groups, rows, n_jobs))
     return tuple(result)
 
 
-def _affordable_refits(score: Score, smoothers: list[Tuned]) -> int:
-    cells = score.sample.n_rows * (1 + sum(each.basis.size + 3 for each in smoothers))
-    return int(np.clip(_BASIS_REFIT_CELLS // cells, MAX_REFITS, MAX_BASIS_REFITS))
+def _from_shortcut(
+    fit: FullFit, deleted: Deleted, groups: Codes, rows: Grouping, n_jobs: int | None
+) -> Deletions:
+    found = Deletions(groups, _solve(fit, deleted.systems), deleted.systems)
+    if deleted.doubt is None:
+        return found
+    doubt = np.where(np.isnan(found.estimates).any(axis=1), np.inf, deleted.doubt)
+    worst = np.argsort(-doubt, kind="stable")[: min(MAX_REFITS, int((doubt > 1).sum()))]
+    if len(worst):
+        found.estimates[worst], systems = _refits(fit, rows, worst, n_jobs)
+        if systems is not None:
+            deleted.systems[worst] = systems
+    return replace(found, exact=False)
 
 
-def _groups(dimension: Grouping, limit: int, seed: int) -> tuple[Codes, Grouping]:
-    """Return each cluster's group, and the same partition by row.
-
-    Groups must be random. Clusters are numbered by their data, so dealing them out in turn would
-    make the groups alike and the variance too small.
-    """
-    groups = np.arange(dimension.count)
-    if dimension.count > limit:
-        groups = np.random.default_rng(seed).permutation(groups) % limit
-    return groups, Grouping(dimension.name, groups[dimension.codes], min(dimension.count, limit))
+def _affordable_refits(fit: FullFit, n_clusters: int) -> int:
+    smoothers = [learner.smoother for learner in fit.trainer.learned.frozen.values()]
+    if not all(smoothers):
+        return MAX_REFITS
+    cells = fit.score.sample.n_rows * (1 + sum(each.basis.size + 3 for each in smoothers if each))
+    if n_clusters <= min(MAX_BASIS_REFITS, _UNGROUPED_CELLS // cells):
+        return n_clusters
+    return int(np.clip(_GROUPED_CELLS // cells, MAX_REFITS, MAX_BASIS_REFITS))
 
 
-def _is_identified(fit: FullFit, slope: Array) -> bool:
+def _is_identified(fit: FullFit, slopes: Array) -> Array:
     """A J is the identity on the full sample, so its eigenvalues are shares of information."""
-    return bool(np.abs(np.linalg.eigvals(fit.estimate.sensitivity @ slope)).min() > _UNIDENTIFIED)
+    shares = fit.estimate.sensitivity @ slopes
+    values = shares[..., 0] if shares.shape[-1] == 1 else np.linalg.eigvals(shares)
+    return np.abs(values).min(axis=-1) > _UNIDENTIFIED
 
 
-def _refit(fit: FullFit, groups: Grouping, group: int) -> Array:
-    score, theta = fit.score.take(groups.codes != group), fit.estimate.params
-    weights, failed = score.sample.weights, np.full(len(theta), np.nan)
-    try:
-        moments = score.moments(
-            score.learn(Trainer(Plan(score.sample, fit.seed, frozen=fit.frozen)))
-        )
-        if not _is_identified(fit, jacobian(moments, theta, weights)):
-            return failed
-        theta = minimise(moments, weights, fit.estimate.weight_root, theta)
-        return theta if _is_identified(fit, jacobian(moments, theta, weights)) else failed
-    except IdentificationError:
-        return failed
-
-
-def _downdated(
-    fit: FullFit, score: PartiallyLinear, downdates: Downdates, groups: Grouping
-) -> Array:
-    y, x, z = (
-        [downdates.names.index(name) for name in names]
-        for names in (score.design.outcome.names, score.names, score.moment_names)
-    )
-    root, estimates = fit.estimate.weight_root.T, np.full((groups.count, len(x)), np.nan)
-    for group, products in enumerate(downdates.residual_products(groups)):
-        slope, at_zero = products[z][:, x], products[z, y[0]]
-        if _is_identified(fit, slope):
-            estimates[group] = least_squares(root @ slope, root @ at_zero)
+def _solve(fit: FullFit, systems: Array) -> Array:
+    """Minimise each group's linear moments under the full sample's weight."""
+    usable = np.isfinite(systems.sum(axis=(1, 2)))
+    usable[usable] = _is_identified(fit, systems[usable, :, 1:])
+    rooted = fit.estimate.weight_root.T @ systems[usable]
+    estimates = np.full((len(systems), systems.shape[2] - 1), np.nan)
+    at_zero, slopes = rooted[:, :, :1], rooted[:, :, 1:]
+    if slopes.shape[2] == 1:
+        estimates[usable] = (slopes * at_zero).sum(axis=1) / (slopes**2).sum(axis=1)
+    elif usable.any():
+        scale = diagonal_scale(slopes[0].T @ slopes[0])
+        turn, triangle = np.linalg.qr(slopes / scale)
+        estimates[usable] = np.linalg.solve(triangle, turn.swapaxes(1, 2) @ at_zero)[..., 0] / scale
     return estimates
+
+
+def _refits(
+    fit: FullFit, groups: Grouping, which: Codes, n_jobs: int | None
+) -> tuple[Array, Array | None]:
+    """Return the estimates without some groups and, for linear moments, their systems."""
+    refit, label = functools.partial(_refit, fit, groups), f"Deleting each {groups.name}"
+    estimates, systems = zip(*parallel_map(refit, which.tolist(), n_jobs, label), strict=True)
+    return np.array(estimates), None if any(s is None for s in systems) else np.array(systems)
+
+
+def _refit(fit: FullFit, groups: Grouping, group: int) -> tuple[Array, Array | None]:
+    score, theta = fit.score.take(groups.codes != group), fit.estimate.params
+    weights, failed, system = score.sample.weights, np.full(len(theta), np.nan), None
+    try:
+        plan = Plan(score.sample, fit.seed, frozen=fit.trainer.learned.frozen)
+        moments = score.moments(score.learn(Trainer(plan)))
+        slope = jacobian(moments, theta, weights)
+        if isinstance(moments, LinearMoments):
+            system = np.column_stack([mean_score(moments.z * moments.y[:, None], weights), slope])
+        if not _is_identified(fit, slope):
+            return failed, system
+        theta = minimise(moments, weights, fit.estimate.weight_root, theta)
+        return theta if _is_identified(fit, jacobian(moments, theta, weights)) else failed, system
+    except IdentificationError:
+        return failed, system

@@ -47,6 +47,6 @@ class LackOfFit:
             )
         return (
             f"Lack of fit: FAILED. The learner misses {counted(len(self.terms), 'term')}, which "
-            "can bias the estimate.\nUse the default learner, or write such terms into nuis(). "
+            "can bias the estimate.\nWrite such terms into nuis(), or let learner='auto' add them. "
             f"Their |t| in each residual:\n{self.table.round(1).to_string()}"
         )

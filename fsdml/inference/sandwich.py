@@ -32,9 +32,14 @@ def _inclusion_exclusion(clusters: Clusters) -> Iterable[tuple[int, Grouping]]:
     return (((-1) ** (len(members) + 1), cells) for members, cells in intersections(clusters))
 
 
+def _intersections_alone(clusters: Clusters) -> Iterable[tuple[int, Grouping]]:
+    return (term for term in _inclusion_exclusion(clusters) if term[1] not in clusters)
+
+
 SANDWICHES: dict[str, Callable[[Clusters], Iterable[tuple[int, Grouping]]]] = {
     "psd": _one_way_terms,
     "cgm": _inclusion_exclusion,
+    "overlap": _intersections_alone,
 }
 
 
@@ -42,8 +47,7 @@ def cluster_products(values: Array, clusters: Clusters, kind: str, correct: bool
     """Return the signed sum of B_e = Σ S S', where S sums `values` within a group of e."""
     total = np.zeros((values.shape[1], values.shape[1]))
     for sign, grouping in SANDWICHES[kind](clusters):
-        sums = grouping.sums(values)
-        total += sign * (grouping.count / (grouping.count - 1) if correct else 1) * (sums.T @ sums)
+        total += sign * grouping.products(values, correct)
     return total
 
 

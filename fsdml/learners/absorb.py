@@ -13,6 +13,7 @@ from fsdml.linalg import weighted
 from fsdml.parallel import progress
 
 _TOLERANCE = 1e-13
+_ABSORBED = 1e-17  # share of a column's sum of squares below which the effects have absorbed it
 _BATCH = 16  # columns solved together; bounds the solver's working memory
 
 
@@ -40,3 +41,10 @@ def absorb(columns: Array, effects: Sequence[Grouping], weights: Array | None) -
                 "fewer effects, or keep the largest connected set."
             )
         batch[:] = result.demeaned.T
+
+
+def absorb_and_clear(columns: Array, effects: Sequence[Grouping], weights: Array | None) -> None:
+    """As `absorb`, and set to zero each variable of which only rounding error is left."""
+    before = np.einsum("ij,ij->i", columns, columns)
+    absorb(columns, effects, weights)
+    columns[np.einsum("ij,ij->i", columns, columns) <= _ABSORBED * before] = 0

@@ -18,7 +18,6 @@ from fsdml.learners.smoother import BasisLearner, Tuned
 
 _FOLDS = 5
 _LARGE = 1_000
-_ADDED_ROWS = 0.1  # the penalty on an added term is worth this many rows
 
 
 @checked_options
@@ -80,9 +79,9 @@ class Auto(BasisLearner):
 
     def _tune(self, system: System, task: Task) -> list[Rule]:
         rule, first = self._rule(system, task), 1 + system.terms.n_forced
-        # A slight penalty keeps an added term finite where an arm or a class has none of its rows.
+        # One row's worth of penalty steadies an added term that an arm or a class barely meets.
         added = slice(first, first + system.terms.basis.n_added)
-        rule.ridge[added] = _ADDED_ROWS * system.gram[0, 0] / system.n_rows
+        rule.ridge[added] = system.gram[0, 0] / system.n_rows
         return [rule] * system.n_targets
 
     def _rule(self, system: System, task: Task) -> Rule:

@@ -6,13 +6,16 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.controls import Controls
 from fsdml.design import Sample
 from fsdml.errors import Note, suggest_keywords
 from fsdml.learners.growth.added import Added
+
+if TYPE_CHECKING:
+    from fsdml.learners.smoother import Tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,11 @@ class Learner(ABC):
 
     @abstractmethod
     def _fit(self, task: Task) -> Fit: ...
+
+    @property
+    def smoother(self) -> Tuned | None:
+        """A fitted learner's fixed basis and rules, if it is linear in them. Internal."""
+        return None
 
     @property
     def _grower(self) -> Learner | None:

@@ -11,13 +11,12 @@ from fsdml._typing import Array, Codes
 from fsdml.clusters import Grouping
 from fsdml.controls import Controls
 from fsdml.folds import Folds
-from fsdml.learners.absorb import absorb
+from fsdml.learners.absorb import absorb_and_clear
 from fsdml.learners.basis import Basis
 from fsdml.linalg import chunk_rows, row_chunks
 from fsdml.parallel import progress
 
 _HELD_CELLS = 8_000_000  # a basis up to this size is built once and kept
-_ABSORBED = 1e-17  # share of a column's sum of squares below which the effects have absorbed it
 
 
 def gather(columns: Array, rows: slice | Codes) -> Array:
@@ -93,9 +92,7 @@ class System:
     def _absorb(self, effects: tuple[Grouping, ...]) -> Array:
         values = self.terms.whole(self.n_targets)
         values[self.terms.size :] = self._targets - self.center[:, None]
-        before = np.einsum("ij,ij->i", values, values)
-        absorb(values[1:], effects, self.weights)
-        values[np.einsum("ij,ij->i", values, values) <= _ABSORBED * before] = 0
+        absorb_and_clear(values[1:], effects, self.weights)
         return values
 
     def columns(self, rows: slice | Codes) -> Array:

@@ -96,6 +96,10 @@ class Tuned(BasisLearner):
 
     _tuning_rounds = 1
 
+    @property
+    def smoother(self) -> Tuned:
+        return self
+
     def _basis(self, task: Task) -> Basis:
         return self.basis
 

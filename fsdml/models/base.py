@@ -10,7 +10,6 @@ import numpy as np
 
 from fsdml import gmm
 from fsdml.clusters import Clusters
-from fsdml.controls import no_controls
 from fsdml.errors import (
     IdentificationError,
     Note,
@@ -21,21 +20,18 @@ from fsdml.errors import (
     suggest_keywords,
 )
 from fsdml.formula.sample import Provenance
-from fsdml.inference import jackknife
+from fsdml.inference.advice import grave
 from fsdml.inference.covariance import Options, covariance
-from fsdml.inference.lack_of_fit import LackOfFit
-from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
+from fsdml.inference.estimand import estimand_of
 from fsdml.inference.sandwich import ScoreCovariance
 from fsdml.inference.small_sample import compare_with_linear, is_small
-from fsdml.learners.trainer import Plan
 from fsdml.linalg import weighted
 from fsdml.models.crossfit import cross_fit
-from fsdml.models.growth import Training, lack_of_fit
 from fsdml.models.nuisances import Nuisances, full_sample
+from fsdml.models.refitter import Refitter
 from fsdml.moments import LinearMoments, Moments
-from fsdml.ordering import order_by_data
 from fsdml.parallel import one_blas_thread, progress
-from fsdml.record import About, Point, Record, Replicates, Rows
+from fsdml.record import About, Point, Record, Rows
 from fsdml.results.results import DMLResults
 from fsdml.scores.base import Remarks, Score
 
@@ -136,16 +132,18 @@ class Model:
 
         Parameters
         ----------
-        cov_type : {"psd", "cgm", "jackknife"}
-            The sum of the one-way cluster covariances; the same less the double-counted
-            intersections; or the jackknife that refits the nuisances without each cluster.
+        cov_type : {"psd", "adaptive", "cgm", "jackknife"}
+            "adaptive" is recommended. It deletes each cluster, refits the nuisances, corrects for
+            double counting and gives each coefficient its own degrees of freedom. "psd" is the
+            paper's sum of the one-way cluster covariances, and "cgm" the same less the
+            intersections. "jackknife" is the plain sum of the one-way jackknife covariances.
         method : {"two-step", "one-step", "iterated"}
             How an over-identified model weights its moments.
         initial_weight : {"2sls", "identity"} or array_like, optional
             The first step's weight. By default "2sls" for the linear score, else "identity".
         use_t : bool, optional
-            Refer to t with (fewest clusters − 1) degrees of freedom. By default only the
-            jackknife does.
+            Refer to t rather than the normal. By default "adaptive" and "jackknife" do. All but
+            "adaptive" have (fewest clusters − 1) degrees of freedom.
         use_correction : bool
             Scale each cluster term of "psd" and "cgm" by its G/(G − 1).
         cross_fit : int, optional
@@ -163,12 +161,12 @@ class Model:
         check_option("method", method, gmm.METHODS)
         record, refitter, notes = self._estimate(options, method, initial_weight, n_folds, n_rep)
         record = replace(record, notes=(*record.notes, *self._beside_linear(record, options)))
-        emit([*notes, *record.covariance.notes])
+        emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
 
     def _estimate(
         self, options: Options, method: str, initial_weight: Any, n_folds: int | None, n_rep: int
-    ) -> tuple[Record, _Refitter, list[Note]]:
+    ) -> tuple[Record, Refitter, list[Note]]:
         """Also return the notes that this fit raised."""
         clusters = self._score.sample.clusters
         meat = ScoreCovariance(clusters, options.sandwich, options.use_correction)
@@ -179,21 +177,21 @@ class Model:
             estimate = gmm.estimate(moments, nuisances.weights, meat, method, initial_weight)
             draws.append(_Draw(nuisances, remarks, moments, estimate))
         draws, point = _aggregate(draws)
-        typical, refitter = draws[0], _Refitter(self, draws[0].estimate)
-        replicates = refitter.replicates(clusters) if options.refits else None
+        typical, refitter = draws[0], Refitter(self, draws[0].estimate)
         rows, notes = self._rows(typical), [*typical.notes, *meat.notes]
         record = Record(
             about=self._about(typical, rows, method, n_folds),
             point=point,
-            covariance=covariance(point, clusters, options, replicates),
+            covariance=options.result(options.cov_type, np.empty(0), 0),  # computed from the rest
             clusters=clusters,
             rows=rows,
             reports=typical.nuisances.reports,
             notes=tuple(dict.fromkeys([*self._notes, *notes])),
-            replicates=replicates,
             folds=_fold_table(draws, clusters),
         )
-        return record, refitter, notes
+        replicates = refitter.replicates(record, options.exact) if options.refits else None
+        record = replace(record, replicates=replicates, shortfall=refitter.shortfall(record))
+        return replace(record, covariance=covariance(estimand_of(record), options)), refitter, notes
 
     def _beside_linear(self, record: Record, options: Options) -> list[Note]:
         """In a small sample, compare the fit with one on linear controls."""
@@ -222,16 +220,18 @@ class Model:
     @one_blas_thread
     def _rows(self, draw: _Draw) -> Rows:
         found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
+        linear = moments if isinstance(moments, LinearMoments) else None
         return Rows(
             self._provenance.index,
             found.weights,
             weighted(moments.scores(theta), found.weights),
             moments.residuals(theta),
             self._score.leverage(found.eta, moments, theta, found.weights),
-            moments if isinstance(moments, LinearMoments) else None,
+            linear,
             dict(found.eta),
             found.observed,
             found.predicted,
+            None if linear or len(theta) == 1 else moments.loadings(theta, found.weights),
         )
 
     def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:
@@ -254,36 +254,6 @@ class Model:
             method=method,
             cross_fit=n_folds,
             seed=self._settings.seed,
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class _Refitter:
-    """What a result asks of its model: the work that needs the data or the user's functions."""
-
-    model: Model
-    estimate: gmm.Estimate
-
-    def replicates(self, clusters: Clusters) -> Replicates:
-        model = self.model
-        (found, _), options = model._nuisances(None, 0), model._settings
-        fit = jackknife.FullFit(model._score, found.eta, found.frozen, self.estimate, options.seed)
-        return jackknife.replicates(fit, clusters, options.n_jobs)
-
-    def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
-        clusters, notes = self.model._provenance.other_clusters(cluster)
-        influence = self.estimate.influence
-        return order_by_data(clusters, no_controls(len(influence)), list(influence.T)), notes
-
-    def lack_of_fit(self) -> LackOfFit:
-        score, (found, _) = self.model._score, self.model._nuisances(None, 0)
-        plan = Plan(score.sample, self.model._settings.seed, frozen=found.frozen)
-        return lack_of_fit(score, found.training or Training.run(score, plan))
-
-    def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck:
-        rows, theta = record.rows, self.estimate.params
-        return check_orthogonality(
-            self.model._score, rows.eta, theta, rows.weights, record.clusters, alpha
         )
 
 
@@ -315,3 +285,6 @@ def _fold_table(draws: list[_Draw], clusters: Clusters) -> dict[str, Any] | None
     if not folds:
         return None
     return {each.name: np.array([draw[k] for draw in folds]) for k, each in enumerate(clusters)}
+
+
+_Refitter = Refitter  # the name in pickles from the first release

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fsdml._typing import Array, Codes, Mask
+from fsdml._typing import Array, Codes
 from fsdml.clusters import Clusters, fewest
 from fsdml.errors import DataError, IdentificationError
 from fsdml.folds import Folds, cross
 from fsdml.learners.base import Report
+from fsdml.learners.growth.added import Additions
 from fsdml.learners.trainer import Plan
 from fsdml.linalg import unit_mean, weighted
 from fsdml.models.growth import Growth, Training, grow
@@ -28,11 +29,12 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
     folds = cross(row_folds)
     _check_training_rows(folds, n_folds)
     blocks, n_rows = range(folds.blocks.count), score.sample.n_rows
+    growths = _grow_in_blocks(score, folds, seed, n_jobs)
     learn = functools.partial(_learn_block, score, folds, seed)
-    learned = list(parallel_map(learn, blocks, n_jobs, "Cross-fitting"))
-    parts = [part for part, _ in learned]
+    work = [(block, growth.added) for block, growth in zip(blocks, growths, strict=True)]
+    parts = list(parallel_map(learn, work, n_jobs, "Cross-fitting"))
     notes = [note for part in parts for note in part.notes][:1]
-    notes += [note for _, growth in learned for note in growth.notes][:1]
+    notes += [note for growth in growths for note in growth.notes][:1]
     order = np.argsort(folds.blocks.codes, kind="stable")
 
     def join(pieces: list[Eta]) -> dict[str, Array]:
@@ -69,9 +71,9 @@ def _random_folds(clusters: Clusters, n_folds: int, seed: list[int]) -> tuple[li
         )
     rng, row_folds, balance = np.random.default_rng(seed), [], np.ones(len(smallest.codes))
     for dimension in clusters:
-        folds = rng.permutation(dimension.count) % n_folds
-        row_folds.append(folds[dimension.codes])
-        balance /= np.bincount(folds)[row_folds[-1]]
+        folds, counts = dimension.folds(n_folds, rng)
+        row_folds.append(folds)
+        balance /= counts[folds]
     return row_folds, balance
 
 
@@ -85,28 +87,34 @@ def _check_training_rows(folds: Folds, n_folds: int) -> None:
             )
 
 
-def _learn_block(score: Score, folds: Folds, seed: int, block: int) -> tuple[Nuisances, Growth]:
-    train, test = folds.split(block)
-    growth = _grow_on(score, train, seed)
+def _learn_block(score: Score, folds: Folds, seed: int, work: tuple[int, Additions]) -> Nuisances:
+    (train, test), added = folds.split(work[0]), work[1]
     used = train | test
     part, train, test = score.take(used), train[used], test[used]
     predict = None if score.chained else test
-    plan = Plan(part.sample, seed, train=train, predict=predict, added=growth.added)
+    plan = Plan(part.sample, seed, train=train, predict=predict, added=added)
     found = collect(part, Training.run(part, plan))
     eta, observed, predicted = (
         {name: values[test] for name, values in each.items()}
         for each in (found.eta, found.observed, found.predicted)
     )
-    found = replace(found, eta=eta, observed=observed, predicted=predicted, weights=None, frozen={})
-    return found, growth
+    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None, frozen={})
 
 
-def _grow_on(score: Score, train: Mask, seed: int) -> Growth:
-    """Search the training rows alone."""
+def _grow_in_blocks(score: Score, folds: Folds, seed: int, n_jobs: int | None) -> list[Growth]:
+    """Search each block's training rows alone. If one block cannot use its terms, none does."""
+    blocks = range(folds.blocks.count)
     if not any(learner._grower for learner in score.learners_in_use()):
-        return Growth()
+        return [Growth()] * len(blocks)
+    search = functools.partial(_grow_block, score, folds, seed)
+    growths = list(parallel_map(search, blocks, n_jobs, "Searching for terms"))
+    refused = next((growth for growth in growths if growth.refused), None)
+    return growths if refused is None else [refused] * len(blocks)
+
+
+def _grow_block(score: Score, folds: Folds, seed: int, block: int) -> Growth:
     try:
-        return replace(grow(score.take(train), seed), training=None)
+        return replace(grow(score.take(folds.split(block)[0]), seed), training=None)
     except IdentificationError:  # the block's own fit explains it
         return Growth()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from fsdml.learners.trainer import Plan, Trainer
 from fsdml.scores.base import Eta, Score
 
 _ROUNDS = 3
-_DETERMINED = 0.02  # share of a residual's variance below which the added terms determine it
+# Added terms determine a target if they leave less than this share of its residual variance. One
+# with few values can be nearly all rule and still leave more, in the rows beside a cut.
+_DETERMINED, _DETERMINED_IF_DISCRETE = 0.005, 0.1
+_FEW_VALUES = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,22 @@ class Training:
         observed, predicted = self.trainer.requests[name].compare(self.trainer.learned.values[name])
         return float(np.nanmean((observed - predicted) ** 2))
 
+    def is_determined(self, name: str, before: Training) -> bool:
+        """Say whether a nuisance has lost almost all of the error that it had `before`."""
+        error, earlier = self.error(name), before.error(name)
+        if not _DETERMINED * earlier <= error < _DETERMINED_IF_DISCRETE * earlier:
+            return error < _DETERMINED * earlier
+        return len(np.unique(self.trainer.requests[name].target)) <= _FEW_VALUES
+
+    def chief_terms(self, name: str) -> list[str]:
+        """Return the added terms that matter most to one nuisance."""
+        names, learner = next((k, v) for k, v in self.trainer.learned.frozen.items() if name in k)
+        fit = learner.smoother
+        if fit is None or fit.basis.added is None:
+            return []
+        sizes = np.abs(fit.coefficients[-fit.basis.size :, names.index(name)][: fit.basis.n_added])
+        return [fit.basis.added.texts[j] for j in np.argsort(-sizes) if sizes[j] > sizes.max() / 4]
+
 
 @dataclass(frozen=True, eq=False)
 class Growth:
@@ -43,6 +62,7 @@ class Growth:
     added: Additions = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     training: Training | None = None
+    refused: bool = False  # terms were found, and could not be used
 
 
 def grow(score: Score, seed: int, n_jobs: int | None = 1) -> Growth:
@@ -56,7 +76,7 @@ def grow(score: Score, seed: int, n_jobs: int | None = 1) -> Growth:
         found = _rounds(score, seed, n_jobs)
     except IdentificationError:  # the stand-in's trouble need not be the chosen learners'
         return Growth()
-    return Growth(found.added, found.notes)
+    return replace(found, training=None)
 
 
 def lack_of_fit(score: Score, training: Training) -> LackOfFit:
@@ -91,10 +111,11 @@ def _rounds(score: Score, seed: int, n_jobs: int | None) -> Growth:
             plan = Plan(score.sample, seed, added=added, scouting=True)
             training = Training.run(score, plan, n_jobs)
         except IdentificationError as error:
-            return Growth(notes=(_failure_note(added, error),), training=first)
+            return Growth(notes=(_failure_note(added, error),), training=first, refused=True)
         for name in (name for name, leads in roles.items() if leads):
-            if training.error(name) < _DETERMINED * first.error(name):
-                return Growth(notes=(_determined_note(score.label(name), added),), training=first)
+            if training.is_determined(name, first):
+                note = _determined_note(score.label(name), training.chief_terms(name))
+                return Growth(notes=(note,), training=first, refused=True)
         if round_ and all(each.n_new <= 1 for each in found.values()):
             break
     return Growth(added, _cap_notes(found), training)
@@ -104,12 +125,12 @@ def _terms(added: Additions) -> str:
     return listing((text for each in added.values() for text in each.texts), 2)
 
 
-def _determined_note(name: str, added: Additions) -> Note:
+def _determined_note(name: str, terms: list[str]) -> Note:
     return warning(
-        f"The controls determine {name!r} almost exactly, through {_terms(added)}, as when it "
-        "follows a cutoff rule. No terms were added, so the estimate rests on the learner's "
-        "failure to fit that rule. Use a design made for it, such as regression discontinuity, "
-        "or leave out the controls that set it."
+        f"The controls determine {name!r} almost exactly, through {listing(terms, 2)}, as when it "
+        "follows a cutoff rule. No terms were added, so its estimate rests on the learner's "
+        "failure to fit that rule, and any other missed confounding remains. Use a design made "
+        "for the rule, such as regression discontinuity, or leave out the controls that set it."
     )
 
 

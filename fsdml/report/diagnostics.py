@@ -123,6 +123,7 @@ def plot_weak_iv(record: Record, ax: Any, alpha: float) -> Any:
     test = ReducedForm(record).anderson_rubin()
     found, df = test.confidence_set(alpha), reference_df(record.covariance)
     j = record.about.names.index(found.name)
+    df = df[j] if np.ndim(df) else df
     estimate, error = record.point.params[j], np.sqrt(record.covariance.matrix[j, j])
     margin = critical_value(alpha, df) * error
     ends = [estimate - margin, estimate + margin, *filter(np.isfinite, np.ravel(found.intervals))]

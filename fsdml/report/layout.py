@@ -11,6 +11,7 @@ from typing import Any
 from fsdml import markup
 from fsdml.report.models import Column
 
+MARK = "†"
 BELOW = {
     "se": "Standard errors in parentheses.",
     "t": "t statistics in parentheses.",
@@ -49,6 +50,7 @@ class Layout:
     stars: list[tuple[str, float]]
     caption: str | None
     label: str | None
+    warnings: list[str]
 
 
 def estimate_rows(
@@ -160,3 +162,12 @@ def footer_rows(columns: Sequence[Column], labels: Mapping[str, str], digits: in
         ["J test p-value", *figures([c.j_pvalue for c in columns], lambda p: _pvalue(p, digits))],
     ]
     return [[labels.get(str(row[0]), row[0]), *row[1:]] for row in rows if any(row[1:])]
+
+
+def warning_notes(columns: Sequence[Column]) -> list[str]:
+    """Explain each marked column. Columns with the same problem share a sentence."""
+    affected: dict[str, list[str]] = {}
+    for number, column in enumerate(columns, start=1):
+        for text in dict.fromkeys(column.warnings):
+            affected.setdefault(text, []).append(f"({number})")
+    return [f"{MARK} {', '.join(numbers)}: {text}" for text, numbers in affected.items()]

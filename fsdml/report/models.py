@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml.errors import check_alpha, check_option
+from fsdml.inference.advice import grave
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
 from fsdml.results.results import DMLResults
 
 _FIELDS = ["coef", "se", "t", "p", "lower", "upper"]
 _COVARIANCES = {
+    "adaptive": "Adaptive",
     "psd": "PSD",
     "cgm": "CGM",
     "jackknife": "Jackknife",
@@ -44,6 +46,7 @@ class Column:
     first_stage: float | None = None
     j_pvalue: float | None = None
     weights: str | None = None
+    warnings: Sequence[str] = ()
 
 
 def named_results(results: Any, names: Sequence[str] | None) -> tuple[list[Any], list[str] | None]:
@@ -155,11 +158,11 @@ def _fsdml(result: DMLResults, alpha: float) -> Column:
     strength = weakest_first_stage(record)
     independent = record.is_unclustered
     return Column(
-        _table(about.names, result.summary_frame(alpha)),
+        _table(about.names, result.summary_frame(alpha).iloc[:, :6]),
         "" if about.score == "custom" else about.outcome,
         result.nobs,
         "Robust"
-        if independent and result.cov_type != "jackknife"
+        if independent and result.cov_type in ("psd", "cgm")
         else _covariance(result.cov_type),
         {} if independent else result.n_clusters,
         list(about.effects),
@@ -167,6 +170,11 @@ def _fsdml(result: DMLResults, alpha: float) -> Column:
         None if strength is None else strength[1],
         None if record.point.j_statistic is None else j_test(record).pvalue,
         about.weights,
+        [
+            n.headline
+            for n in (*record.notes, *record.covariance.notes, *grave(record))
+            if n.category
+        ],
     )
 
 

@@ -18,7 +18,8 @@ def _legend(layout: Layout, template: str) -> list[str]:
 
 
 def _notes(layout: Layout, escape: Callable[[str], str], template: str) -> str:
-    return " ".join([*map(escape, layout.notes), *_legend(layout, template)])
+    parts = [*map(escape, layout.notes), *_legend(layout, template), *map(escape, layout.warnings)]
+    return " ".join(parts)
 
 
 def _latex_cell(cell: Cell) -> str:

@@ -16,12 +16,14 @@ from fsdml.files import replacing
 from fsdml.report import render
 from fsdml.report.layout import (
     BELOW,
+    MARK,
     Layout,
     Raw,
     align_points,
     estimate_rows,
     extra_row,
     footer_rows,
+    warning_notes,
 )
 from fsdml.report.models import canonical, choose_rows, named_results, read_columns, relabelled
 
@@ -132,6 +134,7 @@ def regtable(
     Returns
     -------
     RegressionTable
+        A column whose fit raised a warning is marked †, and a footnote gives the problem.
     """
     _check_options(digits, below, label)
     text: Callable[[Any], str] = Raw if raw_latex else str
@@ -143,7 +146,7 @@ def regtable(
     outcomes = [canonical(column.outcome, known) for column in columns]
     spanners = _spanners([renamed.get(name, name) for name in outcomes], groups, text)
     headers = [] if names is None else [["", *map(text, names)]]
-    headers.append(["", *(f"({k + 1})" for k in range(len(columns)))])
+    headers.append(["", *(f"({k}){MARK * bool(c.warnings)}" for k, c in enumerate(columns, 1))])
     body = [
         row
         for n in shown
@@ -153,15 +156,17 @@ def regtable(
         extra_row(name, row, len(columns), digits, text) for name, row in (extra_rows or {}).items()
     ]
     sentences = [text(note) for note in ([notes] if isinstance(notes, str) else notes or [])]
+    sentences += [BELOW[below].format(level=100 * (1 - alpha))] if below else []
     layout = Layout(
         spanners,
         headers,
         align_points(body),
         [*extra, *footer_rows(columns, renamed, digits)],
-        [*sentences, *([BELOW[below].format(level=100 * (1 - alpha))] if below else [])],
+        sentences,
         [("*" * (k + 1), level) for k, level in enumerate(levels)],
         None if caption is None else text(caption),
         label,
+        warning_notes(columns),
     )
     return RegressionTable(layout, bare)
 

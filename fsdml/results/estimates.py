@@ -11,27 +11,32 @@ import pandas as pd
 from fsdml.errors import suggest_keywords
 from fsdml.inference import hypotheses
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
+from fsdml.inference.estimand import Estimand
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
-from fsdml.record import Record
+from fsdml.record import Covariance
 
 
 class Estimates:
     """Every member returns a fresh object, so that no caller can alter the result."""
 
-    _record: Record
+    def __init__(self, estimand: Estimand, covariance: Covariance) -> None:
+        self._estimand, self._covariance = estimand, covariance
+
+    def _seed(self, given: int | None) -> int:
+        return self._estimand.seed if given is None else given
 
     def _by_parameter(self, values: Any) -> pd.Series:
-        return pd.Series(values, index=list(self._record.about.names), copy=True)
+        return pd.Series(values, index=list(self._estimand.names), copy=True)
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._by_parameter(self._record.point.params)
+        return self._by_parameter(self._estimand.point.params)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._by_parameter(np.sqrt(np.diagonal(self._record.covariance.matrix)))
+        return self._by_parameter(np.sqrt(np.diagonal(self._covariance.matrix)))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -41,33 +46,40 @@ class Estimates:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each coefficient being zero."""
-        df = reference_df(self._record.covariance)
+        df = reference_df(self._covariance)
         return self._by_parameter(two_sided_pvalue(self.tvalues.to_numpy(), df))
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._record.n_rows
+        return len(self._estimand.loadings)
 
     @property
-    def df_resid(self) -> int:
-        """The degrees of freedom of t and F references: the fewest clusters, less one."""
-        return self._record.covariance.df
+    def df_resid(self) -> float:
+        """The degrees of freedom of t and F references: the fewest clusters, less one.
+
+        Under "adaptive" each coefficient has its own, in `summary_frame`, and this is the least.
+        """
+        dfs = self._covariance.dfs
+        return self._covariance.df if dfs is None else float(dfs.min())
 
     @property
     def use_t(self) -> bool:
         """Whether the reference distribution is t rather than normal."""
-        return self._record.covariance.use_t
+        return self._covariance.use_t
 
     @property
     def cov_type(self) -> str:
-        """The covariance in use: "psd", "cgm" or "jackknife"."""
-        return self._record.covariance.cov_type
+        """The covariance in use: "adaptive", "psd", "cgm" or "jackknife"."""
+        return self._covariance.cov_type
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the estimates."""
-        names = list(self._record.about.names)
-        return pd.DataFrame(self._record.covariance.matrix, names, names, copy=True)
+        """Return the covariance matrix of the estimates.
+
+        Under "adaptive", use `t_test` for a contrast: the rule is not linear in this matrix.
+        """
+        names = list(self._estimand.names)
+        return pd.DataFrame(self._covariance.matrix, names, names, copy=True)
 
     @suggest_keywords
     def conf_int(
@@ -89,9 +101,11 @@ class Estimates:
         n_draws, random_state : int
             The bands' bootstrap draws, and their seed; by default the model's.
         """
-        critical = critical_value(alpha, reference_df(self._record.covariance))
+        critical = critical_value(alpha, reference_df(self._covariance))
         if joint:
-            critical = joint_critical_value(self._record, alpha, n_draws, random_state)
+            critical = joint_critical_value(
+                self._covariance, alpha, n_draws, self._seed(random_state)
+            )
         params, margin = self.params, critical * self.bse
         return pd.DataFrame({0: params - margin, 1: params + margin})
 
@@ -100,15 +114,20 @@ class Estimates:
         self, *, n_draws: int = 100_000, random_state: int | None = None
     ) -> pd.Series:
         """Return Romano-Wolf step-down p-values, which control the family-wise error rate."""
-        return self._by_parameter(step_down_pvalues(self._record, n_draws, random_state))
+        params, seed = self._estimand.point.params, self._seed(random_state)
+        return self._by_parameter(step_down_pvalues(params, self._covariance, n_draws, seed))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficient table: coef, std_err, statistic, pvalue, ci_lower, ci_upper."""
+        """Return the coefficient table: coef, std_err, statistic, pvalue, ci_lower, ci_upper.
+
+        Under "adaptive" a last column, df, has each coefficient's degrees of freedom.
+        """
         interval = self.conf_int(alpha)
         columns = {"coef": self.params, "std_err": self.bse, "statistic": self.tvalues}
-        return pd.DataFrame(
-            {**columns, "pvalue": self.pvalues, "ci_lower": interval[0], "ci_upper": interval[1]}
-        )
+        columns |= {"pvalue": self.pvalues, "ci_lower": interval[0], "ci_upper": interval[1]}
+        if self._covariance.dfs is not None and self.use_t:
+            columns["df"] = self._by_parameter(self._covariance.dfs)
+        return pd.DataFrame(columns)
 
     @suggest_keywords
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
@@ -125,19 +144,20 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return hypotheses.t_test(self._record, r_matrix, use_t)
+        return hypotheses.t_test(self._estimand, self._covariance, r_matrix, use_t)
 
     @suggest_keywords
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear constraints jointly, given as for `t_test`.
 
-        The statistic is chi-squared, or F if `use_f`, which by default follows `use_t`.
+        The statistic is chi-squared, or F if `use_f`, which by default follows `use_t`. Under
+        "adaptive" it is the least over the rule's candidate matrices, with Hotelling's scaling.
         """
-        return hypotheses.wald_test(self._record, r_matrix, use_f, scalar)
+        return hypotheses.wald_test(self._estimand, self._covariance, r_matrix, use_f, scalar)
 
     def f_test(self, r_matrix: Any) -> Any:
-        """Return `wald_test` in its F form, with `df_resid` in the denominator."""
-        return hypotheses.wald_test(self._record, r_matrix, use_f=True)
+        """Return `wald_test` in its F form."""
+        return hypotheses.wald_test(self._estimand, self._covariance, r_matrix, use_f=True)
 
     @suggest_keywords
     def wald_test_terms(
@@ -152,7 +172,9 @@ class Estimates:
         The table always holds scalars, whatever `scalar` says.
         """
         extra, combine = extra_constraints or (), combine_terms or ()
-        return hypotheses.wald_test_terms(self._record, skip_single, extra, combine)
+        return hypotheses.wald_test_terms(
+            self._estimand, self._covariance, skip_single, extra, combine
+        )
 
     def delta_method(self, func: Callable[[pd.Series], Any]) -> Any:
         """Estimate a smooth function of the parameters, and test that it is zero.
@@ -167,4 +189,4 @@ class Estimates:
         statsmodels.stats.contrast.ContrastResults
             With `effect`, `sd`, `statistic`, `pvalue` and `conf_int()`.
         """
-        return hypotheses.delta_method(self._record, func)
+        return hypotheses.delta_method(self._estimand, self._covariance, func)

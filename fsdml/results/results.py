@@ -13,10 +13,12 @@ import pandas as pd
 from fsdml.clusters import Clusters
 from fsdml.errors import DataError, Note, emit, suggest_keywords, warning
 from fsdml.inference import hypotheses, instruments, structure
-from fsdml.inference.advice import advice
+from fsdml.inference.advice import all_notes, grave
+from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.complexity import complexity
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.distributions import TestResult
+from fsdml.inference.estimand import estimand_of
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Record, Replicates
@@ -29,7 +31,9 @@ class Refitter(Protocol):
     @property
     def model(self) -> Any: ...
 
-    def replicates(self, clusters: Clusters) -> Replicates: ...
+    def replicates(self, record: Record, exact: bool) -> Replicates: ...
+
+    def shortfall(self, record: Record) -> dict[str, float]: ...
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]: ...
 
@@ -54,6 +58,7 @@ class DMLResults(Estimates):
     """
 
     def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
+        super().__init__(estimand_of(record), record.covariance)
         self._record, self._refitter = record, refitter
 
     def __repr__(self) -> str:
@@ -71,11 +76,11 @@ class DMLResults(Estimates):
         return {"record": self._record, "refitter": refitter}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._record = state["record"]
         try:
-            self._refitter = pickle.loads(state["refitter"])
+            refitter = pickle.loads(state["refitter"])
         except (AttributeError, ImportError):  # the user's function is not defined in this process
-            self._refitter = None
+            refitter = None
+        DMLResults.__init__(self, state["record"], refitter)
 
     def _live(self, what: str) -> Refitter:
         if self._refitter is None:
@@ -131,8 +136,7 @@ class DMLResults(Estimates):
     @property
     def notes(self) -> list[str]:
         """The notes under the summary."""
-        stored = (*self._record.notes, *self._record.covariance.notes)
-        return [*(note.text for note in stored), *advice(self._record)]
+        return [note.text for note in all_notes(self._record)]
 
     def summary(self, alpha: float = 0.05) -> Any:
         """Return a statsmodels `Summary` of the model, the coefficients and any notes."""
@@ -184,21 +188,27 @@ class DMLResults(Estimates):
             notes = (*(note for note in record.notes if not note.on_clusters), *fresh)
             point = replace(record.point, j_statistic=None)
             record = replace(record, clusters=clusters, notes=notes, point=point, replicates=None)
+            record = replace(record, shortfall=self._live("Clustering anew").shortfall(record))
         options = Options(cov_type, use_t, use_correction)
         options.check(record.clusters, record.about.cross_fit)
         if options.refits:
             owner = self if cluster is None else DMLResults(record, self._refitter)
-            record = replace(record, replicates=owner._replicates("The jackknife"))
-        cov = covariance(record.point, record.clusters, options, record.replicates)
-        emit([*fresh, *cov.notes])
-        return DMLResults(replace(record, covariance=cov), self._refitter)
+            record = replace(
+                record, replicates=owner._replicates(f"cov_type={cov_type!r}", options.exact)
+            )
+        record = replace(record, covariance=covariance(estimand_of(record), options))
+        emit([*fresh, *record.covariance.notes, *grave(record)])
+        return DMLResults(record, self._refitter)
 
-    def _replicates(self, what: str) -> Replicates:
-        replicates = self._record.replicates
-        if replicates is None:
-            if self._record.about.cross_fit:
-                raise ValueError(f"{what} refits full-sample nuisances. Fit without cross_fit=.")
-            replicates = self._live(what).replicates(self._record.clusters)
+    def _replicates(self, what: str, exact: bool) -> Replicates:
+        """Return exact or cheap deletions. A loaded result makes do with those that it has."""
+        stored = self._record.replicates
+        if stored and self._refitter is None and (not exact or all(d.exact for d in stored)):
+            return stored
+        if self._record.about.cross_fit:
+            raise ValueError(f"{what} refits full-sample nuisances. Fit without cross_fit=.")
+        replicates = self._live(what).replicates(self._record, exact)
+        if stored is None:
             self._record = replace(self._record, replicates=replicates)
         return replicates
 
@@ -218,10 +228,13 @@ class DMLResults(Estimates):
         return instruments.first_stage(self._record)
 
     def anderson_rubin(self, value: Any = 0.0) -> TestResult:
-        """Test that the endogenous coefficients equal `value`, however weak the instruments."""
+        """Test that the endogenous coefficients equal `value`, however weak the instruments.
+
+        Under "adaptive" it takes that rule's small-sample form, and otherwise uses PSD.
+        """
         return instruments.ReducedForm(self._record).anderson_rubin().test(value)
 
-    def weak_iv_conf_set(self, alpha: float = 0.05) -> instruments.ConfidenceSet:
+    def weak_iv_conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
         """Return the values of one endogenous coefficient that `anderson_rubin` does not reject."""
         return instruments.ReducedForm(self._record).anderson_rubin().confidence_set(alpha)
 
@@ -231,7 +244,7 @@ class DMLResults(Estimates):
         Leverages sum to one in each dimension, and `effective_clusters` is the inverse of their
         sum of squares. The estimates are the jackknife's replicates, so they may take refits.
         """
-        replicates = self._replicates("cluster_influence()")
+        replicates = self._record.replicates or self._replicates("cluster_influence()", True)
         if any(np.isnan(each.estimates).any() for each in replicates):
             emit([warning("Without some clusters the model is not identified: those show NaN.")])
         return structure.cluster_influence(self._record, replicates)

@@ -31,8 +31,13 @@ VERSION = 2
 
 
 def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
-    for report in manifest["result"]["record"]["reports"]["mapping"].values():
+    record = manifest["result"]["record"]
+    record["shortfall"] = record["rows"]["rows"]["loadings"] = None
+    record["covariance"]["covariance"]["dfs"] = None
+    for report in record["reports"]["mapping"].values():
         report["report"] |= {"added": [], "stack": []}
+    for deletions in record["replicates"] or ():
+        deletions["deletions"] |= {"systems": None, "shrink": None, "exact": True}
     return manifest
 
 

@@ -16,6 +16,7 @@ from fsdml import markup
 from fsdml.errors import counted
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
+from fsdml.inference.sandwich import SANDWICHES
 from fsdml.record import Record
 
 _TITLE = "Debiased Machine Learning Results"
@@ -47,8 +48,11 @@ def summarise(record: Record, table: pd.DataFrame, alpha: float, notes: Sequence
             _short(low, 3),
             _short(high, 3),
         ]
-        for name, b, se, t, p, low, high in table.itertuples()
+        for name, b, se, t, p, low, high in table.iloc[:, :6].itertuples()
     ]
+    if "df" in table:
+        header.append("df")
+        rows = [[*row, _df(df)] for row, df in zip(rows, table["df"], strict=True)]
     facts = [(label, markup.one_line(value)) for label, value in _facts(record) if value]
     return EscapedSummary(facts, [header, *rows], [markup.one_line(note) for note in notes])
 
@@ -57,6 +61,10 @@ def _short(value: float, digits: int) -> str:
     """Fit a number in nine characters."""
     text = markup.number(value, digits) if abs(value) >= 1e-3 else f"{value:.3g}"
     return text if len(text) <= 9 else f"{value:.2e}"
+
+
+def _df(value: float) -> str:
+    return f"{value:.1f}" if value < 999.95 else f"{value:.0f}" if value < 99_999 else ">99999"
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -80,9 +88,12 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         (
             "Covariance",
             cov.cov_type
-            + (", G/(G-1)" if cov.use_correction and cov.cov_type != "jackknife" else ""),
+            + (", G/(G-1)" if cov.use_correction and cov.cov_type in SANDWICHES else ""),
         ),
-        ("Distribution", f"t({cov.df})" if cov.use_t else "normal"),
+        (
+            "Distribution",
+            "normal" if not cov.use_t else f"t({cov.df if cov.dfs is None else 'df'})",
+        ),
         ("Clusters", _counts({dimension.name: dimension.count for dimension in record.clusters})),
         ("Fixed effects", _counts(about.effects)),
         ("Weights", about.weights),
@@ -198,9 +209,8 @@ class EscapedSummary(Summary):
 
     @staticmethod
     def _coefficient_lines(row: list[str]) -> str:
-        numbers = "".join(
-            cell.rjust(width) for cell, width in zip(row[1:], (10, 10, 10, 8, 10, 10), strict=True)
-        )
+        widths = (10, 10, 10, 8, 10, 10, 7)
+        numbers = "".join(cell.rjust(width) for cell, width in zip(row[1:], widths, strict=False))
         room = _WIDTH - len(numbers)
         if len(row[0]) <= room:
             return row[0].ljust(room) + numbers
@@ -242,7 +252,10 @@ class EscapedSummary(Summary):
         ]
         lines = [r"\begin{center}", rf"\textbf{{{_TITLE}}}\par\smallskip"]
         lines += [*_tabular(r"lp{0.65\linewidth}", facts), r"\par\medskip"]
-        lines += [*_tabular("lrrrrrr", [header, r"\midrule", *rows]), r"\end{center}"]
+        lines += [
+            *_tabular("l" + "r" * (len(self._grid[0]) - 1), [header, r"\midrule", *rows]),
+            r"\end{center}",
+        ]
         lines += [rf"\noindent {markup.latex(note)}\par" for note in self._notes]
         return "\n".join(lines)
 

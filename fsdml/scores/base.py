@@ -16,6 +16,7 @@ from fsdml.errors import DataError, Note, listing
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Trainer
 from fsdml.moments import Moments
+from fsdml.scores.deletions import Shortcut
 
 Eta = Mapping[str, Array]
 _Score = TypeVar("_Score", bound="BuiltIn")
@@ -93,6 +94,17 @@ class Score(ABC):
     def review(self, eta: Eta) -> Remarks:
         """Check the fitted nuisances."""
         return Remarks()
+
+    def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        """Return a fast way to delete clusters from the trainer's fit, or None to refit.
+
+        Unless it must be `exact`, it may approximate.
+        """
+        return None
+
+    def absorbed_weights(self, eta: Eta, theta: Array) -> Array | None:
+        """Return the weights under which any fixed effects are projected out."""
+        return self.sample.weights
 
     def with_linear_controls(self) -> Score | None:
         """Return the same score with least squares as its learner, if that is another model."""

@@ -9,9 +9,21 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.moments import Moments
 
 _MAX_NUISANCES = 8
 _SHRINK = 0.05
+
+
+def off_zero(moments: Moments) -> Array:
+    """Return starting values with each zero moved a little, since it hides what it multiplies."""
+    start = moments.start
+    size = np.abs(moments.scores(start)).sum(axis=0)
+    for step in 10.0 ** -np.arange(1, 14, 3):
+        theta = np.clip(np.where(start == 0, step, start), *(moments.bounds or (-np.inf, np.inf)))
+        if (np.abs(moments.scores(theta)).sum(axis=0) <= 100 * size).all():
+            return theta
+    return start
 
 
 def leading_nuisances(

@@ -16,7 +16,7 @@ from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.moments import Moments, mean_score
 from fsdml.scores.base import Eta, Remarks, Score
-from fsdml.scores.curvature import leading_nuisances
+from fsdml.scores.curvature import leading_nuisances, off_zero
 from fsdml.solver import numerical_jacobian, score_sizes
 
 
@@ -114,10 +114,10 @@ class UserScore(Score):
         return list(self._learned().values())
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
-        names, theta = list(self._learned()), np.array(list(self.start.values()))
-        theta = np.where(theta == 0, 0.1, theta)  # a zero would hide what it multiplies
-        theta = theta if self.bounds is None else np.clip(theta, *self.bounds)
-        leading = leading_nuisances(lambda moved: self.moments(moved).scores(theta), eta, names)
+        names = list(self._learned())
+        with np.errstate(all="ignore"):
+            theta = off_zero(self.moments(eta))
+            leading = leading_nuisances(lambda moved: self.moments(moved).scores(theta), eta, names)
         return {name: name in leading for name in names}
 
     def take(self, rows: Mask) -> UserScore:

@@ -16,11 +16,17 @@ from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.learners.glm import FAMILIES, Logit
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.linalg import weighted
-from fsdml.moments import Moments, hat_shares
+from fsdml.moments import Moments, hat_shares, regression_loadings
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
+from fsdml.scores.deletions import Shortcut, index_shortcut, regressions
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
 
 INDEX = "l(x)"
+
+
+def _slope(family: str, index: Array) -> Array:
+    slope = FAMILIES[family].slope(index)
+    return np.maximum(slope, 1e-14 * slope.mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,9 @@ class _IndexMoments(Moments):
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
         return hat_shares(self.treatments, self._information(theta, weights))
+
+    def loadings(self, theta: Array, weights: Array | None) -> Array:
+        return regression_loadings(self.treatments, self._information(theta, weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +110,7 @@ class PartiallyLogit(BuiltIn):
             name, self.outcome, controls, self.learners["outcome"], self._name, forced=centred
         )
         index = trainer.learn([pilot])[name]
-        slope = FAMILIES[self._name].slope(index)
-        slope = np.maximum(slope, 1e-14 * slope.mean())
+        slope = _slope(self._name, index)
         requests = [
             Request(each, column, controls, self.learners["treatment"], weights=slope)
             for each, column in zip(self.names, treatments.T, strict=True)
@@ -121,6 +129,24 @@ class PartiallyLogit(BuiltIn):
     def moments(self, eta: Eta) -> Moments:
         family, start = FAMILIES[self._name], np.zeros(len(self.names))
         return _IndexMoments(family, self.outcome, self._partialled(eta), eta[INDEX], start)
+
+    def absorbed_weights(self, eta: Eta, theta: Array) -> Array:
+        slope = _slope(self._name, self._partialled(eta) @ theta + eta[INDEX])
+        return weighted(slope, self.sample.weights)
+
+    def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        """Take one Newton step: delete from the weighted least squares around the fitted index."""
+        name = self.design.outcome.names[0]
+        fits = None if exact else regressions(trainer, [name, *self.names])
+        if not fits:
+            return None
+        index = trainer.learned.values[name]
+        slope = _slope(self._name, index)
+        working = (self.outcome - FAMILIES[self._name].mean(index)) / slope
+        residuals = np.vstack([working, self._partialled(eta).T])
+        return index_shortcut(
+            fits, residuals, weighted(slope, self.sample.weights), self.sample, theta
+        )
 
 
 @dataclass(frozen=True, eq=False)

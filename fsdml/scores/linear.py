@@ -7,13 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array, Mask
+from fsdml.clusters import Grouping
 from fsdml.design import Block
 from fsdml.errors import Note
 from fsdml.learners.absorb import absorb
+from fsdml.learners.deletion.products import ResidualProducts
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Request, Trainer
 from fsdml.moments import LinearMoments
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
+from fsdml.scores.deletions import Deleted, Shortcut, regressions
 from fsdml.scores.identification import (
     check_identified,
     check_residual_variation,
@@ -101,3 +104,22 @@ class PartiallyLinear(BuiltIn):
             np.array([residuals[n] for n in names]).T for names in (self.names, self.moment_names)
         )
         return LinearMoments(z, residuals[self.design.outcome.names[0]], x)
+
+    def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        residuals, sample = self.residuals(eta), self.sample
+        names = list(residuals)
+        fits = regressions(trainer, names)
+        if not fits:
+            return None
+        values = np.array(list(residuals.values()))
+        products = ResidualProducts(fits, values, sample.weights, sample.effects)
+        left = [names.index(name) for name in self.moment_names]
+        right = [names.index(name) for name in (*self.design.outcome.names, *self.names)]
+
+        def without_each(groups: Grouping) -> Deleted | None:
+            found = products.without_each(groups, left, right, exact)
+            if found is None:
+                return None
+            return Deleted(found.products, None if found.exact else np.zeros(groups.count))
+
+        return without_each

@@ -11,15 +11,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.design import Block
-from fsdml.errors import FormulaError, IdentificationError, Note, counted
+from fsdml.errors import FormulaError, IdentificationError, Note, counted, warning
 from fsdml.learners.trainer import Request, Trainer
+from fsdml.linalg import weighted
 from fsdml.moments import LinearMoments, Moments, hat_shares
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
+from fsdml.scores.deletions import Shortcut, ratio_shortcut
 from fsdml.scores.identification import check_identified, linear_residuals
 
 PROPENSITY = "propensity"
+_EXTREME = 0.01
+_POOR_OVERLAP = 0.1  # share of the population with an extreme propensity
 
 
 def _ratio(numerator: Array, denominator: Array) -> LinearMoments:
@@ -33,6 +37,7 @@ class AverageEffect(BuiltIn):
     _name: ClassVar[str] = "ate"
     _arms: ClassVar[tuple[int, ...]] = (0, 1)
     _assigned_by: ClassVar[str] = "treatment"
+    _ends: ClassVar[str] = "0 or 1"
 
     @property
     def title(self) -> str:
@@ -96,9 +101,12 @@ class AverageEffect(BuiltIn):
     def moments(self, eta: Eta) -> LinearMoments:
         return _ratio(self._contrast(self.outcome, "g", eta), np.ones(self.sample.n_rows))
 
+    def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        weights = self.sample.weights
+        return None if exact else ratio_shortcut(trainer, self.moments, weights, PROPENSITY)
+
     def review(self, eta: Eta) -> Remarks:
         chance, name = eta[PROPENSITY], self._assignment.names[0]
-        clipped = int((chance != self._propensity(eta)).sum())
         extreme = (chance < 1e-3) | (chance > 1 - 1e-3)
         if extreme.all() or np.isin(self._propensity(eta), (0, 1)).any():
             raise IdentificationError(
@@ -109,12 +117,37 @@ class AverageEffect(BuiltIn):
         facts = {
             "Overlap": f"propensity {chance.min():.3f} to {chance.max():.3f}, clip={self.clip:g}"
         }
+        return Remarks(facts, self._overlap_notes(chance))
+
+    def _beyond(self, chance: Array, limit: float) -> Mask:
+        """Mark the rows whose propensity is within `limit` of an end that harms this estimand."""
+        return (chance < limit) | (chance > 1 - limit)
+
+    def _population(self) -> tuple[str, Array | None]:
+        """Name the rows that the effect is averaged over, and return their weights."""
+        return "the rows", self.sample.weights
+
+    def _overlap_notes(self, chance: Array) -> tuple[Note, ...]:
+        (whom, weights), name = self._population(), self._assignment.names[0]
+        unmatched = np.average(self._beyond(chance, _EXTREME), weights=weights)
+        if unmatched > _POOR_OVERLAP:
+            text = (
+                f"Overlap is poor: {unmatched:.0%} of {whom} have a propensity of {name!r} within "
+                f"{_EXTREME:g} of {self._ends}, so the estimate extrapolates the outcome model and "
+                "its standard error does not show it. Keep the rows where both arms occur"
+            )
+            return (warning(text + (", or use score='att'." if self._suits_att(chance) else ".")),)
+        clipped = int(self._beyond(chance, self.clip).sum())
         text = (
             f"The propensity was clipped to [{self.clip:g}, {1 - self.clip:g}] in "
             f"{counted(clipped, 'row')} ({clipped / len(chance):.1%}), where overlap is poor. "
             "Check that the estimate is stable when clip= changes."
         )
-        return Remarks(facts, (Note(text),) if clipped else ())
+        return (Note(text),) if clipped else ()
+
+    def _suits_att(self, chance: Array) -> bool:
+        treated = self._assignment.values[:, 0] == 1
+        return self._name == "ate" and (chance[treated] > 1 - _EXTREME).mean() <= _POOR_OVERLAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +156,7 @@ class EffectOnTreated(AverageEffect):
 
     _name = "att"
     _arms = (0,)
+    _ends = "1"
 
     @property
     def title(self) -> str:
@@ -130,6 +164,12 @@ class EffectOnTreated(AverageEffect):
 
     def _outcome_weights(self, eta: Eta) -> Array:
         return super()._outcome_weights(eta) * self._propensity(eta)
+
+    def _beyond(self, chance: Array, limit: float) -> Mask:
+        return chance > 1 - limit  # untreated rows that resemble no treated one do no harm
+
+    def _population(self) -> tuple[str, Array | None]:
+        return "the treated", weighted(self.design.treatments.values[:, 0], self.sample.weights)
 
     def moments(self, eta: Eta) -> LinearMoments:
         treated = self.design.treatments.values[:, 0]

@@ -53,3 +53,12 @@ def repeat(function, setting, n_samples, options):
     """Collect `function(setting, seed)` over seeds, for studies that record more than intervals."""
     calls = (delayed(_quietly)(function, setting, seed) for seed in range(n_samples))
     return pd.DataFrame(Parallel(options.jobs)(calls))
+
+
+def remembered(name, function, setting, n_samples, options):
+    """As `repeat`, but kept among the checkpoints, so that a long study can resume."""
+    path = options.checkpoints / f"{re.sub(r'[^0-9A-Za-z]+', '-', name)}-{n_samples}.csv"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        repeat(function, setting, n_samples, options).to_csv(path, index=False)
+    return pd.read_csv(path)

@@ -42,17 +42,17 @@ def doubleml(data):
     return SimpleNamespace(params=fit.coef, conf_int=lambda alpha: fit.confint(level=1 - alpha))
 
 
-def ours(learner, data, extra="", **options):
+def ours(learner, data, extra="", cov_type="psd", **options):
     text = formula(data) + extra
-    return fsdml.dml(text, data, cluster=CLUSTER, learner=learner, **options).fit()
+    return fsdml.dml(text, data, cluster=CLUSTER, learner=learner, **options).fit(cov_type)
 
 
 # Each estimator, and its number of samples.
 ESTIMATORS = {
-    "fixed": (functools.partial(ours, Auto(grow=False)), 200),
-    "auto": (functools.partial(ours, "auto"), 200),
+    "fixed": (functools.partial(ours, Auto(grow=False), cov_type="adaptive"), 200),
+    "auto": (functools.partial(ours, "auto", cov_type="adaptive"), 500),
     "boost": (functools.partial(ours, "boost"), 30),
-    "stack": (functools.partial(ours, ["auto", "boost"]), 30),
+    "stack": (functools.partial(ours, ["auto", "boost"]), 20),
     "DoubleML": (doubleml, 30),
 }
 
@@ -98,7 +98,7 @@ def compare_learners(options):
         for label, (estimator, n_samples) in ESTIMATORS.items():
             fits = study(shape, design, label, estimator, n_samples, options)
             # Checkpoints may come from several runs, so time every estimator again in this one.
-            taken = seconds(estimator, design, 1 + n_samples // 40) if options.write else 0
+            taken = seconds(estimator, design, min(9, 1 + n_samples // 25)) if options.write else 0
             cells.append(f"{fits.bias:.3f}, {fits.coverage:.2f}, {taken:.2g} s")
         rows.append([shape, *cells])
     headers = ["Design", "`Auto(grow=False)`", '`"auto"`', '`"boost"`', "Stack of both", "DoubleML"]

@@ -123,6 +123,7 @@ class Field:
         return terms[ranked(net)[0]]
 
     def added(self, terms: Sequence[Term]) -> Added:
+        terms = [tuple(factor.rounded() for factor in term) for term in terms]
         values = self.values(terms)
         texts = tuple(map(self.describe, terms))
         return Added(self.variables, tuple(terms), values.mean(axis=1), values.std(axis=1), texts)

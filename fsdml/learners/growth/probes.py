@@ -12,6 +12,7 @@ from fsdml.controls import Controls
 from fsdml.design import Sample
 from fsdml.learners.basis import Basis
 from fsdml.learners.rules import Rule
+from fsdml.linalg import diagonal_scale, solve_psd
 
 MAX_ROWS = 20_000
 _ROWS_PER_EFFECT = 4  # with fewer in a subsample, the effects would absorb too much of it
@@ -78,3 +79,21 @@ def _spread_rows(probes: Sequence[Probe], sample: Sample) -> Codes:
 
 def _evenly(key: Array, share: float) -> Codes:
     return np.argsort(key)[np.arange(0.5 / share, len(key), 1 / share).astype(np.intp)]
+
+
+def mixing(gram: Array, leads: Array) -> Array:
+    """Return rows that take the leaders out of the other probes, and decorrelate each kind.
+
+    Symmetric roots keep the result free of the probes' order and units.
+    """
+    mix = np.diag(1 / diagonal_scale(gram))
+    if leads.any() and not leads.all():
+        slopes = solve_psd(gram[leads][:, leads], gram[leads] @ mix[~leads].T)
+        mix[np.ix_(~leads, leads)] = -slopes.T
+    for kind in (leads, ~leads):
+        if kind.sum() > 1:
+            own = mix[kind] @ gram @ mix[kind].T
+            scale = np.sqrt(np.diagonal(own).clip(0) + 1e-8)
+            sizes, vectors = np.linalg.eigh(own / np.outer(scale, scale))
+            mix[kind] = vectors / np.sqrt(sizes + 0.01) @ (vectors.T / scale) @ mix[kind]
+    return mix

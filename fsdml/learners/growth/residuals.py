@@ -11,11 +11,11 @@ from fsdml._typing import Array
 from fsdml.design import Sample
 from fsdml.learners.basis import spline_basis
 from fsdml.learners.glm import FAMILIES
-from fsdml.learners.growth.probes import Probe, Smoother
+from fsdml.learners.growth.probes import Probe, Smoother, mixing
 from fsdml.learners.rules import Rule, shared
 from fsdml.learners.smoother import Tuned
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.linalg import diagonal_scale, solve_psd, weighted
+from fsdml.linalg import weighted
 
 _LEAST_SLOPE = 0.02  # of the mean; bounds the working residual of a surprising row
 
@@ -79,7 +79,7 @@ def _working(request: Request, fitted: Array, sample: Sample) -> tuple[Array, Ar
 
 
 def _unrelated(probes: list[Probe]) -> list[Probe]:
-    """Take the leaders out of the other probes, as in y − θ̂d, and decorrelate each kind.
+    """Mix the probes so that their noises are uncorrelated, as in y − θ̂d.
 
     Searching y's own residual would count the treatment's noise twice, and overfit it.
     """
@@ -88,7 +88,7 @@ def _unrelated(probes: list[Probe]) -> list[Probe]:
         residuals = np.array([probe.residual for probe in group])
         weights = group[0].smoother.weights
         gram = (residuals if weights is None else residuals * weights) @ residuals.T
-        mix = _mixing(gram, np.array([probe.leads for probe in group]))
+        mix = mixing(gram, np.array([probe.leads for probe in group]))
         left = np.einsum("ij,jk,ik->i", mix, gram, mix)
         for probe, row, residual, size in zip(group, mix, mix @ residuals, left, strict=True):
             if size > 1e-8 * (row**2 @ np.diagonal(gram)):
@@ -107,18 +107,3 @@ def _on_the_same_rows(probes: list[Probe]) -> list[list[Probe]]:
     for probe in probes:
         groups.setdefault(id(probe.smoother.weights), []).append(probe)
     return list(groups.values())
-
-
-def _mixing(gram: Array, leads: Array) -> Array:
-    """Return rows that combine the probes. Symmetric roots keep them free of order and units."""
-    mix = np.diag(1 / diagonal_scale(gram))
-    if leads.any() and not leads.all():
-        slopes = solve_psd(gram[leads][:, leads], gram[leads] @ mix[~leads].T)
-        mix[np.ix_(~leads, leads)] = -slopes.T
-    for kind in (leads, ~leads):
-        if kind.sum() > 1:
-            own = mix[kind] @ gram @ mix[kind].T
-            scale = np.sqrt(np.diagonal(own).clip(0) + 1e-8)
-            sizes, vectors = np.linalg.eigh(own / np.outer(scale, scale))
-            mix[kind] = vectors / np.sqrt(sizes + 0.01) @ (vectors.T / scale) @ mix[kind]
-    return mix

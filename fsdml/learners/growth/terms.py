@@ -50,7 +50,7 @@ class Factor:
     @property
     def knot(self) -> float:
         """Where the argument of a factor in one variable is zero."""
-        return -self.offset / self.weights[0]
+        return -self.offset / (self.weights[0] or 1.0)
 
     @property
     def jumps(self) -> bool:
@@ -68,6 +68,13 @@ class Factor:
     def stretched(self, by: float, shift: float = 0.0) -> Factor:
         weights = tuple(by * weight for weight in self.weights)
         return replace(self, weights=weights, offset=by * self.offset + shift)
+
+    def rounded(self) -> Factor:
+        """Drop the digits in which a search on the same data in other units might differ."""
+        if self.jumps:
+            return self
+        weights = tuple(round(weight, 4) for weight in self.weights)
+        return replace(self, weights=weights, offset=round(self.offset, 4))
 
     def sides(self) -> list[Factor]:
         """Return this factor and, if it is zero on one side, its mirror image."""

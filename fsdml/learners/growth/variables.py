@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +12,7 @@ from fsdml._typing import Array
 from fsdml.controls import Controls
 
 MAX_VARIABLES = 30
-_LEVEL = re.compile(
-    r"(?:C\((?P<inner>[^(),]+)(?:,.*)?\)|(?P<name>[^:\[]+))\[(?:T\.)?(?P<level>.*)\]"
-)
+_LEVEL = re.compile(r"(?:C\((?P<inner>[^(),]+)(?:,.*)?\)|(?P<name>[^:\[]+))\[T\.(?P<level>.*)\]")
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,7 @@ class Variable:
     scale: float
     states: tuple[str, str] | None = None
     is_level: bool = False  # one of three or more levels, which have no order
+    is_control: bool = True  # whether `name` is the column's own, and not its categorical's
 
     def values(self, controls: Array) -> Array:
         """Evaluate on controls that are laid out one to a row."""
@@ -49,9 +48,7 @@ def choose_variables(controls: Controls, targets: Array, errors: Array) -> tuple
         Variable(controls.names[j], (j,), center[j], spread[j])
         for j in np.flatnonzero(~controls.is_binary).tolist()
     ]
-    for run in controls.binary_runs:
-        found += _levels(controls, run)
-    found = [variable for variable in found if variable.scale > 0]
+    found = [variable for variable in found + _two_valued(controls) if variable.scale > 0]
     errors = errors - errors.mean(axis=1, keepdims=True)
     if len(found) > MAX_VARIABLES:
         signals = np.vstack([targets, errors])
@@ -74,31 +71,27 @@ def _relevance(variable: Variable, controls: Controls, targets: Array) -> float:
     return max((np.bincount(bins, target) ** 2 / sizes).sum() for target in targets) - chance
 
 
-def _levels(controls: Controls, run: list[int]) -> list[Variable]:
-    center, spread, several = controls.center, controls.spread, len(run) > 1
-    states = [_states(controls.names[j], controls.values[:, j]) for j in run]
-    levels = [
-        Variable(controls.names[j], (j,), float(center[j]), float(spread[j]), words, several)
-        for j, words in zip(run, states, strict=True)
-    ]
-    share = float(center[run].sum())
-    if several and 0 < share < 1 - 1e-9:
-        words = _base_states([controls.names[j] for j in run], states)
-        levels.append(Variable("", tuple(run), share, (share * (1 - share)) ** 0.5, words, True))
-    return levels
-
-
-def _states(name: str, values: Array) -> tuple[str, str]:
-    match = _LEVEL.fullmatch(name)
-    if match is None or "]:" in name:
-        return f"{name} = {values.min():g}", f"{name} = {values.max():g}"
-    variable, level = match["inner"] or match["name"], match["level"]
-    return f"{variable} != {level}", f"{variable} = {level}"
-
-
-def _base_states(names: Sequence[str], states: Sequence[tuple[str, str]]) -> tuple[str, str]:
-    parts = [high.partition(" = ") for _, high in states]
-    if all(map(_LEVEL.fullmatch, names)) and len({variable for variable, _, _ in parts}) == 1:
-        levels = ", ".join(level for _, _, level in parts)
-        return f"{parts[0][0]} not in ({levels})", f"{parts[0][0]} in ({levels})"
-    return " and ".join(low for low, _ in states), f"({' or '.join(h for _, h in states)})"
+def _two_valued(controls: Controls) -> list[Variable]:
+    """Return each binary control, and the base level of each categorical that has several."""
+    found, dummies = [], defaultdict(list)
+    center, spread = controls.center.tolist(), controls.spread.tolist()
+    for j in np.flatnonzero(controls.is_binary).tolist():
+        name, match = controls.names[j], _LEVEL.fullmatch(controls.names[j])
+        if match and "]:" not in name:
+            dummies[match["inner"] or match["name"]].append((j, match["level"]))
+        else:
+            values = controls.values[:, j]
+            states = f"{name} = {values.min():.15g}", f"{name} = {values.max():.15g}"
+            found.append(Variable(name, (j,), center[j], spread[j], states))
+    for name, levels in dummies.items():
+        for j, level in levels:
+            states = f"{name} != {level}", f"{name} = {level}"
+            found.append(Variable(name, (j,), center[j], spread[j], states, len(levels) > 1, False))
+        columns, listed = tuple(j for j, _ in levels), ", ".join(level for _, level in levels)
+        share = sum(center[j] for j in columns)
+        if len(levels) > 1 and 0 < share < 1 - 1e-9:
+            states = f"{name} not in ({listed})", f"{name} in ({listed})"
+            found.append(
+                Variable(name, columns, share, (share * (1 - share)) ** 0.5, states, True, False)
+            )
+    return found

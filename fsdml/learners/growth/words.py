@@ -30,6 +30,8 @@ def describe(term: Term, variables: Sequence[Variable], x: Array) -> str:
         variable, values = variables[factor.variables[0]], x[factor.variables[0]]
         if factor.shape == "step":
             steps.append(_condition(factor, variable, values))
+        elif factor.shape == "sign" and variable.states is not None:
+            others.append(f"(1 if {variable.states[1]} else -1)")
         elif factor.shape == "sign":
             others.append(f"sign({variable.name} - {_cut(factor, variable, values)})")
         else:
@@ -87,9 +89,12 @@ def _curve(factor: Factor, variables: Sequence[Variable]) -> str:
 
 
 def _multiple(slope: float, variable: Variable) -> str:
+    name = variable.name if variable.is_control else f"({(variable.states or ('', ''))[1]})"
     # A variable far from zero, such as a year, needs more digits in its slope.
-    number = _rounded(slope, abs(slope) / (100 * (1 + abs(variable.center / variable.scale))))
-    return {"1": "", "-1": "-"}.get(number, f"{number} ") + variable.name
+    number = _rounded(
+        slope, (abs(slope) or 1.0) / (100 * (1 + abs(variable.center / variable.scale)))
+    )
+    return {"1": "", "-1": "-"}.get(number, f"{number} ") + name
 
 
 def _rounded(value: float, precision: float) -> str:

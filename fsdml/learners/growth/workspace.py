@@ -16,7 +16,7 @@ from fsdml._typing import Array
 from fsdml.clusters import Grouping
 from fsdml.design import Sample
 from fsdml.learners.gram import Terms
-from fsdml.learners.growth.probes import Probe
+from fsdml.learners.growth.probes import Probe, mixing
 
 _MAX_SHOCK = 3.0  # cap on a cluster shock's variance over the rows', so that some of it remains
 _LIGHTER = 0.25  # of the tuned penalty, lest shrinkage of a dictionary term pass for a new one
@@ -135,6 +135,10 @@ class Workspace:
             new = sizes > _NEW / 100
             self._held = left @ (vectors[:, new] / np.sqrt(sizes[new]))
         self.residuals = self.partial(self._targets)
+        if len(values) and len(self.probes) > 1:  # the held terms have moved θ̂ in y − θ̂d
+            leads = np.array([probe.leads for probe in self.probes])
+            mix = mixing(self.residuals.T @ self.residuals, leads)
+            self.residuals = self.residuals @ (mix.T / np.diagonal(mix))
         self.dof = max(self.n_rows - self._used - len(values), 1.0)
         self.noise = np.maximum((self.residuals**2).sum(axis=0) / self.dof, self._least_noise)
         self._excess = []

@@ -1,0 +1,62 @@
+"""The degrees of freedom that absorbed effects use where they are not nested in the clusters.
+
+Such effects make a sandwich too small and a jackknife too large. Both amounts are computed as if
+the errors were independent with equal variances.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.clusters import Clusters, Grouping
+
+_MATERIAL = 1.05  # a jackknife variance that is too large by less than this is left alone
+
+
+def sandwich_shortfall(
+    loadings: Array, weights: Array | None, effects: Clusters, clusters: Clusters
+) -> dict[str, float]:
+    """Return the share of variance that each effect removes, in the dimension that suffers least.
+
+    `loadings` are orthonormal columns.
+    """
+    if all(any(effect.is_nested_in(each) for each in clusters) for effect in effects):
+        return {}
+    losses = [
+        {e.name: float(_overlap(loadings, weights, e, groups, False).sum()) for e in effects}
+        for groups in clusters
+    ]
+    least = min(losses, key=lambda each: sum(each.values()))
+    return {name: loss / loadings.shape[1] for name, loss in least.items() if loss > 1e-9}
+
+
+def jackknife_shrinkage(
+    loadings: Array, weights: Array | None, effects: Clusters, groups: Grouping
+) -> Array | None:
+    """Return a factor for each group's deviation that undoes the excess, if that is material.
+
+    With one row to a group, it turns HC3 into HC2 for the effects.
+    """
+    if not effects:
+        return None
+    own = groups.sums(np.einsum("ij,ij->i", loadings, loadings))
+    seen = own + sum(_overlap(loadings, weights, effect, groups, True) for effect in effects)
+    seen *= 1 - 1 / groups.count
+    if seen.sum() <= _MATERIAL * own.sum():
+        return None
+    return np.sqrt(np.divide(own, seen, out=np.ones(groups.count), where=seen > own))
+
+
+def _overlap(
+    loadings: Array, weights: Array | None, effect: Grouping, groups: Grouping, deleted: bool
+) -> Array:
+    """For each group, add up its squared sums by level, over each level's (remaining) weight."""
+    if effect.is_nested_in(groups):
+        return np.zeros(groups.count)
+    mass = np.ones(len(loadings)) if weights is None else weights
+    cells = effect.intersect(groups)
+    squares = (cells.sums(loadings * np.sqrt(mass)[:, None]) ** 2).sum(axis=1) / cells.sizes()
+    whole = effect.sums(mass)[effect.codes]
+    left = whole - deleted * cells.sums(mass)[cells.codes]
+    return groups.sums(squares[cells.codes] / np.where(left > 1e-10 * whole, left, np.inf))

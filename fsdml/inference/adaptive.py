@@ -1,0 +1,100 @@
+"""The adaptive rule: the largest of the mixed and the one-way jackknife variances, with its own t.
+
+With J_k dimension k's jackknife variance and B_e the sandwich on an intersection e, the candidates
+are Σ J_k + Σ (−1)^(|e|+1) B_e and each J_k (MacKinnon, Nielsen and Webb, arXiv:2406.08880).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.clusters import Grouping
+from fsdml.inference.estimand import Estimand, effective_count
+from fsdml.inference.sandwich import cluster_products
+from fsdml.linalg import diagonal_scale, inverse_root
+from fsdml.record import Deletions
+
+_LEAST_DF = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Each dimension's jackknife matrix, and the signed sum over the intersections."""
+
+    estimand: Estimand
+    one_way: Array
+    overlap: Array
+
+    @classmethod
+    def of(cls, estimand: Estimand) -> Parts:
+        point = estimand.point
+        assert estimand.replicates is not None
+        one_way = [spread(each, each.estimates - point.params) for each in estimand.replicates]
+        overlap = cluster_products(point.influence[0], estimand.clusters, "overlap", False)
+        return cls(estimand, np.array(one_way), overlap)
+
+    @property
+    def candidates(self) -> Array:
+        return np.array([self.one_way.sum(axis=0) + self.overlap, *self.one_way])
+
+    def matrix(self) -> Array:
+        """Return the rule's variances, joined by the correlations of Σ J_k."""
+        total = self.one_way.sum(axis=0)
+        variances = np.diagonal(self.candidates, axis1=1, axis2=2).max(axis=0)
+        scale = np.sqrt(variances) / diagonal_scale(total)
+        return total * np.outer(scale, scale)
+
+    def dfs(self) -> Array:
+        """Return Satterthwaite's degrees of freedom, with effective numbers of clusters."""
+        variances = np.diagonal(self.one_way, axis1=1, axis2=2)
+        shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
+        counts = np.array([self.estimand.effective_clusters(each) for each in self._deleted()])
+        return 1 / np.maximum((shares**2 / _less_one(counts)).sum(axis=0), 1e-300)
+
+    def joint_df(self) -> float:
+        """Match Σ J_k to a Wishart law, as Krishnamoorthy and Yu (2004) do for two samples."""
+        root = inverse_root(self.one_way.sum(axis=0))
+        shares, rank = root.T @ self.one_way @ root, root.shape[1]
+        spreads = (shares**2).sum(axis=(1, 2)) + np.trace(shares, axis1=1, axis2=2) ** 2
+        leverage = (self.estimand.orthonormal**2).sum(axis=1)
+        counts = np.array([effective_count(each.sums(leverage)) for each in self._deleted()])
+        return float(rank * (rank + 1) / (spreads / _less_one(counts)).sum())
+
+    def _deleted(self) -> list[Grouping]:
+        pairs = zip(self.estimand.clusters, self.estimand.replicates or (), strict=True)
+        return [dimension.merged(each.groups) for dimension, each in pairs]
+
+
+def _less_one(counts: Array) -> Array:
+    return np.maximum(counts - 1, _LEAST_DF)
+
+
+def spread(deletions: Deletions, deviations: Array) -> Array:
+    """Return one dimension's jackknife matrix, less what absorbed effects add to it."""
+    if deletions.shrink is not None:
+        deviations = deviations * deletions.shrink[:, None]
+    return (1 - 1 / len(deviations)) * deviations.T @ deviations
+
+
+def least_wald(gap: Array, candidates: Sequence[Array] | Array) -> float:
+    """Return the smallest Wald statistic under any candidate that is positive definite.
+
+    The first is the mixed one, and the others add up to a matrix of full rank.
+    """
+    root = inverse_root(np.sum(candidates[1:], axis=0))
+    gap, statistics = root.T @ gap, []
+    for candidate in candidates:
+        values, vectors = np.linalg.eigh(root.T @ candidate @ root)
+        if values[0] > 1e-10:
+            statistics.append(float(((gap @ vectors) ** 2 / values).sum()))
+    return min(statistics, default=float(gap @ gap))
+
+
+def hotelling(df: float, rank: int) -> tuple[float, float]:
+    """Return the factor that turns a Wald statistic over `rank` into an F, and that F's df."""
+    denominator = max(df - rank + 1, _LEAST_DF)
+    return denominator / (denominator + rank - 1), denominator

@@ -1,0 +1,77 @@
+"""Estimates with everything that a covariance needs. A derived estimate is one more of these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.clusters import Clusters, Grouping
+from fsdml.linalg import inverse_root
+from fsdml.record import Point, Record, Replicates
+
+
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    """Values, influence rows and deletion replicates, and the clusters that they refer to.
+
+    The square of a row's `loadings` is its leverage. One column may stand for every estimate.
+    """
+
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    point: Point
+    loadings: Array
+    clusters: Clusters
+    replicates: Replicates | None
+    seed: int
+
+    def linear(self, matrix: Array) -> Estimand:
+        """Return linear combinations of the estimates, one for each row of `matrix`."""
+        old, names = self.point, tuple(f"c{j}" for j in range(len(matrix)))
+        point = Point(matrix @ old.params, old.draws @ matrix.T, old.influence @ matrix.T, None)
+        loadings = self.loadings @ matrix.T if self._has_own_loadings else self.loadings
+        replicates = self.replicates and tuple(
+            replace(each, estimates=each.estimates @ matrix.T) for each in self.replicates
+        )
+        return Estimand(names, names, point, loadings, self.clusters, replicates, self.seed)
+
+    @property
+    def _has_own_loadings(self) -> bool:
+        return self.loadings.shape[1] > 1
+
+    @cached_property
+    def orthonormal(self) -> Array:
+        """Loadings whose squares, summed over a row, are its leverage on all estimates at once."""
+        return self.loadings @ inverse_root(self.loadings.T @ self.loadings)
+
+    def effective_clusters(self, groups: Grouping) -> Array:
+        """Return, for each estimate, how many clusters of equal leverage would tell as much."""
+        counts = effective_count(groups.sums(self.loadings**2))
+        return np.broadcast_to(counts, len(self.names))
+
+
+def effective_count(leverages: Array) -> Array:
+    """Return one over the sum of each column's squared shares."""
+    return leverages.sum(axis=0) ** 2 / (leverages**2).sum(axis=0)
+
+
+def estimand_of(record: Record) -> Estimand:
+    """Return a fit's own coefficients."""
+    about, rows = record.about, record.rows
+    loadings = rows.loadings
+    if loadings is None and rows.linear is not None and len(about.names) > 1:
+        loadings = rows.linear.loadings(record.point.params, rows.weights)
+    if loadings is None:
+        loadings = np.sqrt(rows.leverage)[:, None]
+    return Estimand(
+        about.names,
+        about.terms,
+        record.point,
+        loadings,
+        record.clusters,
+        record.replicates,
+        about.seed,
+    )

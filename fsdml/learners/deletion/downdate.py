@@ -1,0 +1,64 @@
+"""The change in a penalised least-squares fit when a group of rows leaves."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.linalg import inverse_root
+
+_JITTER = 1e-11  # holds still any coefficient that only the deleted rows determined
+
+
+class Downdate:
+    """Works on the full fit's residuals, in terms that make its normal equations the identity.
+
+    `gram`, `cross` and `ridge` are sums over all rows: of the terms' products, of the terms times
+    each target's residual, and of the penalty. The penalty's gradient at the fit equals `cross`.
+    The penalty shrinks with the rows' total weight, as it does in a refit.
+    """
+
+    def __init__(self, gram: Array, cross: Array, ridge: Array) -> None:
+        root = inverse_root(gram + np.diag(ridge))
+        self.penalised, turn = np.linalg.eigh(root.T * ridge @ root)
+        self.root = root @ turn  # from these terms' coefficients to the original ones
+        self._cross = self.root.T @ cross
+
+    def solve(
+        self, terms: Array, residuals: Array, shares: Array, weights: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return each group's change in the coefficients, and in the fit on its own rows.
+
+        Arrays run over groups first. `shares` are the groups' shares of the total weight.
+        """
+        roots = None if weights is None else np.sqrt(weights)[:, :, None]
+        residuals = residuals if roots is None else residuals * roots
+        diagonal = (1 + _JITTER - shares[:, None] * self.penalised)[:, :, None]
+        right = shares[:, None, None] * self._cross
+        if terms.shape[1] < len(self.penalised):
+            white = _times(terms, self.root)
+            changes = _by_rows(
+                white if roots is None else white * roots, residuals, diagonal, right
+            )
+            return changes, white @ changes
+        rooted = terms if roots is None else terms * roots
+        transposed = rooted.swapaxes(1, 2)
+        matrix = -(self.root.T @ (transposed @ rooted) @ self.root)
+        np.einsum("gii->gi", matrix)[:] += diagonal[:, :, 0]
+        changes = np.linalg.solve(matrix, right - self.root.T @ (transposed @ residuals))
+        return changes, terms @ (self.root @ changes)
+
+
+def _times(blocks: Array, matrix: Array) -> Array:
+    flat = blocks.reshape(-1, blocks.shape[2]) @ matrix
+    return flat.reshape(*blocks.shape[:2], -1)
+
+
+def _by_rows(white: Array, residuals: Array, diagonal: Array, right: Array) -> Array:
+    """Solve a system the size of the group, by Woodbury's identity: the leverage formula."""
+    scaled, right = white.swapaxes(1, 2) / diagonal, right / diagonal
+    complement = np.eye(white.shape[1]) - white @ scaled
+    gap = white @ right - residuals
+    if white.shape[1] == 1:
+        return right + scaled * (gap / complement)
+    return right + scaled @ np.linalg.solve(complement, gap)

@@ -1,0 +1,82 @@
+"""What deleting a cluster does to absorbed effects.
+
+One effect, or any that are nested in the clusters, can be swept out and updated in closed form.
+The others are carried as dummies. Sweeping those too is cheaper, and errs by about one over their
+number of levels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.clusters import Clusters, Grouping
+from fsdml.linalg import weighted
+
+_CHEAP_LEVELS, _CHEAP_CELLS = 60, 2 * 10**8  # dummies that are always carried; rows × dummies²
+_MOST_LEVELS, _MOST_CELLS = 3_000, 3 * 10**8  # the most dummies carried; rows × dummies
+
+
+@dataclass(frozen=True)
+class Split:
+    """Which effects are swept and which are carried, and whether deletions are then exact."""
+
+    swept: Clusters
+    carried: Clusters
+    exact: bool = True
+
+    @property
+    def n_dummies(self) -> int:
+        return sum(effect.count for effect in self.carried)
+
+    def dummies(self, n_rows: int) -> Array:
+        values, start = np.zeros((self.n_dummies, n_rows)), 0
+        for effect in self.carried:
+            values[start + effect.codes, np.arange(n_rows)] = 1
+            start += effect.count
+        return values
+
+
+def split_effects(effects: Clusters, groups: Grouping, exact: bool) -> Split | None:
+    """Choose the cheapest split that will do. None if it must be exact and none is affordable."""
+    n_rows, by_size = len(groups.codes), tuple(sorted(effects, key=lambda each: -each.count))
+    nested = tuple(effect for effect in by_size if effect.is_nested_in(groups))
+    others = tuple(effect for effect in by_size if effect not in nested)
+    splits = [Split(by_size[:1], by_size[1:]), *([Split(nested, others)] if nested else [])]
+    cheap = max(_CHEAP_LEVELS, (_CHEAP_CELLS / n_rows) ** 0.5)
+    found = next((split for split in splits if split.n_dummies <= cheap), None)
+    if found is not None:
+        return found
+    if exact:
+        best = min(splits, key=lambda split: split.n_dummies)
+        return best if best.n_dummies <= min(_MOST_LEVELS, _MOST_CELLS / n_rows) else None
+    n_swept = len(by_size)
+    while n_swept > 2 and sum(each.count for each in by_size[n_swept - 1 :]) <= _CHEAP_LEVELS:
+        n_swept -= 1
+    return Split(by_size[:n_swept], by_size[n_swept:], exact=False)
+
+
+def stretched(
+    columns: Array, swept: Clusters, groups: Grouping, weights: Array | None
+) -> tuple[Array, Array]:
+    """Return columns and row factors whose Gram matrix in a group is what its deletion removes.
+
+    A group that holds a share s of an effect's level moves that level's mean when it leaves. This
+    stretches its rows' mean in that level by 1/√(1 − s).
+    """
+    mass = np.ones(columns.shape[1]) if weights is None else weights
+    factors, is_copy = np.ones(len(mass)), False
+    for effect in (each for each in swept if not each.is_nested_in(groups)):
+        cells = effect.intersect(groups)
+        own = cells.sums(mass)[cells.codes]
+        left = 1 - own / effect.sums(mass)[effect.codes]
+        stretch = 1 / np.sqrt(np.where(left > 1e-10, left, 1))
+        if cells.count == len(mass):
+            factors *= stretch
+            continue
+        columns, is_copy, excess = columns if is_copy else columns.copy(), True, (stretch - 1) / own
+        for column in columns:
+            column += excess * cells.sums(weighted(column, weights))[cells.codes]
+    return columns, factors
