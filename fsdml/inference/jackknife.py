@@ -25,6 +25,7 @@ MAX_BASIS_REFITS = 2_000
 MAX_REFITS = 100
 # Rows times terms, summed over one dimension's refits: when ungrouped, and once they are grouped.
 _UNGROUPED_CELLS, _GROUPED_CELLS = 2 * 10**10, 10**9
+_INFLUENTIAL = 50  # how much sooner a deletion is refitted if it makes all of the variance
 _UNIDENTIFIED = 1e-9  # share of the full sample's information that counts as none
 
 
@@ -65,7 +66,10 @@ def _from_shortcut(
     found = Deletions(groups, _solve(fit, deleted.systems), deleted.systems)
     if deleted.doubt is None:
         return found
-    doubt = np.where(np.isnan(found.estimates).any(axis=1), np.inf, deleted.doubt)
+    squares = np.nan_to_num(found.estimates - fit.estimate.params) ** 2
+    shares = (squares / (squares.sum(axis=0) + 1e-300)).max(axis=1)
+    doubt = deleted.doubt * (1 + _INFLUENTIAL * shares)
+    doubt[np.isnan(found.estimates).any(axis=1)] = np.inf
     worst = np.argsort(-doubt, kind="stable")[: min(MAX_REFITS, int((doubt > 1).sum()))]
     if len(worst):
         found.estimates[worst], systems = _refits(fit, rows, worst, n_jobs)

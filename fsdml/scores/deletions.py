@@ -20,7 +20,7 @@ from fsdml.linalg import solve_psd, weighted
 from fsdml.moments import LinearMoments
 
 _STEP = 0.05  # of an index; wide enough to smooth over the kink where a propensity is clipped
-_MOVED, _SHARE = 0.1, 0.25  # a deletion beyond either is in doubt: RMS change of an index; weight
+_MOVED, _SHARE = 0.3, 0.8  # a deletion beyond either is in doubt: RMS change of an index; weight
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,7 @@ def test_formula_limits(controls, message):
         fsdml.dml(f"x0 ~ x1 + nuis({controls})", WIDE)
 
 
+@pytest.mark.filterwarnings("ignore:The fixed effects")
 def test_a_huge_categorical_points_to_fe():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"y": rng.normal(size=60_000), "d": rng.normal(size=60_000)})

@@ -124,7 +124,7 @@ def test_notes_appear_when_they_apply(data, formula, words):
 
 def test_notes_are_absent_otherwise(df):
     assert fit(datasets.make_pliv(random_state=0)).notes == []
-    assert not any("jackknife" in note for note in model(df).fit("jackknife").notes)
+    assert not any("adaptive" in note for note in model(df).fit("adaptive").notes)
     assert not any("many moments" in note for note in fit(df, OVER).notes)
     assert any("many moments" in note for note in fit(df, OVER + " + w").notes)
 

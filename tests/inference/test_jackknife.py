@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
 import fsdml
-from fsdml.inference import jackknife
+from fsdml.scores.linear import PartiallyLinear
 
 
 def brute_force(data, estimate, names=CLUSTER):
@@ -58,7 +58,7 @@ def test_the_gmm_weight_is_held_fixed(df):
 )
 def test_downdates_equal_refits(df, learner, monkeypatch):
     fast = model(df, OVER, learner=learner, weights="pop").fit("jackknife")
-    monkeypatch.setattr(jackknife, "PartiallyLinear", type(None))
+    monkeypatch.setattr(PartiallyLinear, "shortcut", lambda *arguments: None)
     assert_same(model(df, OVER, learner=learner, weights="pop").fit("jackknife"), fast, rtol=1e-7)
 
 
@@ -91,8 +91,10 @@ def test_a_single_treated_cluster_is_reported(df, extra, options):
     built = model(df.assign(t=df.firm == 5), f"y ~ t + nuis(x2){extra}", **options)
     with pytest.raises(fsdml.IdentificationError, match="not identified: without firm 5"):
         built.fit("jackknife")
+    with pytest.warns(fsdml.FsdmlWarning, match="effective clusters"):
+        result = built.fit()
     with pytest.warns(fsdml.FsdmlWarning, match="not identified"):
-        table = built.fit().cluster_influence()
+        table = result.cluster_influence()
     assert table.index[table["estimate[t]"].isna()].tolist() == [("firm", 5)]
 
 

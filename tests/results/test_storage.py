@@ -26,6 +26,7 @@ def reloaded(result, path):
     return fsdml.load(path)
 
 
+@pytest.mark.filterwarnings("ignore:The fixed effects")
 @pytest.mark.parametrize(
     "make",
     [
@@ -36,6 +37,7 @@ def reloaded(result, path):
         lambda df: fit(df, "y ~ t | offer + nuis(x1)", score="late", cluster=None),
         lambda df: fit(df, "count ~ d + nuis(x1)", score="poisson"),
         lambda df: as_moment_model(df).fit(),
+        lambda df: model(df, "count ~ d + w + nuis(x1)", score="poisson").fit("adaptive"),
     ],
 )
 def test_a_loaded_result_is_the_same(df, path, make):
@@ -156,3 +158,24 @@ def test_the_version_1_file_opens_whole():
     assert_allclose(result.nuisance_predictions.sum(), expected["predictions"], rtol=1e-10)
     assert result.cluster_influence()["size"]["firm", "f3"] == expected["size"]
     assert "1 missing" in str(result.summary())
+
+
+def test_the_version_1_file_gives_the_adaptive_covariance_from_its_deletions():
+    result = fsdml.load(DATA / "version1.fsdml")
+    adaptive = result.get_robustcov_results("adaptive")
+    assert (adaptive.bse < result.bse).all()
+    assert (adaptive.bse > 0.7 * result.bse).all()
+    assert adaptive.anderson_rubin(1.0).pvalue > 0
+    assert (result.nuisance_summary().added_terms == "").all()
+
+
+def test_the_version_2_file_opens_whole():
+    result = fsdml.load(DATA / "version2.fsdml")
+    expected = json.loads((DATA / "version2.json").read_text())
+    assert_allclose(result.summary_frame(), expected["summary_frame"], rtol=1e-10)
+    assert_allclose(result.t_test("d = w").sd, expected["contrast"], rtol=1e-10)
+    assert_allclose(result.weak_iv_conf_set().intervals, expected["set"], rtol=1e-8)
+    assert result.nuisance_summary().added_terms["d"] == expected["added"]
+    assert_allclose(result.nuisance_summary()["weight[ols]"]["y"], expected["weight"])
+    with pytest.warns(fsdml.FsdmlWarning, match="'pair' are not nested"):
+        assert_allclose(result.get_robustcov_results("psd").bse, expected["psd"], rtol=1e-10)

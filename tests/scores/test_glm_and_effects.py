@@ -98,6 +98,7 @@ def test_unsuitable_glms(df):
         ("firm + market + g:offer", "C(firm) + C(market) + g:C(offer)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The fixed effects")
 def test_effects_equal_explicit_dummies(df, effects, dummies, left, score, weights):
     df["size"] = df.firm**2  # absorbed
     absorbed = ols(df, f"{left} + nuis(x1 + size) + fe({effects})", score=score, weights=weights)
