@@ -149,6 +149,8 @@ def independent_columns(factor: Array, noise: Array) -> tuple[Codes, Array]:
 def whitener(values: Array, weights: Array | None) -> Array:
     """Return T such that the columns of `values @ T` have unit weighted second moments."""
     gram = weighted(values, weights).T @ values / len(values)
+    if gram.shape == (1, 1) and gram[0, 0] > 0:
+        return 1 / np.sqrt(gram)
     if is_well_conditioned(gram):
         return inverse_root(gram)
     rooted = weighted(values, None if weights is None else np.sqrt(weights))

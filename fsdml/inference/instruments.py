@@ -80,14 +80,22 @@ class ReducedForm:
             "conditional_f": conditional / (self.n_instruments - others.shape[1]),
         }
 
-    def _regress(self, x: Array) -> tuple[Array, float, float]:
+    def effective_f(self) -> float:
+        """Return the first treatment's effective F alone."""
+        return _effective_f(*self._slopes(self.x[:, 0]))
+
+    def _slopes(self, x: Array) -> tuple[Array, Array]:
         slopes = self._project(self.z, x)
         kind = "cgm" if self._record.covariance.cov_type == "cgm" else "psd"
-        cov = self._covariance(self.z * (x - self.z @ slopes)[:, None], kind)
-        if np.trace(cov) <= 1e-24 * (slopes @ slopes):
+        return slopes, self._covariance(self.z * (x - self.z @ slopes)[:, None], kind)
+
+    def _regress(self, x: Array) -> tuple[Array, float, float]:
+        slopes, cov = self._slopes(x)
+        effective = _effective_f(slopes, cov)
+        if np.isinf(effective):
             return slopes, np.inf, np.inf
         wald = slopes @ np.linalg.solve(cov, slopes) if self._invertible(cov) else np.nan
-        return slopes, float(wald), float(slopes @ slopes / np.trace(cov))
+        return slopes, float(wald), effective
 
     def anderson_rubin(self) -> AndersonRubin:
         """Summarise the centred scores z (y − x'θ), which are linear in θ."""
@@ -147,6 +155,11 @@ class ReducedForm:
         return own[:, :, kept] - own[:, :, ~kept] @ slopes
 
 
+def _effective_f(slopes: Array, cov: Array) -> float:
+    signal, noise = slopes @ slopes, np.trace(cov)
+    return float(signal / noise) if noise > 1e-24 * signal else np.inf
+
+
 def first_stage(record: Record) -> pd.DataFrame:
     """Return one row of statistics for each endogenous treatment."""
     reduced = ReducedForm(record)
@@ -157,7 +170,9 @@ def weakest_first_stage(record: Record) -> tuple[str, float] | None:
     """Return the effective F, or with several endogenous treatments the least conditional F."""
     if not record.about.instrumented:
         return None
-    table = first_stage(record)
-    kind = "effective" if len(table) == 1 else "conditional"
-    value = float(table[f"{kind}_f"].min())
-    return None if np.isnan(value) else (kind, value)
+    reduced = ReducedForm(record)
+    if len(reduced.names) == 1:
+        return "effective", reduced.effective_f()
+    values = [reduced.strength(j)["conditional_f"] for j in range(len(reduced.names))]
+    value = float(np.fmin.reduce(values))
+    return None if np.isnan(value) else ("conditional", value)

@@ -23,6 +23,7 @@ _DICTIONARY_PRODUCTS = 450
 _DICTIONARY_CURVES = 600
 _PRODUCT_LEVELS = 6  # most levels of a categorical that enters products
 _MIN_DISTINCT = 8  # a control with fewer values gets no splines
+_SORTED = 20_000  # below this many rows, sorting beats partitioning
 
 Ramp = tuple[int, float, float, float]
 
@@ -109,8 +110,8 @@ def _quartiles(values: Array) -> Array:
     """Quantiles that stay put when every row is repeated, and mirror when the sign flips."""
     position = len(values) * np.arange(1, 4) / 4
     below, above = np.ceil(position).astype(int) - 1, position.astype(int)
-    ordered = np.partition(values, np.r_[below, above])
-    return np.r_[values.min(), ordered[below] / 2 + ordered[above] / 2, values.max()]
+    ordered = np.sort(values) if len(values) < _SORTED else np.partition(values, [*below, *above])
+    return np.array([values.min(), *(ordered[below] / 2 + ordered[above] / 2), values.max()])
 
 
 def _ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ramp]:

@@ -186,7 +186,7 @@ def assess(report: Report, observed: Array, predicted: Array, weights: Array | N
     absent = np.isnan(observed)
     rows = ~absent if absent.any() else slice(None)
     target, weights = observed[rows], None if weights is None else weights[rows]
-    error = np.average((target - predicted[rows]) ** 2, weights=weights)
-    variance = np.average((target - np.average(target, weights=weights)) ** 2, weights=weights)
-    r2 = float(1 - error / variance) if variance > 0 else None
+    shares = np.full(len(target), 1 / len(target)) if weights is None else weights / weights.sum()
+    error, variance = (shares @ (target - each) ** 2 for each in (predicted[rows], shares @ target))
+    r2 = float(1 - error / variance) if np.ptp(target) > 0 else None
     return replace(report, n_rows=len(target), rmse=float(np.sqrt(error)), r2=r2)

@@ -30,7 +30,7 @@ from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.models.refitter import Refitter
 from fsdml.moments import LinearMoments, Moments
-from fsdml.parallel import one_blas_thread, progress
+from fsdml.parallel import blas_threads_for, one_blas_thread, progress
 from fsdml.record import About, Point, Record, Rows
 from fsdml.results.results import DMLResults
 from fsdml.scores.base import Remarks, Score
@@ -159,7 +159,10 @@ class Model:
         options, clusters = Options(cov_type, use_t, use_correction), self._score.sample.clusters
         options.check(clusters, n_folds)
         check_option("method", method, gmm.METHODS)
-        record, refitter, notes = self._estimate(options, method, initial_weight, n_folds, n_rep)
+        with blas_threads_for(self._score.n_controls):
+            record, refitter, notes = self._estimate(
+                options, method, initial_weight, n_folds, n_rep
+            )
         record = replace(record, notes=(*record.notes, *self._beside_linear(record, options)))
         emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
@@ -270,6 +273,9 @@ def _check_cross_fit(n_folds: int | None, n_rep: int) -> int | None:
 def _aggregate(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
     """Take medians over the draws, and put the one nearest the median first."""
     estimates = np.array([draw.estimate.params for draw in draws])
+    if len(draws) == 1:
+        only = draws[0].estimate
+        return draws, Point(only.params, estimates, only.influence[None], only.j_statistic)
     params, spread = np.median(estimates, axis=0), np.ptp(estimates, axis=0)
     distance = np.abs((estimates - params) / np.where(spread > 0, spread, 1)).sum(axis=1)
     order = np.argsort(distance.round(9), kind="stable")

@@ -48,6 +48,11 @@ class Score(ABC):
     @abstractmethod
     def sample(self) -> Sample: ...
 
+    @property
+    @abstractmethod
+    def n_controls(self) -> int:
+        """The most that any nuisance has."""
+
     @abstractmethod
     def take(self, rows: Mask) -> Score: ...
 
@@ -132,6 +137,10 @@ class BuiltIn(Score):
     @property
     def sample(self) -> Sample:
         return self.design.sample
+
+    @property
+    def n_controls(self) -> int:
+        return self.design.controls.size
 
     @property
     def outcome(self) -> Array:

@@ -103,6 +103,10 @@ class UserScore(Score):
     def sample(self) -> Sample:
         return self.rows
 
+    @property
+    def n_controls(self) -> int:
+        return max((c.controls.size for c in self.components.values() if c.controls), default=0)
+
     def features(self, nuisance: str) -> Controls | None:
         return self.components[nuisance].controls
 

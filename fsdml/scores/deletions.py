@@ -71,7 +71,8 @@ def index_shortcut(
 
     def shortcut(groups: Grouping) -> Deleted | None:
         found = products.without_each(groups, every, every, exact=False)
-        assert found is not None
+        if found is None:
+            return None
         systems, shares = scale * found.products[:, 1:], groups.sums(weights) / len(weights)
         systems[:, :, :1] += systems[:, :, 1:] @ (start + found.slopes)[:, :, None]
         before = (whole[0, 0] - groups.sums(weights * residuals[0] ** 2)) / len(weights)

@@ -120,8 +120,9 @@ def check_identified(design: Design, residuals: Mapping[str, Array]) -> tuple[Co
 
 def check_residual_variation(design: Design, residuals: Mapping[str, Array]) -> None:
     """Refuse variables that a flexible learner has fitted perfectly."""
+    columns = variables(design)
     for name, residual in residuals.items():
-        column, left = variables(design)[name], residual.std()
+        column, left = columns[name], residual.std()
         # A large linear part is innocent, so compare with what least squares leaves.
         if left < 1e-3 * column.std() and left < 1e-3 * linear_residuals(design)[name].std():
             raise IdentificationError(

@@ -48,12 +48,21 @@ def test_the_linear_score_is_exact(df, formula, cluster, learner, weights, monke
 def test_two_large_effects_are_approximated_for_adaptive_alone(monkeypatch):
     monkeypatch.setattr(effects, "_CHEAP_LEVELS", 0)
     monkeypatch.setattr(effects, "_CHEAP_CELLS", 0)
-    data = fsdml.datasets.make_pliv((30, 25), n_rows=700, imbalance=0.5, random_state=0)
+    data = fsdml.datasets.make_pliv((30, 25), n_rows=1100, imbalance=0.5, random_state=0)
     built = model(data, "y ~ d | z + nuis(x1 + x2) + fe(firm + market)", learner="ols")
     fast, literal, _ = fast_and_literal(built, "adaptive", monkeypatch)
     assert 1e-6 < abs(fast.bse["d"] / literal.bse["d"] - 1) < 0.02
     exact = literal.get_robustcov_results("jackknife")
     assert_allclose(fast.get_robustcov_results("jackknife").bse, exact.bse, rtol=1e-8)
+
+
+def test_a_thin_network_of_effects_is_never_approximated(monkeypatch):
+    monkeypatch.setattr(effects, "_CHEAP_LEVELS", 0)
+    monkeypatch.setattr(effects, "_CHEAP_CELLS", 0)
+    data = fsdml.datasets.make_pliv((90, 25), n_rows=280, random_state=0)
+    built = model(data, "y ~ d + nuis(x1) + fe(firm + market)", learner="ols", cluster="market")
+    fast, literal, _ = fast_and_literal(built, "adaptive", monkeypatch)
+    assert_allclose(fast.bse, literal.bse, rtol=1e-8)
 
 
 @pytest.mark.parametrize(

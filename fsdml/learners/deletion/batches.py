@@ -11,7 +11,7 @@ from fsdml._typing import Array, Codes
 from fsdml.clusters import Grouping
 from fsdml.parallel import progress
 
-_CELLS = 2**17
+_CELLS = 2**15
 _PADDING = 1.3  # a batch's largest group has at most this many times the rows of its smallest
 
 

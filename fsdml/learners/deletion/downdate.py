@@ -31,34 +31,46 @@ class Downdate:
 
         Arrays run over groups first. `shares` are the groups' shares of the total weight.
         """
+        diagonal = 1 + _JITTER - shares[:, None] * self.penalised
+        if terms.shape[1] == 1:
+            weight = 1.0 if weights is None else weights
+            return self._one_row(terms[:, 0] @ self.root, residuals[:, 0], shares, diagonal, weight)
         roots = None if weights is None else np.sqrt(weights)[:, :, None]
         residuals = residuals if roots is None else residuals * roots
-        diagonal = (1 + _JITTER - shares[:, None] * self.penalised)[:, :, None]
         right = shares[:, None, None] * self._cross
         if terms.shape[1] < len(self.penalised):
-            white = _times(terms, self.root)
-            changes = _by_rows(
-                white if roots is None else white * roots, residuals, diagonal, right
-            )
+            white = times(terms, self.root)
+            rooted = white if roots is None else white * roots
+            changes = _by_rows(rooted, residuals, diagonal[:, :, None], right)
             return changes, white @ changes
         rooted = terms if roots is None else terms * roots
         transposed = rooted.swapaxes(1, 2)
         matrix = -(self.root.T @ (transposed @ rooted) @ self.root)
-        np.einsum("gii->gi", matrix)[:] += diagonal[:, :, 0]
+        np.einsum("gii->gi", matrix)[:] += diagonal
         changes = np.linalg.solve(matrix, right - self.root.T @ (transposed @ residuals))
         return changes, terms @ (self.root @ changes)
 
+    def _one_row(
+        self, white: Array, residuals: Array, shares: Array, diagonal: Array, weight: Array | float
+    ) -> tuple[Array, Array]:
+        """The leverage formula."""
+        scaled = white / diagonal
+        leverage, pulled = np.einsum("gk,gk->g", white, scaled)[:, None], scaled @ self._cross
+        pulled *= shares[:, None]
+        gap = weight * (pulled - residuals) / (1 - weight * leverage)
+        changes = gap[:, :, None] * scaled[:, None]
+        changes += (shares[:, None] / diagonal)[:, None] * self._cross.T
+        return changes.swapaxes(1, 2), (pulled + leverage * gap)[:, None]
 
-def _times(blocks: Array, matrix: Array) -> Array:
+
+def times(blocks: Array, matrix: Array) -> Array:
+    """Multiply each of a stack of blocks by one matrix, in a single product."""
     flat = blocks.reshape(-1, blocks.shape[2]) @ matrix
     return flat.reshape(*blocks.shape[:2], -1)
 
 
 def _by_rows(white: Array, residuals: Array, diagonal: Array, right: Array) -> Array:
-    """Solve a system the size of the group, by Woodbury's identity: the leverage formula."""
+    """Solve a system the size of the group, by Woodbury's identity."""
     scaled, right = white.swapaxes(1, 2) / diagonal, right / diagonal
     complement = np.eye(white.shape[1]) - white @ scaled
-    gap = white @ right - residuals
-    if white.shape[1] == 1:
-        return right + scaled * (gap / complement)
-    return right + scaled @ np.linalg.solve(complement, gap)
+    return right + scaled @ np.linalg.solve(complement, white @ right - residuals)

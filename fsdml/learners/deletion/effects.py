@@ -1,8 +1,8 @@
 """What deleting a cluster does to absorbed effects.
 
 One effect, or any that are nested in the clusters, can be swept out and updated in closed form.
-The others are carried as dummies. Sweeping those too is cheaper, and errs by about one over their
-number of levels.
+The others are carried as dummies. Sweeping those too is cheaper, and makes a standard error too
+small by about half of their levels per remaining row.
 """
 
 from __future__ import annotations
@@ -15,8 +15,9 @@ from fsdml._typing import Array
 from fsdml.clusters import Clusters, Grouping
 from fsdml.linalg import weighted
 
-_CHEAP_LEVELS, _CHEAP_CELLS = 60, 2 * 10**8  # dummies that are always carried; rows × dummies²
+_CHEAP_LEVELS, _CHEAP_CELLS = 60, 4 * 10**7  # dummies that are always carried; rows × dummies²
 _MOST_LEVELS, _MOST_CELLS = 3_000, 3 * 10**8  # the most dummies carried; rows × dummies
+_IGNORABLE = 0.025  # levels per remaining row
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Split:
 
 
 def split_effects(effects: Clusters, groups: Grouping, exact: bool) -> Split | None:
-    """Choose the cheapest split that will do. None if it must be exact and none is affordable."""
+    """Choose the cheapest split that will do. None if no such split is affordable."""
     n_rows, by_size = len(groups.codes), tuple(sorted(effects, key=lambda each: -each.count))
     nested = tuple(effect for effect in by_size if effect.is_nested_in(groups))
     others = tuple(effect for effect in by_size if effect not in nested)
@@ -49,13 +50,14 @@ def split_effects(effects: Clusters, groups: Grouping, exact: bool) -> Split | N
     found = next((split for split in splits if split.n_dummies <= cheap), None)
     if found is not None:
         return found
-    if exact:
-        best = min(splits, key=lambda split: split.n_dummies)
-        return best if best.n_dummies <= min(_MOST_LEVELS, _MOST_CELLS / n_rows) else None
     n_swept = len(by_size)
     while n_swept > 2 and sum(each.count for each in by_size[n_swept - 1 :]) <= _CHEAP_LEVELS:
         n_swept -= 1
-    return Split(by_size[:n_swept], by_size[n_swept:], exact=False)
+    ignored = sum(each.count for each in by_size[1:n_swept])
+    if not exact and ignored <= _IGNORABLE * (n_rows - by_size[0].count):
+        return Split(by_size[:n_swept], by_size[n_swept:], exact=False)
+    best = min(splits, key=lambda split: split.n_dummies)
+    return best if best.n_dummies <= min(_MOST_LEVELS, _MOST_CELLS / n_rows) else None
 
 
 def stretched(

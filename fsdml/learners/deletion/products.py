@@ -12,7 +12,7 @@ from fsdml._typing import Array, Codes
 from fsdml.clusters import Clusters, Grouping
 from fsdml.learners.absorb import absorb_and_clear
 from fsdml.learners.deletion.batches import batches
-from fsdml.learners.deletion.downdate import Downdate
+from fsdml.learners.deletion.downdate import Downdate, times
 from fsdml.learners.deletion.effects import Split, split_effects, stretched
 from fsdml.learners.gram import Terms, gather
 from fsdml.learners.rules import Rule
@@ -159,7 +159,7 @@ class _Problem:
         half = np.zeros((len(changes[self._parts[0]]), *self._squares.shape))
         for part, change in changes.items():
             own, rows = np.array(part.regression.targets), change.swapaxes(1, 2)
-            half[:, own] -= rows @ part.loadings[:, self._first :]
+            half[:, own] -= times(rows, part.loadings[:, self._first :])
             half[:, own[:, None], own] += rows * (1 - part.downdate.penalised) @ change / 2
         for (a, b), overlap in self._overlaps.items():
             where = np.array(a.regression.targets)[:, None], b.regression.targets

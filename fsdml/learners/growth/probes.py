@@ -87,7 +87,10 @@ def mixing(gram: Array, leads: Array) -> Array:
     Symmetric roots keep the result free of the probes' order and units.
     """
     mix = np.diag(1 / diagonal_scale(gram))
-    if leads.any() and not leads.all():
+    if leads.sum() == 1:
+        (k,) = np.flatnonzero(leads)
+        mix[~leads, k] = -(mix[~leads] @ gram[k]) * mix[k, k] ** 2
+    elif leads.any() and not leads.all():
         slopes = solve_psd(gram[leads][:, leads], gram[leads] @ mix[~leads].T)
         mix[np.ix_(~leads, leads)] = -slopes.T
     for kind in (leads, ~leads):

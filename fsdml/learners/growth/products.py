@@ -28,22 +28,26 @@ class Products:
     """Holds the atoms: each variable itself, and centred steps at a few of its quantiles."""
 
     def __init__(self, field: Field) -> None:
-        self._field, self.atoms, rows = field, [], []
+        self._field, rows = field, []
+        self._atoms: list[tuple[int, float | None]] = []  # a variable, and any cut
         for j, gaps in enumerate(field.gaps):
             chosen = gaps.nearest(_SHARES)
-            self.atoms += [Factor.of("step", j, cut) for cut in gaps.cuts[chosen].tolist()]
-            rows.append(
-                np.float32(gaps.shares[chosen, None]) - (field.x[j] < gaps.cuts[chosen, None])
-            )
+            cuts, shares = gaps.cuts[chosen], gaps.shares[chosen].astype(np.float32)
+            self._atoms += [(j, cut) for cut in cuts.tolist()]
+            rows.append(shares[:, None] - (field.x[j] < cuts[:, None]))
             if not field.is_binary(j):
-                self.atoms.append(Factor.of("linear", j))
+                self._atoms.append((j, None))
                 rows.append(field.clipped[j, None])
         self._values = np.vstack(rows)
         self._squares = self._values**2
-        self._owner = np.array([atom.variables[0] for atom in self.atoms])
+        self._owner = np.array([variable for variable, _ in self._atoms])
         self._orders, self._precisions = _jump_precisions(field)
         self._kept = {space: self._kept_shares(space) for space in field.spaces}
         self._pair_sizes = {space: self._sizes_of_pairs(space) for space in field.spaces}
+
+    def _sides(self, atom: int) -> list[Factor]:
+        j, cut = self._atoms[atom]
+        return [Factor.of("linear", j)] if cut is None else Factor.of("step", j, cut).sides()
 
     def _kept_shares(self, space: Workspace) -> Array:
         """Guess how much of each product of two variables outlasts the sweeps."""
@@ -58,7 +62,7 @@ class Products:
         if space.weights is not None:
             rooted = rooted * np.float32(np.sqrt(space.weights))
         sizes = (rooted @ rooted.T + 1) * self._kept[space][self._owner][:, self._owner]
-        is_linear = np.array([atom.shape == "linear" for atom in self.atoms])
+        is_linear = np.array([cut is None for _, cut in self._atoms])
         allowed = (self._owner[:, None] < self._owner) | np.diag(is_linear)
         return np.where(allowed, _CORNER * sizes, np.inf)
 
@@ -84,7 +88,7 @@ class Products:
         for _ in range(count):
             a, b = divmod(int(scores.argmax()), len(scores))
             if scores[a, b] > 0:
-                sides = itertools.product(self.atoms[a].sides(), self.atoms[b].sides())
+                sides = itertools.product(self._sides(a), self._sides(b))
                 found += [(scores[a, b], term) for term in sides]
             scores[np.outer(self._owner == self._owner[a], self._owner == self._owner[b])] = 0
         return found
@@ -95,16 +99,16 @@ class Products:
         if not parents:
             return []
         values = self._field.values(parents).astype(np.float32)
-        scores = np.zeros((len(parents), len(self.atoms)))
+        scores = np.zeros((len(parents), len(self._atoms)))
         for space in self._field.spaces:
             squares = values**2 if space.weights is None else values**2 * np.float32(space.weights)
             sizes = squares @ self._squares.T + 1
             scores += sum(((values * pull) @ self._values.T) ** 2 for pull in space.pulls) / sizes
         found: list[Term] = []
         for _ in range(count):
-            parent, atom = divmod(int(scores.argmax()), len(self.atoms))
+            parent, atom = divmod(int(scores.argmax()), len(self._atoms))
             if scores[parent, atom] > 0:
-                found += [(*parents[parent], side) for side in self.atoms[atom].sides()]
+                found += [(*parents[parent], side) for side in self._sides(atom)]
             scores[parent, self._owner == self._owner[atom]] = 0
         return found
 

@@ -14,6 +14,7 @@ from fsdml.learners.growth.terms import Term
 from fsdml.learners.growth.workspace import Workspace
 
 _WORTH_A_LOOK = 0.7  # share of the evidence needed that a screen must promise
+_FAINT = 0.4  # the same for a guess that is made through another probe
 
 
 class Screens:
@@ -23,18 +24,31 @@ class Screens:
         self._field, self.products = field, Products(field)
         self._monomials, self._indices = Monomials(field), Indices(field)
 
-    def few(self, margin: float) -> list[Term]:
-        """Propose terms whose evidence might exceed their cost by `margin`. Often none might."""
+    def few(self, margin: float, shared: float) -> list[Term]:
+        """Propose terms whose evidence might exceed their cost by `margin`. Often none might.
+
+        A probe that does not lead offers its best, if a leader's squared t might reach `shared`.
+        """
         terms: list[Term] = []
         for space in self._field.spaces:
-            for probe, seeds in zip(space.probes, self._run(space, 1), strict=True):
+            for k, seeds in enumerate(self._run(space, 1)):
                 seeds = [seed for seed in seeds if seed[0] > 2 * _WORTH_A_LOOK * margin]
-                if seeds:
-                    scores, own = np.array([score for score, _ in seeds]), [t for _, t in seeds]
-                    needed = self._field.costs(own) + margin
-                    floor = _WORTH_A_LOOK * needed if probe.leads else needed.clip(scores.max())
-                    terms += [term for term, ok in zip(own, scores >= floor, strict=True) if ok]
+                if not seeds:
+                    continue
+                scores, own = np.array([score for score, _ in seeds]), [term for _, term in seeds]
+                needed, leads = self._field.costs(own) + margin, space.probes[k].leads
+                floor = _WORTH_A_LOOK * needed if leads else needed.clip(scores.max())
+                own = [term for term, ok in zip(own, scores >= floor, strict=True) if ok]
+                if leads or self._in_leaders(space, k, own) * scores.max() > _FAINT * shared:
+                    terms += own
         return terms
+
+    def _in_leaders(self, space: Workspace, k: int, terms: list[Term]) -> float:
+        """Return the terms' largest squared t in a leading probe, over that in probe `k`."""
+        if len(self._field.spaces) > 1:
+            return np.inf  # other weights give other denominators
+        squares = (self._field.values(terms) @ space.pulls.T) ** 2
+        return float((squares[:, self._field.leads] / (squares[:, [k]] + 1e-300)).max(initial=0))
 
     def many(self, known: list[Term]) -> list[Term]:
         """Propose many terms, relatives of the known ones among them."""

@@ -101,7 +101,7 @@ class Search:
 
     def _next(self, terms: list[Term]) -> Term | None:
         field, is_first = self._field, not terms
-        rough = self._screens.few(_FIRST) if is_first else self._screens.many(terms)
+        rough = self._screens.few(_FIRST, _SHARED) if is_first else self._screens.many(terms)
         seeds = list(dict.fromkeys(rough))
         bar = _NEARLY if is_first else _PROMISING
         for judge in (field.gains, lambda some: field.evidence(some)[0]):

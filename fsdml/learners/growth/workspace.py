@@ -23,6 +23,10 @@ _LIGHTER = 0.25  # of the tuned penalty, lest shrinkage of a dictionary term pas
 _NEW = 1e-5  # share of a candidate that the terms in use must leave unexplained
 
 
+def _squares(columns: Array) -> Array:
+    return np.einsum("ij,ij->j", columns, columns)
+
+
 class Groups:
     """Sums within groups, and the removal of a share of each group's weighted mean."""
 
@@ -52,7 +56,7 @@ class Groups:
 
     def treat_as_random(self, residuals: Array, n_rows: int) -> None:
         """Set the shares of random-effects least squares, from an analysis of variance."""
-        total, between = np.einsum("ij,ij->j", residuals, residuals), self.between(residuals)
+        total, between = _squares(residuals), self.between(residuals)
         within = np.maximum(total - between, 1e-9 * total + 1e-300) / max(n_rows - self.count, 1)
         shocks = np.clip((between / within - self.count) / n_rows, 0, _MAX_SHOCK)
         self.share = 1 - 1 / np.sqrt(1 + shocks.mean() * self.mass[:, None])
@@ -84,7 +88,7 @@ class Workspace:
         ridge = _LIGHTER * self.n_rows / mean_weight * rule.ridge[fixed]
         values = values if fixed.sum() == len(values) else values[rule.active[fixed]]
         self._set_basis(values, ridge, sum(e.count for e in sample.effects))
-        self._least_noise = 1e-10 * (self._targets**2).mean(axis=0) + 1e-300
+        self._least_noise = 1e-10 * _squares(self._targets) / sample.n_rows + 1e-300
         self.discount = np.ones(len(probes))
         self.hold(np.empty((0, sample.n_rows)))
 
@@ -129,7 +133,7 @@ class Workspace:
         self._held = np.empty((len(self._targets), 0))
         if len(values):
             columns = self.transform(values)
-            columns /= np.sqrt(np.einsum("ij,ij->j", columns, columns) + 1e-8 * self.n_rows)
+            columns /= np.sqrt(_squares(columns) + 1e-8 * self.n_rows)
             left = self.partial(columns)
             sizes, vectors = np.linalg.eigh(columns.T @ left)
             new = sizes > _NEW / 100
@@ -140,7 +144,7 @@ class Workspace:
             mix = mixing(self.residuals.T @ self.residuals, leads)
             self.residuals = self.residuals @ (mix.T / np.diagonal(mix))
         self.dof = max(self.n_rows - self._used - len(values), 1.0)
-        self.noise = np.maximum((self.residuals**2).sum(axis=0) / self.dof, self._least_noise)
+        self.noise = np.maximum(_squares(self.residuals) / self.dof, self._least_noise)
         self._excess = []
         for groups, used in zip(self._shocked, self._used_between, strict=True):
             held = groups.between(self._held).sum() if len(values) else 0.0
@@ -151,7 +155,7 @@ class Workspace:
 
     def noise_along(self, columns: Array) -> Array:
         """Return each probe's noise along each column: more, if that varies between clusters."""
-        noise, sizes = self.noise, np.einsum("ij,ij->j", columns, columns) + 1e-300
+        noise, sizes = self.noise, _squares(columns) + 1e-300
         for groups, excess in self._excess:
             noise = noise + np.outer(groups.between(columns) / sizes, excess)
         return noise * self.discount
@@ -172,7 +176,7 @@ class Workspace:
 
     def sizes(self, columns: Array) -> Array:
         """Return the diagonal of `products`, with infinity where nothing new is left."""
-        whole = np.einsum("ij,ij->j", columns, columns)
+        whole = _squares(columns)
         left = whole - (np.vstack(self._loadings(columns)) ** 2).sum(axis=0)
         return np.where(left > _NEW * whole + 1e-7 * self.n_rows, left, np.inf)
 
