@@ -19,7 +19,7 @@ result = fsdml.dml(
     f"utility ~ prices | {instruments} + nuis(hpwt + air + mpd + space)",
     data=cars,
     cluster=["clustering_ids", "market_ids"],
-).fit()
+).fit("adaptive")
 
 print(result.summary(), end="\n\n")
 print(result.wald_test("prices = 0"))

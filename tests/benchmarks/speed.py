@@ -17,7 +17,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import CLUSTER, formula, publish
+from common import CLUSTER, ROOT, formula, publish
 from sklearn.linear_model import LassoCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer, scale
@@ -243,6 +243,16 @@ def scaling_rows():
         yield [name, *(f"{big:.2f} s ({big / small:.1f}×)" for small, big in times.values())]
 
 
+def replace_rows(rows):
+    """Update some rows of the published table, and leave the others."""
+    page = ROOT / "docs" / "benchmarks.md"
+    lines = page.read_text(encoding="utf-8").split("\n")
+    for cells in rows:
+        at = next(k for k, line in enumerate(lines) if line.startswith(f"| {cells[0]} | "))
+        lines[at] = f"| {' | '.join(map(str, cells))} |"
+    page.write_text("\n".join(lines), encoding="utf-8")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", type=int)
@@ -252,6 +262,8 @@ def main():
     if options.measure:
         return measure(options.measure)
     rows = [row(number) for number in options.rows or range(1, len(ROWS) + 1)]
+    if options.rows and options.write:
+        replace_rows(rows)
     if not options.rows:
         headers = ["", "Work", "Beside", "Seconds", "Result", "Target", "Peak MB", "Estimate (SE)"]
         publish([*rows, import_row()], headers, "benchmarks.md", "speed", options.write)
