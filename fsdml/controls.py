@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,15 @@ _EFFECT_LEVELS = 10
 
 
 @dataclass(frozen=True, eq=False)
+class Original:
+    """One of the user's columns in its own type, and the controls that it was coded as."""
+
+    name: str
+    values: Any
+    coded: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Controls:
     """Controls, one contiguous column each.
 
@@ -35,6 +45,7 @@ class Controls:
     names: tuple[str, ...]
     rotation: Array | None = None
     dropped: tuple[str, ...] = ()
+    originals: tuple[Original, ...] = ()  # for a pipeline that picks its own columns
 
     @property
     def n_rows(self) -> int:
@@ -116,7 +127,8 @@ class Controls:
         return (self.values.T[:, rows] - self.center[:, None]) / self.scale[:, None]
 
     def take(self, rows: Mask | Codes) -> Controls:
-        return replace(self, values=self.values.T[:, rows].copy().T)
+        originals = tuple(replace(each, values=each.values[rows]) for each in self.originals)
+        return replace(self, values=self.values.T[:, rows].copy().T, originals=originals)
 
     def select(self, columns: Codes) -> Controls:
         names = tuple(self.names[j] for j in columns)

@@ -29,9 +29,23 @@ _LATEX = {
     "∆": r"$\Delta$",
     **{f: f"$_{digit}$" for digit, f in enumerate("₀₁₂₃₄₅₆₇₈₉")},
 }
-for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ":
+for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ":
     _name = unicodedata.name(_letter).split()[-1].lower().replace("lamda", "lambda")
     _LATEX[_letter] = f"$\\{_name.title() if _letter.isupper() else _name}$"
+_LATEX |= {greek: latin for greek, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)}
+_LATEX |= {"ο": "$o$", "ϵ": r"$\epsilon$", "ϕ": r"$\phi$", "µ": r"$\mu$", "ϰ": r"$\kappa$"}
+for _letter, _name in zip("ςϑϖϱ", ("sigma", "theta", "pi", "rho"), strict=True):
+    _LATEX[_letter] = f"$\\var{_name}$"
+_ACCENTS = {
+    "\u0300": "grave",
+    "\u0301": "acute",
+    "\u0302": "hat",
+    "\u0303": "tilde",
+    "\u0304": "bar",
+    "\u0305": "bar",
+    "\u0307": "dot",
+    "\u0308": "ddot",
+}
 
 
 def one_line(text: object) -> str:
@@ -40,8 +54,20 @@ def one_line(text: object) -> str:
 
 
 def latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(character, character) for character in one_line(text))
-    return re.sub(r"-(?=-)", "-{}", escaped)
+    letters = re.findall(".[\u0300-\u036f]*", one_line(text))
+    return re.sub(r"-(?=-)", "-{}", "".join(map(_latex_letter, letters)))
+
+
+def _latex_letter(letter: str) -> str:
+    """Escape one character. Accents that text fonts lack, as in θ̂, are set in mathematics."""
+    base, *marks = list(unicodedata.normalize("NFD", letter))
+    is_greek = unicodedata.name(base, "").startswith("GREEK")
+    if letter in _LATEX or not marks or not (is_greek or len(letter) > 1) or not base.isalpha():
+        return "".join(_LATEX.get(each, each) for each in letter)
+    symbol = _LATEX.get(base, base).strip("$")
+    for mark in marks:
+        symbol = f"\\{_ACCENTS[mark]}{{{symbol}}}" if mark in _ACCENTS else symbol
+    return f"${symbol}$"
 
 
 def latex_number(text: str) -> str:

@@ -70,7 +70,7 @@ class Rows:
     eta: dict[str, Array]
     observed: dict[str, Array]  # each learned target, NaN outside its training subset
     predicted: dict[str, Array]  # its prediction, on the same scale
-    loadings: Array | None = None  # for several parameters, where `linear` cannot give them
+    loadings: Array | None = None  # where neither `leverage` nor `linear` gives them
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import inspect
 import json
 import os
 import time
@@ -53,7 +54,7 @@ def monte_carlo(
         ``design(random_state=seed)`` returns one sample, as those in `fsdml.datasets` do.
     estimators : dict
         From a name to a function of the sample that returns a result with `params` and
-        `conf_int`, such as fsdml's or statsmodels'.
+        `conf_int`, such as fsdml's, statsmodels' or linearmodels'.
     n_samples : int
     truth : float
         The true value of the coefficient.
@@ -152,10 +153,17 @@ def _run_sample(
 def _measure(result: Any, param: str | None, alpha: float) -> _Row:
     params = pd.Series(result.params)
     position = 0 if param is None else params.index.get_loc(param)
-    values = [params.iloc[position], *np.asarray(result.conf_int(alpha))[position]]
+    values = [params.iloc[position], *np.asarray(_intervals(result, alpha))[position]]
     if not np.isfinite(values).all():
         raise ValueError("The estimate or its interval is not finite.")
     return dict(zip(("estimate", "lower", "upper"), map(float, values), strict=True))
+
+
+def _intervals(result: Any, alpha: float) -> Any:
+    """linearmodels takes the confidence level where others take alpha."""
+    takes = inspect.signature(result.conf_int).parameters
+    by_level = "level" in takes and "alpha" not in takes
+    return result.conf_int(level=1 - alpha) if by_level else result.conf_int(alpha)
 
 
 def _summarise(rows: list[_Row], names: list[str], truth: float) -> pd.DataFrame:

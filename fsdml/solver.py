@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from fsdml.moments import LinearMoments, Moments, mean_score
 
 _Function = Callable[[Array], Array]
 _STEP_EFFECT = 1e-3  # a difference step moves the scores by about this share of their size
+_RESTARTS, _SOLVED = 6, 1e-7
 
 
 def score_sizes(scores: Array) -> Array:
@@ -36,9 +37,17 @@ def jacobian(moments: Moments, theta: Array, weights: Array | None) -> Array:
 
 def numerical_jacobian(moments: Moments, theta: Array, weights: Array | None) -> Array:
     """Take fourth-order differences, with steps fitted to each parameter's own scale."""
+    return np.column_stack([-mean_score(each, weights) for each in _differences(moments, theta)])
+
+
+def row_derivatives(moments: Moments, theta: Array) -> Array:
+    """Return ∂ψ/∂θ by parameter, row and moment."""
+    return np.array(list(_differences(moments, theta)))
+
+
+def _differences(moments: Moments, theta: Array) -> Iterator[Array]:
     base = moments.scores(theta)
     lower, upper = moments.bounds or (np.full(len(theta), -np.inf), np.full(len(theta), np.inf))
-    columns = []
     for j, unit in enumerate(np.eye(len(theta))):
         below, above = theta[j] - lower[j], upper[j] - theta[j]
         inward = 1 if above >= below else -1
@@ -48,8 +57,7 @@ def numerical_jacobian(moments: Moments, theta: Array, weights: Array | None) ->
         else:
             stencil, step = {0: -25, 1: 48, 2: -36, 3: 16, 4: -3}, inward * step
         total = sum(c * moments.scores(theta + k * step * unit) for k, c in stencil.items())
-        columns.append(-mean_score(np.asarray(total), weights) / (12 * step))
-    return np.column_stack(columns)
+        yield np.asarray(total) / (12 * step)
 
 
 def _step(moments: Moments, theta: Array, direction: Array, base: Array, room: float) -> float:
@@ -72,6 +80,30 @@ def minimise(moments: Moments, weights: Array | None, root: Array, start: Array)
     if isinstance(moments, LinearMoments):
         at_zero = mean_score(moments.z * moments.y[:, None], weights)
         return least_squares(root.T @ moments.jacobian(start, weights), root.T @ at_zero)
+    theta, finished = _search(moments, weights, root, start, np.inf)
+    for _ in range(_RESTARTS):  # far from the root, the first scales can be wrong by many digits
+        if finished and _gap(moments, weights, root, theta) < _SOLVED:
+            break
+        previous, (theta, finished) = theta, _search(moments, weights, root, theta, 1.0)
+        if finished and np.allclose(theta, previous, rtol=1e-10, atol=0):
+            break
+    if not finished:
+        raise not_converged(theta)
+    return theta
+
+
+def _gap(moments: Moments, weights: Array | None, root: Array, theta: Array) -> float:
+    """Return how far a Gauss-Newton step would move the moments, relative to the scores' size."""
+    scores = moments.scores(theta)
+    rooted = root.T / np.abs(root.T * score_sizes(scores)).max()
+    slope = rooted @ jacobian(moments, theta, weights)
+    return float(np.linalg.norm(slope @ least_squares(slope, rooted @ mean_score(scores, weights))))
+
+
+def _search(
+    moments: Moments, weights: Array | None, root: Array, start: Array, reach: float
+) -> tuple[Array, bool]:
+    """Search once, with first steps of at most `reach` times one or the start's size."""
     from scipy.optimize import least_squares as search
 
     root = root / np.abs(root.T * score_sizes(moments.scores(start))).max()
@@ -84,7 +116,7 @@ def minimise(moments: Moments, weights: Array | None, root: Array, start: Array)
 
     # The search runs in steps from the start, scaled so that each moves the moments equally.
     lengths = np.linalg.norm(slope(start), axis=0)
-    unit = 1 / np.where(lengths > 0, lengths, 1.0)
+    unit = np.minimum(1 / np.where(lengths > 0, lengths, 1.0), reach * np.maximum(abs(start), 1))
     lower, upper = moments.bounds or (-np.inf, np.inf)
     with np.errstate(all="ignore"):
         found = search(
@@ -98,9 +130,9 @@ def minimise(moments: Moments, weights: Array | None, root: Array, start: Array)
             max_nfev=500,
         )
     theta = start + unit * (found.x - 1)
-    if not found.success:
-        raise not_converged(theta)
-    return _polish(theta, residual, slope, lower, upper)
+    return (
+        (_polish(theta, residual, slope, lower, upper), True) if found.success else (theta, False)
+    )
 
 
 def _polish(theta: Array, residual: _Function, slope: _Function, lower: Any, upper: Any) -> Array:

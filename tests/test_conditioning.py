@@ -4,6 +4,8 @@ import statsmodels.api as sm
 from helpers import double_sum, fit, model, ols
 from numpy.testing import assert_allclose
 
+import fsdml
+
 
 def svd_solution(y, columns):
     """Least squares by SVD on standardised columns, with the rows that make up each estimate."""
@@ -64,3 +66,12 @@ def test_longley():
         assert_allclose(
             ols(data, f"TOTEMP ~ {name} + nuis(.)", cluster=None).params, expected, rtol=1e-8
         )
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-6, 1e10, 1e13])
+def test_a_root_far_from_the_start_is_found(df, scale):
+    def score(theta, data, eta):
+        return scale * data["pop"] - np.exp(theta[0])
+
+    result = fsdml.MomentModel(score, df, nuisances={}, start=[0.0]).fit()
+    assert result.params.iloc[0] == pytest.approx(np.log(scale * df["pop"].mean()), abs=1e-8)

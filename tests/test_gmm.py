@@ -146,3 +146,15 @@ def test_an_exact_fit_gives_a_warning(df):
 def test_exogenous_columns_are_recognised_by_value(df):
     result = fsdml.DML(df.y, np.c_[df.d, df.w], np.c_[df.z, df.w], df.x1, cluster=df[CLUSTER]).fit()
     assert_allclose(result.first_stage(), fit(df, "y ~ d + w | z + w + nuis(x1)").first_stage())
+
+
+def test_raw_cgm_errors_can_be_had_from_an_indefinite_matrix(df):
+    data = df.assign(**{f"n{j}": np.random.default_rng(j).normal(size=len(df)) for j in range(6)})
+    names = ["d", *(f"n{j}" for j in range(6))]
+    built = model(data, f"y ~ {' + '.join(names)}")
+    with pytest.warns(fsdml.FsdmlWarning, match="'cgm-raw' keeps"):
+        assert built.fit("cgm").cov_type == "psd"
+    with pytest.warns(fsdml.FsdmlWarning, match="replication only"):
+        raw = built.fit("cgm-raw")
+    y, x, _ = residualised(data.assign(one=1), names, names, ["one"])
+    assert_allclose(raw.cov_params(), literal_gmm(y, x, x, data[CLUSTER], "cgm", 1)[1], rtol=1e-8)

@@ -1,4 +1,6 @@
 import functools
+import subprocess
+import sys
 
 import joblib
 import pandas as pd
@@ -56,3 +58,17 @@ def test_progress_shows_only_for_slow_work(df, capsys, monkeypatch):
     monkeypatch.setattr(parallel, "QUIET_SECONDS", -1)
     model(df).fit(cross_fit=2)
     assert "Cross-fitting" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork their workers")
+def test_forked_workers_absorb_effects_without_hanging():
+    code = """
+import joblib, numpy as np, fsdml
+data = fsdml.datasets.make_pliv((11, 10), n_rows=300, random_state=0).eval("y = abs(y)")
+def errors(n_jobs):
+    formula, options = "y ~ x1 + fe(firm + market)", {"score": "poisson", "n_jobs": n_jobs}
+    return fsdml.dml(formula, data, cluster="firm", **options).fit("jackknife").bse
+with joblib.parallel_config(backend="multiprocessing"):
+    assert np.allclose(errors(1), errors(2), rtol=1e-8)
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0

@@ -94,6 +94,10 @@ def _check_inside(block: str, inside: str) -> None:
     if not inside:
         raise FormulaError(f"{block}() is empty. List its terms, or leave it out.")
     _refuse_blocks(inside)
+    if block == "fe" and len(pieces := split(inside, "^")) > 1 and not pieces[1][1][:1].isdigit():
+        raise FormulaError(
+            f"To interact fixed effects write a colon: fe({shown(inside.replace('^', ':'))[1:-1]})."
+        )
     if len(split(inside, ",|~")) > 1:
         raise FormulaError(f"Separate the terms of {block}() with +, not as in {shown(inside)}.")
 

@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.clusters import Grouping
 from fsdml.controls import Controls, screen_controls
 from fsdml.design import Block, Design
-from fsdml.errors import DataError, FormulaError, IdentificationError, Note, listing
+from fsdml.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    Note,
+    counted,
+    listing,
+    warning,
+)
 from fsdml.formula import slips
 from fsdml.formula.blocks import Summands, split_formula
-from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
+from fsdml.formula.factors import (
+    Evaluator,
+    declared_categorical,
+    functions_called,
+    names_a_contrast,
+)
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.sample import Provenance, Selection
@@ -76,12 +89,11 @@ def refuse_overlap(
     role: str, terms: Sequence[Term], controls: Sequence[Term], evaluator: Evaluator
 ) -> None:
     """Refuse controls that are built from the variable they are meant to predict."""
-    current = [f for f in factors_of(controls) if not functions_called(f) & {"lag", "shift"}]
-    control_inputs = {name for factor in current for name in evaluator.inputs(factor)}
     control_set = set(controls)
     for term in terms:
         inputs = inputs_of([term], evaluator)
-        if term in control_set or (len(inputs) == 1 and inputs <= control_inputs):
+        reading = (_reads(factor, min(inputs), evaluator) for factor in factors_of(controls))
+        if term in control_set or (len(inputs) == 1 and any(reading)):
             raise IdentificationError(
                 f"The {role} {term.label!r} is also among the controls in nuis(), which would "
                 "explain it away. Remove it there. A group mean of it is a valid "
@@ -89,9 +101,21 @@ def refuse_overlap(
             )
 
 
-def screened(block: Block, notes: list[Note]) -> Controls:
-    """Drop redundant controls, with a note."""
+def _reads(factor: Factor, name: str, evaluator: Evaluator) -> bool:
+    """Say whether a factor is built from a column's value in the same row. A lag is not."""
+    if name not in evaluator.inputs(factor):
+        return False
+    if evaluator.is_plain(factor):
+        return True
+    is_lag = functions_called(factor) & {"lag", "shift", "panel_lag"}
+    return not is_lag and evaluator.behaviour(factor).reads_own_row(name)
+
+
+def screened(source: Materialiser, terms: Sequence[Term], notes: list[Note]) -> Controls:
+    """Build the controls, and drop redundant ones with a note."""
+    block = source.block(terms)
     controls = screen_controls(block.values, block.names)
+    controls = replace(controls, originals=source.originals(terms, block))
     if controls.dropped:
         notes.append(Note(f"Constant or collinear controls dropped: {listing(controls.dropped)}."))
     return controls
@@ -108,9 +132,14 @@ def single_column(block: Block, role: str) -> Block:
 
 
 def build_design(
-    spec: Specification, cluster: Any, weights: Any, missing: str, drop_zero_groups: bool
+    spec: Specification,
+    cluster: Any,
+    weights: Any,
+    missing: str,
+    drop_zero_groups: bool,
+    separated: Callable[[Design], Mask | None],
 ) -> tuple[Design, Provenance]:
-    """Clean the sample and materialise every block on it."""
+    """Clean the sample and materialise every block on it. `separated` marks rows to leave out."""
     rows = Selection(spec.evaluator, cluster, weights, missing)
     modelled = [*spec.outcome, *spec.treatments, *(spec.instruments or [])]
     controls = control_terms(spec.controls, [*modelled, *spec.effects], rows)
@@ -121,17 +150,40 @@ def build_design(
         source = rows.materialise(factors)
         outcome = single_column(source.block(spec.outcome), "outcome")
         effects = rows.effects(spec.effects)
-        counts = outcome.values[:, 0] if drop_zero_groups else None
-        if not _drop_uninformative(rows, effects, counts):
-            break
-    treatments = _modelled(source, spec.treatments, controls, "treatment")
-    instruments = None
+        if _drop_uninformative(rows, effects, outcome.values[:, 0] if drop_zero_groups else None):
+            continue
+        design, provenance = _assemble(spec, controls, rows, source, outcome, effects)
+        lost = separated(design)
+        if lost is None or not rows.drop(lost, "separated"):
+            return design, provenance
+        text = (
+            f"Separation: the controls or fixed effects predict {outcome.names[0]!r} perfectly in "
+            f"{counted(int(lost.sum()), 'row')}, which carry no information and were dropped. To "
+            "keep them, coarsen the controls."
+        )
+        rows.notes.append(warning(text))
+
+
+def _assemble(
+    spec: Specification,
+    controls: Sequence[Term],
+    rows: Selection,
+    source: Materialiser,
+    outcome: Block,
+    effects: tuple[Grouping, ...],
+) -> tuple[Design, Provenance]:
+    modelled = [*spec.treatments, *(spec.instruments or [])]
+    given = [*controls, *_absorbed_margins(modelled, source, effects)]
+    treatments, instruments = _modelled(source, spec.treatments, given, "treatment"), None
     if spec.instruments is not None:
-        instruments = _modelled(source, spec.instruments, controls, "instrument")
+        instruments = _modelled(source, spec.instruments, given, "instrument")
         instruments = _name_exogenous(instruments, treatments)
         excluded = [term for term in spec.instruments if term not in spec.treatments]
-        rows.notes += slips.effects_as_instruments(excluded, instruments, rows.cluster_columns)
-    features = screened(source.block(controls), rows.notes)
+        is_bare = not (controls or effects)
+        rows.notes += slips.effects_as_instruments(
+            excluded, instruments, rows.cluster_columns, is_bare
+        )
+    features = screened(source, controls, rows.notes)
     rows.notes += source.notes
     for block in (outcome, treatments):
         rows.notes += slips.disguised_copies(block, features)
@@ -139,6 +191,23 @@ def build_design(
     clusters = order_by_data(sample.clusters, features, [*outcome.values.T, *treatments.values.T])
     sample = replace(sample, clusters=clusters)
     return Design(outcome, treatments, instruments, features, sample), provenance
+
+
+def _absorbed_margins(
+    terms: Sequence[Term], source: Materialiser, effects: Sequence[Grouping]
+) -> list[Term]:
+    """Where the effects absorb `a` in a:C(b, contrast), the contrast's base level must leave."""
+    margins = []
+    for term in (term for term in terms if len(term.factors) > 1):
+        for factor in filter(names_a_contrast, term.factors):
+            rest = Term(tuple(other for other in term.factors if other != factor))
+            values = source.block([rest]).values
+            if any(
+                np.allclose((e.sums(values) / e.sizes()[:, None])[e.codes], values, 1e-12, 0)
+                for e in effects
+            ):
+                margins.append(rest)
+    return margins
 
 
 def _check_roles(spec: Specification, controls: Sequence[Term]) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import ast
 import builtins
+import contextlib
 import copy
+import warnings
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,18 +17,32 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from fsdml._borrowed import unwrapped
 from fsdml._typing import Codes, Mask
-from fsdml.errors import FormulaError, did_you_mean, user_frame
+from fsdml.errors import DataError, FormulaError, did_you_mean, user_frame
+from fsdml.formula.behaviour import Behaviour
 from fsdml.formula.columns import as_labels, as_numbers, missing_rows, numbers_as_text
 from fsdml.formula.lexing import as_written, column_name
+from fsdml.formula.operands import (
+    ARITHMETIC,
+    SafeArithmetic,
+    arithmetic,
+    as_float,
+    is_degraded,
+    one_value_per_row,
+    own_type,
+)
+from fsdml.formula.panel import panel_lag
 from fsdml.formula.table import Table, align
 from fsdml.formula.terms import Factor
 
-# These look at neighbouring rows or at missing values, so they must see the rows before any drop.
-_BY_ORDER = {"lag", "shift", "diff", "pct_change", "rolling", "cumsum", "ffill", "bfill"}
-_ON_MISSING = {"fillna", "interpolate", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
-_WHOLE_COLUMN = _BY_ORDER | _ON_MISSING
-_EXACT_TYPES = (ast.BitAnd, ast.BitOr, ast.Invert, ast.Subscript)
+# A term that calls one of these sees every row even where its data would not show the need, as in
+# x.fillna(0) == 1. Any other term is judged by how it behaves.
+_WHOLE_COLUMN = {
+    *("panel_lag", "lag", "shift", "diff", "pct_change", "rolling", "cumsum", "ffill", "bfill"),
+    *("fillna", "interpolate", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"),
+}
+_FUNCTIONS = {**TRANSFORMS, "panel_lag": panel_lag}
 _CALLED = "_fsdml_call_"
 
 
@@ -64,15 +80,19 @@ def declared_categorical(factor: Factor) -> str | None:
     return None
 
 
+def names_a_contrast(factor: Factor) -> bool:
+    """Say whether a factor is ``C(name, contrast)``."""
+    call: Any = factor.tree.body if declared_categorical(factor) else None
+    return call is not None and (
+        len(call.args) > 1 or any(k.arg == "contrasts" for k in call.keywords)
+    )
+
+
 def functions_called(factor: Factor) -> set[str]:
     """Name the functions and methods that a factor calls."""
     nodes = ast.walk(factor.tree) if factor.code else ()
     calls = (node.func for node in nodes if isinstance(node, ast.Call))
     return {getattr(call, "attr", getattr(call, "id", "")) for call in calls}
-
-
-def _needs_whole_column(factor: Factor) -> bool:
-    return bool(functions_called(factor) & _WHOLE_COLUMN)
 
 
 class Evaluator:
@@ -82,6 +102,8 @@ class Evaluator:
         self.table = table
         self._namespace = namespace
         self._columns: dict[str, pd.Series] = {}
+        self._behaviours: dict[Factor, Behaviour] = {}
+        self._whole: dict[Factor, set[str] | None] = {}
 
     def inputs(self, factor: Factor) -> list[str]:
         """Name the columns that a factor reads. An outside array counts as a column."""
@@ -92,18 +114,70 @@ class Evaluator:
         return [name for name in names if self._is_column(name)]
 
     def missing(self, factor: Factor) -> dict[str, Mask]:
-        """Mark the rows at which each of the factor's inputs is missing."""
-        if _needs_whole_column(factor):
-            return {factor.label: missing_rows(self._whole_column(factor))}
-        return {name: missing_rows(self._column(name)) for name in self.inputs(factor)}
+        """Mark the rows that lack an input, or the value itself where that sees every row."""
+        excused, found = self._excused(factor), {}
+        if excused is not None:
+            value = self._run(factor, None)
+            is_column = type(value) is pd.Series
+            found[factor.label] = (
+                missing_rows(value) if is_column else self.behaviour(factor).undefined
+            )
+        needed = [name for name in self.inputs(factor) if name not in (excused or ())]
+        return found | {name: missing_rows(self._column(name)) for name in needed}
 
     def evaluate(self, factor: Factor, rows: Codes | None) -> Any:
         """Return a Series, or formulaic's own object for categoricals and spline bases."""
         if factor.code is None:
             return subset(self._column(factor.label), rows)
-        if _needs_whole_column(factor):
-            return subset(self._whole_column(factor), rows)
-        return self._run(factor, rows)
+        if rows is None or self._excused(factor) is None:
+            return self._run(factor, rows)
+        value = self._run(factor, None)
+        if isinstance(value, FactorValues | dict):
+            raise FormulaError(
+                f"{factor.label!r} depends on row order or on missing values, and expands to "
+                "several columns. Compute its inner part as a column first."
+            )
+        return value[rows] if isinstance(value, np.ndarray) else subset(value, rows)
+
+    def behaviour(self, factor: Factor) -> Behaviour:
+        """Return trials of a factor that is code."""
+        if factor not in self._behaviours:
+            columns = {name: self._column(name) for name in self.inputs(factor)}
+
+            def run(rows: Codes | None, replaced: Mapping[str, pd.Series]) -> Any:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # the user's code, on data that are not theirs
+                    return unwrapped(self._run(factor, rows, replaced))
+
+            self._behaviours[factor] = Behaviour(run, columns, self.table.n_rows)
+        return self._behaviours[factor]
+
+    def is_plain(self, factor: Factor) -> bool:
+        """Say whether a factor calls only functions that are known to ignore order and gaps."""
+        nodes = ast.walk(factor.tree) if factor.code else ()
+        return all(self._is_plain_function(n.func) for n in nodes if isinstance(n, ast.Call))
+
+    def _is_plain_function(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.Name):
+            own = not callable(self._namespace.get(node.id))
+            return own and node.id in TRANSFORMS and node.id not in _WHOLE_COLUMN
+        module, name = getattr(getattr(node, "value", None), "id", None), getattr(node, "attr", "")
+        function = getattr(np, name, None) if module == "np" else None
+        return module == "contr" or (isinstance(function, np.ufunc) and _propagates(function))
+
+    def _excused(self, factor: Factor) -> set[str] | None:
+        """If a factor must see every row, name the inputs that may be missing. Otherwise None."""
+        if factor not in self._whole:
+            self._whole[factor] = None if self.is_plain(factor) else self._judge(factor)
+        return self._whole[factor]
+
+    def _judge(self, factor: Factor) -> set[str] | None:
+        inputs, behaviour = set(self.inputs(factor)), self.behaviour(factor)
+        if functions_called(factor) & _WHOLE_COLUMN or behaviour.depends_on_order:
+            return inputs
+        if inputs and behaviour.looks_up_other_rows():
+            return inputs
+        return set(filter(behaviour.handles_missing, inputs)) or None
 
     def _is_column(self, name: str) -> bool:
         if self.table.find(name) is not None:
@@ -113,7 +187,7 @@ class Evaluator:
             listed = isinstance(value, list) and len(value) == self.table.n_rows
             shaped = getattr(value, "shape", None) == (self.table.n_rows,)
             return listed or shaped or isinstance(value, pd.Series)
-        if name in TRANSFORMS or hasattr(builtins, name):
+        if name in _FUNCTIONS or hasattr(builtins, name):
             return False
         raise self.table.unknown(name)
 
@@ -127,48 +201,65 @@ class Evaluator:
                 self._columns[name] = self.table.column(name)
         return self._columns[name]
 
-    def _whole_column(self, factor: Factor) -> pd.Series:
-        value = self._run(factor, None)
-        if not isinstance(value, pd.Series) or isinstance(value, FactorValues):
-            raise FormulaError(
-                f"{factor.label!r} depends on row order or on missing values, and expands to "
-                "several columns. Compute its inner part as a column first."
-            )
+    def _run(
+        self, factor: Factor, rows: Codes | None, replaced: Mapping[str, pd.Series] = {}
+    ) -> Any:
+        """Evaluate on the columns' own types and index. Floats stand in where those fail."""
+        names = self.inputs(factor)
+        columns = {name: subset(replaced.get(name, self._column(name)), rows) for name in names}
+        index = self.table.index if rows is None else self.table.index[rows]
+        numbered = pd.RangeIndex(len(index))
+        if any(isinstance(each.dtype, pd.Float64Dtype) for each in replaced.values()):
+            return self._attempt(factor, columns, pd.Series.copy, index)  # a trial of pandas' NA
+        try:
+            value = self._attempt(factor, columns, own_type, index)
+        except FormulaError as error:
+            try:
+                return self._attempt(factor, columns, as_float, numbered)
+            except FormulaError:
+                raise error from error.__cause__
+        if functions_called(factor) - {"I", "C"} and any(
+            c.dtype.kind in "iub" for c in columns.values()
+        ):
+            with contextlib.suppress(ValueError):
+                floated = self._attempt(factor, columns, as_float, index)
+                return floated if is_degraded(unwrapped(value), unwrapped(floated)) else value
         return value
 
-    def _run(self, factor: Factor, rows: Codes | None) -> Any:
-        tree, scope = self._scope(factor, rows)
+    def _attempt(
+        self,
+        factor: Factor,
+        columns: Mapping[str, pd.Series],
+        convert: Callable[[pd.Series], pd.Series],
+        index: pd.Index,
+    ) -> Any:
+        level = column_name(declared_categorical(factor) or "")
+        operands = {n: (as_labels if n == level else convert)(c) for n, c in columns.items()}
+        tree, scope = self._scope(factor, {n: c.set_axis(index) for n, c in operands.items()})
         try:
             with np.errstate(all="ignore"):  # infinite and undefined values are counted later
                 value = stateful_eval(ast.unparse(tree), scope, {}, {}, None)
         except Exception as error:
             raise self._explain(factor, error) from error
-        n_rows = self.table.n_rows if rows is None else len(rows)
         if isinstance(factor.tree.body, ast.Constant):
-            value = np.full(n_rows, value)
-        return _one_value_per_row(factor, value, n_rows)
+            value = np.full(len(index), value)
+        return one_value_per_row(factor.label, value, index)
 
-    def _scope(self, factor: Factor, rows: Codes | None) -> tuple[ast.AST, dict[str, Any]]:
-        outer = ChainMap(self._namespace, TRANSFORMS, vars(builtins))  # type: ignore[arg-type]
-        tree, scope = copy.deepcopy(factor.tree), {}
-        exact = any(isinstance(node, _EXACT_TYPES) for node in ast.walk(tree))
-        for identifier in _variables(tree):
-            name = column_name(identifier)
-            if not self._is_column(name):
-                scope[identifier] = outer[name]
-                continue
-            column = subset(self._column(name), rows)
-            as_level = identifier == declared_categorical(factor)
-            scope[identifier] = as_labels(column) if as_level else _operand(column, exact)
+    def _scope(
+        self, factor: Factor, operands: Mapping[str, pd.Series]
+    ) -> tuple[ast.AST, dict[str, Any]]:
+        outer = ChainMap(operands, self._namespace, _FUNCTIONS, vars(builtins))  # type: ignore[arg-type]
+        tree = copy.deepcopy(factor.tree)
+        scope = {identifier: outer[column_name(identifier)] for identifier in _variables(tree)}
         modules = {id(n.value) for n in ast.walk(tree) if isinstance(n, ast.Attribute)}
         for node in _callees(tree):
             function = TRANSFORMS[node.id] if id(node) in modules else self._function(node.id)
             node.id = _CALLED + node.id
             scope[node.id] = function
-        return tree, scope
+        return SafeArithmetic().visit(tree), scope | {ARITHMETIC: arithmetic}
 
     def _function(self, name: str) -> Any:
-        for scope in (self._namespace, TRANSFORMS, vars(builtins)):
+        for scope in (self._namespace, _FUNCTIONS, vars(builtins)):
             if callable(scope.get(name)):
                 return scope[name]
         if name == "offset":
@@ -178,11 +269,13 @@ class Evaluator:
             )
         raise FormulaError(
             f"The formula calls {as_written(name)}(), which is not a known function."
-            f"{did_you_mean(name, ['nuis', 'fe', *TRANSFORMS])} Controls go in nuis(...), fixed "
+            f"{did_you_mean(name, ['nuis', 'fe', *_FUNCTIONS])} Controls go in nuis(...), fixed "
             "effects in fe(...), and your own functions must be defined where you build the model."
         )
 
     def _explain(self, factor: Factor, error: Exception) -> Exception:
+        if isinstance(error, DataError):
+            return error
         for name in self.inputs(factor):
             column = self._column(name)
             if as_numbers(column) is None and (problem := numbers_as_text(name, column)):
@@ -197,34 +290,9 @@ def subset(column: pd.Series, rows: Codes | None) -> pd.Series:
     return column if rows is None else column.iloc[rows].reset_index(drop=True)
 
 
-def _operand(column: pd.Series, exact: bool) -> pd.Series:
-    """Copy a column for Python code. Floats cannot overflow; masks and subscripts stay exact."""
-    values = as_numbers(column)
-    if values is None:
-        return column.copy()
-    if exact and not np.isnan(values).any():
-        kind = pd.api.types.infer_dtype(column)
-        if kind in ("boolean", "integer"):
-            return column.astype(bool if kind == "boolean" else np.int64)
-    return pd.Series(values, name=column.name, copy=True)
-
-
-def _one_value_per_row(factor: Factor, value: Any, n_rows: int) -> Any:
-    plain = getattr(value, "__wrapped__", value) if isinstance(value, FactorValues) else value
-    parts = plain.values() if isinstance(plain, dict) else [plain]
-    shaped = all(isinstance(part, list) or getattr(part, "ndim", 0) in (1, 2) for part in parts)
-    if not shaped or any(len(part) != n_rows for part in parts):
-        raise FormulaError(
-            f"{factor.label!r} does not give one value for each of the {n_rows:,} rows in use. "
-            "Compute it as a column of the data first."
-        )
-    if isinstance(plain, pd.Series | pd.DataFrame) and not plain.index.equals(
-        pd.RangeIndex(n_rows)
-    ):
-        raise FormulaError(
-            f"{factor.label!r} returns its rows with another index, so they may be in another "
-            "order. Compute it as a column of the data first."
-        )
-    if isinstance(value, FactorValues | dict) or getattr(value, "ndim", 1) == 2:
-        return value
-    return pd.Series(value)
+def _propagates(function: np.ufunc) -> bool:
+    """Say whether one of NumPy's pointwise functions keeps a missing first argument missing."""
+    try:
+        return bool(np.isnan(function(np.nan, *[1.0] * (function.nin - 1))).all())
+    except (TypeError, ValueError):
+        return False

@@ -7,17 +7,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.parser import types as parsed
 
+from fsdml._borrowed import formula_in_order, is_declared_categorical, unwrapped
 from fsdml._typing import Array, Codes, Mask
+from fsdml.controls import Original
 from fsdml.design import Block
 from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.formula.columns import as_labels, as_numbers, label_warnings, numbers_as_text
-from fsdml.formula.factors import Evaluator
+from fsdml.formula.factors import Evaluator, declared_categorical
+from fsdml.formula.lexing import column_name
+from fsdml.formula.operands import own_type
 from fsdml.formula.terms import Factor, Term
 
 MAX_COLUMNS = 5_000  # from one term
@@ -62,6 +65,26 @@ class Materialiser:
         values = np.array(columns, dtype=float).reshape(len(columns), self._n_rows).T
         return Block(values, tuple(names), tuple(owners))
 
+    def originals(self, terms: Sequence[Term], block: Block) -> tuple[Original, ...]:
+        """Return the columns behind the terms that are one column, where those are not floats."""
+        found = []
+        for factor in (term.factors[0] for term in terms if len(term.factors) == 1):
+            name = (
+                factor.label
+                if factor.code is None
+                else column_name(declared_categorical(factor) or "")
+            )
+            if name and self._evaluator.inputs(Factor(name)):
+                column = self._evaluator.evaluate(Factor(name), self._rows)
+                if factor.code or column.dtype.kind != "f":
+                    coded = [
+                        n
+                        for n, t in zip(block.names, block.terms, strict=True)
+                        if t == factor.label
+                    ]
+                    found.append(Original(name, own_type(column).array, tuple(coded)))
+        return tuple(found)
+
     def _is_plain(self, factor: Factor) -> bool:
         return type(self._factor(factor).values) is np.ndarray and self._factor(factor).width == 1
 
@@ -83,9 +106,8 @@ class Materialiser:
 
     def _prepare_coded(self, factor: Factor, value: Any) -> _Evaluated:
         """Inspect what C(), poly(), bs() and other many-column transforms return."""
-        plain = value.__wrapped__ if isinstance(value, FactorValues) else value
-        kind = value.__formulaic_metadata__.kind if isinstance(value, FactorValues) else None
-        if kind is parsed.Factor.Kind.CATEGORICAL:
+        plain = unwrapped(value)
+        if is_declared_categorical(value):
             return self._categorical(factor, value, as_labels(pd.Series(plain)))
         try:
             parts = list(plain.values()) if isinstance(plain, dict) else [plain]
@@ -140,7 +162,7 @@ class Materialiser:
             for t in terms
         ]
         try:
-            matrix = formulaic.Formula([intercept, *lookups], _ordering="none").get_model_matrix(
+            matrix = formula_in_order([intercept, *lookups]).get_model_matrix(
                 pd.DataFrame(index=pd.RangeIndex(self._n_rows)),
                 context=context,
                 output="numpy",

@@ -209,7 +209,7 @@ def _evaluate(
             continue
         key = frozenset(features[name])
         if key not in controls:
-            controls[key] = screened(source.block(features[name]), rows.notes)
+            controls[key] = screened(source, features[name], rows.notes)
         target = (
             own.target or single_column(source.block(parsed[name].target), "target").values[:, 0]
         )

@@ -19,7 +19,7 @@ from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.groups import Labels, encode_clusters, read_clusters, read_weights
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
-from fsdml.formula.slips import slopes_as_effects, ungrouped_lags
+from fsdml.formula.slips import misplaced_lags, slopes_as_effects
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
 from fsdml.linalg import unit_mean
@@ -126,8 +126,7 @@ class Selection:
 
     def materialise(self, factors: Sequence[Factor]) -> Materialiser:
         """Evaluate the factors, dropping rows where a transform is undefined, until none is."""
-        if self._dimensions:
-            self.notes += ungrouped_lags(factors)
+        self.notes += misplaced_lags(factors, self.evaluator, bool(self._dimensions))
         for _ in range(5):
             materialiser = Materialiser(self.evaluator, self.rows)
             undefined = {f.label: materialiser.undefined(f) for f in factors}

@@ -7,13 +7,18 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from fsdml._typing import Array
 from fsdml.controls import Controls
 from fsdml.design import Block
-from fsdml.errors import Note, counted, listing, warning
-from fsdml.formula.factors import functions_called
+from fsdml.errors import DataError, Note, counted, listing, warning
+from fsdml.formula.columns import factorize
+from fsdml.formula.factors import Evaluator, functions_called
+from fsdml.formula.panel import period_numbers
+from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
 
-_MANY_LEVELS = 10
+_MANY_LEVELS, _MANY_CODES = 10, 30
+_YEARS = (1800, 2200)
 
 
 def dot_notes(columns: Sequence[str]) -> list[Note]:
@@ -31,25 +36,82 @@ def dot_notes(columns: Sequence[str]) -> list[Note]:
     return notes
 
 
-def ungrouped_lags(factors: Sequence[Factor]) -> list[Note]:
-    """In a panel, the row above may belong to another unit."""
-    return [
-        warning(
-            f"{factor.label!r} uses the row above, whichever unit that belongs to. For a lag "
-            "within units, sort by time and write I(x.groupby(unit).shift())."
+def misplaced_lags(
+    factors: Sequence[Factor], evaluator: Evaluator, is_clustered: bool
+) -> list[Note]:
+    """A term that goes by row order can cross units, or run against time."""
+    notes, table = [], evaluator.table
+    for factor in (each for each in factors if not evaluator.is_plain(each)):
+        behaviour = evaluator.behaviour(factor)
+        if not behaviour.depends_on_order:
+            continue
+        names = [name for name in [*evaluator.inputs(factor), *table.levels] if table.find(name)]
+        unit = next((name for name in names if behaviour.stays_within(table.column(name))), None)
+        if unit is not None and (time := _unsorted_time(table, unit, names)):
+            text = (
+                f"{factor.label!r} goes by row order, but within {unit!r} the rows are not sorted "
+                f"by {time!r}. Sort them, or write panel_lag(x, {unit}, {time}, 1)."
+            )
+            notes.append(warning(text))
+        called = functions_called(factor)
+        reaches = (
+            called & {"lag", "shift", "diff", "pct_change"}
+            or behaviour.undefined[[0, -1]].sum() == 1
         )
-        for factor in factors
-        if functions_called(factor) & {"lag", "shift", "diff", "pct_change"}
-        and "groupby" not in functions_called(factor)
-    ]
+        if unit is None and is_clustered and reaches and "groupby" not in called:
+            text = (
+                f"{factor.label!r} uses the row above, whichever unit that belongs to. For a lag "
+                "within units, write panel_lag(x, unit, time, 1)."
+            )
+            notes.append(warning(text))
+    return notes
+
+
+def _unsorted_time(table: Table, unit: str, used: Sequence[str]) -> str | None:
+    """Name a column that could be the panel's time, if no such column rises within the units."""
+    units, unsorted = factorize(table.column(unit))[0], []
+    order = np.argsort(units, kind="stable")
+    same_unit = np.diff(units[order]) == 0
+    for name in dict.fromkeys([*table.levels, *(c for c in table.columns if c not in used)]):
+        try:
+            periods = period_numbers(table.column(name))
+        except DataError:
+            continue
+        cells = pd.DataFrame({"unit": units, "period": periods}).dropna()
+        if (
+            name != unit
+            and 2 * cells.period.nunique() <= len(cells) > 0
+            and not cells.duplicated().any()
+        ):
+            if not (np.diff(periods[order])[same_unit] < 0).any():
+                return None
+            unsorted.append(name)
+    return unsorted[0] if unsorted else None
+
+
+def _looks_like_labels(values: Array, is_bare: bool) -> bool:
+    """Calendar years do; so do many consecutive codes, in a formula with no nuis() or fe()."""
+    if (values % 1 != 0).any():
+        return False
+    levels = np.unique(values)
+    if 2 * len(levels) > len(values):
+        return False
+    consecutive = len(levels) >= _MANY_CODES and levels[-1] - levels[0] == len(levels) - 1
+    return (_YEARS[0] <= levels[0] and levels[-1] <= _YEARS[1]) or (is_bare and consecutive)
 
 
 def effects_as_instruments(
-    terms: Sequence[Term], block: Block, clustered: Collection[str]
+    terms: Sequence[Term], block: Block, clustered: Collection[str], is_bare: bool
 ) -> list[Note]:
-    """fixest puts fixed effects after the bar. C() shows that dummy instruments are meant."""
+    """fixest puts fixed effects after the bar. C() or I() shows that instruments are meant."""
     bare = [t.label for t in terms if len(t.factors) == 1 and t.factors[0].code is None]
-    suspects = [n for n in bare if n in clustered or block.terms.count(n) >= _MANY_LEVELS]
+    suspects = [
+        name
+        for name in bare
+        if name in clustered
+        or block.terms.count(name) >= _MANY_LEVELS
+        or _looks_like_labels(block.values[:, block.terms.index(name)], is_bare)
+    ]
     text = (
         f"{listing(suspects)} follows the |, so it is used as an instrument. For fixed effects "
         f"write '+ fe({' + '.join(suspects)})'; if it is an instrument, wrap it in C() or I()."

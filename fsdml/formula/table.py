@@ -12,6 +12,9 @@ import pandas as pd
 from fsdml.errors import DataError
 from fsdml.formula.headers import unknown_column
 
+# Before pandas 3, the user's later edits would show through a shallow copy.
+_SHARES_EDITS = int(pd.__version__.partition(".")[0]) < 3
+
 
 def to_pandas(data: Any) -> Any:
     """Convert a polars or pyarrow object. Anything else is returned as it is."""
@@ -68,7 +71,8 @@ class Table:
                 "Read files with pandas first; for arrays, use fsdml.DML(endog, treatment, ...)."
             )
         self.index = data.index.copy()
-        self.frame = data.copy(deep=False)
+        data = data.copy(deep=_SHARES_EDITS)
+        self.frame = data
         self._numbered = data.copy(deep=False)
         self._numbered.index = pd.RangeIndex(len(data))
         self._positions: dict[str, list[int]] = {}
@@ -83,6 +87,10 @@ class Table:
     @property
     def columns(self) -> list[str]:
         return list(self._positions)
+
+    @property
+    def levels(self) -> list[str]:
+        return list(self._levels)
 
     def find(self, name: str) -> str | None:
         """Return the column that a name refers to. Python normalises the identifiers it parses."""

@@ -12,6 +12,7 @@ from typing import Any
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
+from fsdml._borrowed import dot_context
 from fsdml.errors import FormulaError
 from fsdml.formula.blocks import Summands
 from fsdml.formula.lexing import alias, as_written, column_name, reading, shown
@@ -97,10 +98,7 @@ def _piece_terms(piece: str, dot: Sequence[str] | None) -> list[Term]:
     if piece == "." and dot is not None:
         return [column_term(name) for name in dot]
     with reading(piece):
-        context: dict[str, Any] = {
-            "__formulaic_variables_used_lhs__": [],
-            "__formulaic_variables_available__": [alias(name) for name in dot or ()],
-        }
+        context = dot_context([alias(name) for name in dot or ()])
         tree = _parser().get_ast(piece, context=context)
         _count_terms(tree, piece, dot)
         parsed: Any = _parser().get_terms_from_ast(tree, context=context)

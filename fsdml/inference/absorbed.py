@@ -23,12 +23,13 @@ def sandwich_shortfall(
     """
     if all(any(effect.is_nested_in(each) for each in clusters) for effect in effects):
         return {}
+    shares = _new_shares(effects)
     losses = [
-        {e.name: float(_overlap(loadings, weights, e, groups, False).sum()) for e in effects}
+        {e.name: new * _overlap(loadings, weights, e, groups, False).sum() for e, new in shares}
         for groups in clusters
     ]
     least = min(losses, key=lambda each: sum(each.values()))
-    return {name: loss / loadings.shape[1] for name, loss in least.items() if loss > 1e-9}
+    return {name: float(loss) / loadings.shape[1] for name, loss in least.items() if loss > 1e-9}
 
 
 def jackknife_shrinkage(
@@ -41,11 +42,34 @@ def jackknife_shrinkage(
     if not effects:
         return None
     own = groups.sums(np.einsum("ij,ij->i", loadings, loadings))
-    seen = own + sum(_overlap(loadings, weights, effect, groups, True) for effect in effects)
+    seen = own + sum(
+        new * _overlap(loadings, weights, e, groups, True) for e, new in _new_shares(effects)
+    )
     seen *= 1 - 1 / groups.count
     if seen.sum() <= _MATERIAL * own.sum():
         return None
     return np.sqrt(np.divide(own, seen, out=np.ones(groups.count), where=seen > own))
+
+
+def _new_shares(effects: Clusters) -> list[tuple[Grouping, float]]:
+    """Pair each effect with the share of its levels that no larger effect makes redundant."""
+    ordered = sorted(effects, key=lambda effect: -effect.count)
+    return [
+        (
+            effect,
+            1
+            - max((_n_components(effect, each) for each in ordered[:k]), default=0) / effect.count,
+        )
+        for k, effect in enumerate(ordered)
+    ]
+
+
+def _n_components(first: Grouping, second: Grouping) -> int:
+    from scipy.sparse import coo_array, csgraph
+
+    size, links = first.count + second.count, (first.codes, first.count + second.codes)
+    graph = coo_array((np.ones(len(first.codes)), links), shape=(size, size))
+    return int(csgraph.connected_components(graph, directed=False)[0])
 
 
 def _overlap(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,23 +51,34 @@ class Parts:
 
     def dfs(self) -> Array:
         """Return Satterthwaite's degrees of freedom, with effective numbers of clusters."""
-        variances = np.diagonal(self.one_way, axis1=1, axis2=2)
+        variances = np.diagonal(self.one_way[self._outermost], axis1=1, axis2=2)
         shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
         counts = np.array([self.estimand.effective_clusters(each) for each in self._deleted()])
         return 1 / np.maximum((shares**2 / _less_one(counts)).sum(axis=0), 1e-300)
 
     def joint_df(self) -> float:
         """Match Σ J_k to a Wishart law, as Krishnamoorthy and Yu (2004) do for two samples."""
-        root = inverse_root(self.one_way.sum(axis=0))
-        shares, rank = root.T @ self.one_way @ root, root.shape[1]
+        one_way = self.one_way[self._outermost]
+        root = inverse_root(one_way.sum(axis=0))
+        shares, rank = root.T @ one_way @ root, root.shape[1]
         spreads = (shares**2).sum(axis=(1, 2)) + np.trace(shares, axis1=1, axis2=2) ** 2
         leverage = (self.estimand.orthonormal**2).sum(axis=1)
         counts = np.array([effective_count(each.sums(leverage)) for each in self._deleted()])
         return float(rank * (rank + 1) / (spreads / _less_one(counts)).sum())
 
+    @cached_property
+    def _outermost(self) -> list[int]:
+        """The dimensions that lie inside no other. One that does adds no degrees of freedom."""
+        clusters = self.estimand.clusters
+        return [
+            k
+            for k, own in enumerate(clusters)
+            if not any(own.count > other.count and own.is_nested_in(other) for other in clusters)
+        ]
+
     def _deleted(self) -> list[Grouping]:
-        pairs = zip(self.estimand.clusters, self.estimand.replicates or (), strict=True)
-        return [dimension.merged(each.groups) for dimension, each in pairs]
+        clusters, replicates = self.estimand.clusters, self.estimand.replicates or ()
+        return [clusters[k].merged(replicates[k].groups) for k in self._outermost]
 
 
 def _less_one(counts: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fsdml.clusters import Grouping, fewest
 from fsdml.errors import Note, listing, warning
-from fsdml.inference.estimand import estimand_of
+from fsdml.inference.estimand import effective_count, estimand_of
 from fsdml.inference.instruments import ReducedForm, weakest_first_stage
 from fsdml.inference.sandwich import MAX_DIMENSIONS, cluster_products
 from fsdml.inference.structure import is_degenerate
@@ -36,7 +36,7 @@ def all_notes(record: Record) -> list[Note]:
     """Return the notes stored in the record, and then those that follow from it."""
     own = _Advice(record)
     found = [own.too_few() or own.uneven(), own.absorbed(), own.used_up(), own.weak()]
-    found += [own.many_moments(), own.degenerate(), own.unstable()]
+    found += [own.many_moments(), own.degenerate(), own.unstable(), own.outdated()]
     return [*record.notes, *record.covariance.notes, *filter(None, found)]
 
 
@@ -44,7 +44,7 @@ class _Advice:
     def __init__(self, record: Record) -> None:
         self._record, self._estimand = record, estimand_of(record)
         self._cov_type = record.covariance.cov_type
-        self._is_sandwich = self._cov_type in ("psd", "cgm")
+        self._is_sandwich = self._cov_type in ("psd", "cgm", "cgm-raw")
 
     @cached_property
     def _thinnest(self) -> tuple[Grouping, int, float]:
@@ -56,17 +56,55 @@ class _Advice:
 
     @cached_property
     def _can_adapt(self) -> bool:
-        """Whether the adaptive covariance is sure to run."""
+        """Whether every deletion looks identified, so that the adaptive covariance will run."""
         record, rows = self._record, self._estimand.orthonormal
         if record.about.cross_fit or len(record.clusters) > MAX_DIMENSIONS:
             return False
         if record.replicates is not None:
             return not any(np.isnan(each.estimates).any() for each in record.replicates)
+        if record.about.score in ("late", "logit", "poisson") and self._has_lone_cell():
+            return False
         leverage = np.einsum("ij,ij->i", rows, rows)
         return self._thinnest[2] >= _TOO_FEW_EFFECTIVE and not any(
             np.linalg.norm(rows[each.codes == cluster], 2) ** 2 > _INDISPENSABLE
             for each in record.clusters
             for cluster in np.flatnonzero(each.sums(leverage) > _INDISPENSABLE)
+        )
+
+    def _has_lone_cell(self) -> bool:
+        """Say whether one cluster holds all the events, or all the non-events, of some arm."""
+        about, observed = self._record.about, self._record.rows.observed
+        cells = [
+            observed[name] == value
+            for name in ("r0", "r1")
+            for value in (0, 1)
+            if about.score == "late"
+        ]
+        if about.score != "late":
+            events = observed[about.outcome] > 0
+            kinds = [events, ~events] if about.score == "logit" else [events]
+            arms = [
+                observed[name] == f(observed[name])
+                for name in about.names
+                for f in (np.min, np.max)
+                if np.isin(observed[name], (0, 1)).all()
+            ]
+            cells = [arm & kind for arm in arms for kind in kinds]
+        return any(
+            np.ptp(each.codes[cell]) == 0
+            for cell in cells
+            if cell.any()
+            for each in self._record.clusters
+        )
+
+    def outdated(self) -> Note | None:
+        record, about = self._record, self._record.about
+        is_plain = record.rows.linear is not None and not (about.effects or about.instrumented)
+        if self._cov_type != "adaptive" or record.shortfall is not None or is_plain:
+            return None
+        return Note(
+            "This result dates from before the adaptive covariance, and lacks what that needs for "
+            "absorbed effects, weak instruments or a nonlinear score. Fit the model again."
         )
 
     def _remedy(self) -> str:
@@ -97,6 +135,12 @@ class _Advice:
         dimension, _, effective = self._thinnest
         if effective >= _FEW_EFFECTIVE or not self._is_sandwich:
             return None
+        by_row = float(effective_count(self._record.rows.leverage))
+        if self._record.about.score in ("ate", "att", "late") and by_row < 2 * effective:
+            return Note(
+                f"A few rows have very large inverse-probability weights, so the sample acts like "
+                f"{by_row:.0f} equal rows and intervals may be too short. {self._remedy()}"
+            )
         if self._record.is_unclustered:
             return Note(
                 f"No cluster= was given, and the rows act like only {effective:.0f} equal ones, so "
@@ -135,6 +179,11 @@ class _Advice:
         kind, strength = weakest_first_stage(self._record) or ("", _WEAK_F)
         if strength >= _WEAK_F:
             return None
+        if np.isnan(strength):
+            return warning(
+                "The first stage's strength cannot be computed, because the instruments are too "
+                "many for the clusters, so it may be weak. Use fewer instruments."
+            )
         remedy = "weak_iv_conf_set()" if kind == "effective" else "anderson_rubin(values)"
         remedy = remedy if ReducedForm(self._record).is_testable() else "fewer instruments"
         return warning(

@@ -29,7 +29,7 @@ class Options:
         check_option("cov_type", self.cov_type, COVARIANCES)
         check_flag("use_t", self.use_t or False)
         check_flag("use_correction", self.use_correction)
-        if self.cov_type in ("cgm", "adaptive"):
+        if self.cov_type in ("cgm", "cgm-raw", "adaptive"):
             check_dimensions(clusters, f"cov_type={self.cov_type!r}", "Use cov_type='psd'.")
         if self.refits and cross_fit:
             raise ValueError(
@@ -49,7 +49,7 @@ class Options:
     @property
     def sandwich(self) -> str:
         """The analytic type that goes with this one, for GMM weights and first stages."""
-        return "psd" if self.refits else self.cov_type
+        return "psd" if self.refits else self.cov_type.removesuffix("-raw")
 
     def result(self, cov_type: str, matrix: Array, n: int, *notes: Note) -> Covariance:
         use_t = self.refits if self.use_t is None else bool(self.use_t)
@@ -107,6 +107,8 @@ def _cgm(estimand: Estimand, options: Options) -> Covariance:
             "The CGM covariance is not positive semi-definite here, so the PSD covariance is "
             "reported instead. Pass cov_type='psd' to ask for it."
         )
+        if (np.diagonal(cgm) > 0).all():
+            text += " To replicate other software, cov_type='cgm-raw' keeps the CGM errors."
         return options.result("psd", psd, n, warning(text))
     if (np.diagonal(cgm) < 0.2 / len(estimand.clusters) * np.diagonal(psd)).any():
         text = (
@@ -115,6 +117,21 @@ def _cgm(estimand: Estimand, options: Options) -> Covariance:
         )
         return options.result("cgm", cgm, n, warning(text))
     return options.result("cgm", cgm, n)
+
+
+def _raw_cgm(estimand: Estimand, options: Options) -> Covariance:
+    cgm, psd = (_sandwich(estimand, kind, options.use_correction) for kind in ("cgm", "psd"))
+    negative = [n for n, value in zip(estimand.names, np.diagonal(cgm), strict=True) if value <= 0]
+    if negative:
+        raise IdentificationError(
+            f"The CGM variance of {listing(negative)} is not positive. Pass cov_type='psd'."
+        )
+    text = (
+        "The CGM covariance is not positive semi-definite, so some contrasts have a negative "
+        "variance and joint tests mean little. Use it for replication only."
+    )
+    notes = [warning(text)] * is_indefinite(cgm, psd)
+    return options.result("cgm-raw", cgm, fewest(estimand.clusters).count, *notes)
 
 
 def _jackknife(estimand: Estimand, options: Options) -> Covariance:
@@ -158,5 +175,6 @@ COVARIANCES: dict[str, Callable[[Estimand, Options], Covariance]] = {
     "adaptive": _adaptive,
     "psd": _psd,
     "cgm": _cgm,
+    "cgm-raw": _raw_cgm,
     "jackknife": _jackknife,
 }

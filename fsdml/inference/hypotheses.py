@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,50 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.errors import FormulaError, IdentificationError, did_you_mean, emit, listing, warning
+from fsdml.errors import IdentificationError, emit, warning
 from fsdml.inference.adaptive import Parts, hotelling, least_wald
+from fsdml.inference.constraints import constraints
 from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import TestResult, quadratic_test
 from fsdml.inference.estimand import Estimand
 from fsdml.linalg import diagonal_scale
 from fsdml.record import Covariance, Record
-
-
-def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
-    """Return R and q of Rθ = q, from text, a matrix, or a pair of those."""
-    import patsy
-
-    is_text = isinstance(hypothesis, list) and all(isinstance(h, str) for h in hypothesis)
-    text = ", ".join(hypothesis) if is_text else hypothesis
-    known = list(names)
-    if isinstance(text, str):
-        text, known = _with_placeholders(text, names), [f"θ{j}θ" for j in range(len(names))]
-    try:
-        found = patsy.DesignInfo(known).linear_constraint(text)
-    except (patsy.PatsyError, ValueError, AssertionError, IndexError) as error:
-        unknown = re.findall(r"(?<![\w.])[A-Za-z_][\w.]*", text) if isinstance(text, str) else []
-        reason = f"{str(getattr(error, 'message', error)).rstrip('.')}."
-        if unknown:
-            reason = f"{unknown[0]!r} is not a coefficient.{did_you_mean(unknown[0], names)}"
-        raise FormulaError(
-            f"Cannot read the hypothesis {hypothesis!r}: {reason} Write linear constraints such as "
-            f"'a = 1' or 'a = 2*b, c = 0' on {listing(names, 12)}."
-        ) from None
-    if not found.coefs.any(axis=1).all():
-        raise FormulaError(f"The hypothesis {hypothesis!r} has a constraint with no coefficient.")
-    return found.coefs, found.constants[:, 0]
-
-
-def _with_placeholders(text: str, names: Sequence[str]) -> str:
-    """Replace each name, with or without backticks and however it is spaced."""
-    order = sorted(range(len(names)), key=lambda j: -len(names[j]))
-
-    def spelling(name: str) -> str:
-        spaced = r"[\s`]*".join(map(re.escape, re.findall(r"\w+|[^\w\s`]", name)))
-        return f"(`{spaced}`)" if re.fullmatch(r"[\d.]+", name) else f"(`?{spaced}`?)"
-
-    pattern = r"(?<![\w.])(?:" + "|".join(spelling(names[j]) for j in order) + r")(?![\w.])"
-    return re.sub(pattern, lambda match: f" θ{order[(match.lastindex or 1) - 1]}θ ", text)
 
 
 def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None) -> Any:
@@ -75,18 +38,32 @@ def t_test(estimand: Estimand, own: Covariance, hypothesis: Any, use_t: bool | N
 
 
 def wald_test(
-    estimand: Estimand, own: Covariance, hypothesis: Any, use_f: bool | None, scalar: bool = True
+    estimand: Estimand,
+    own: Covariance,
+    hypothesis: Any,
+    use_f: bool | None,
+    scalar: bool = True,
+    invcov: Any = None,
+    df_constraints: int | None = None,
 ) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, null = constraints(hypothesis, estimand.names)
     gap = matrix @ estimand.point.params - null
-    if own.dfs is None:
+    if invcov is not None:
+        wald, rank, factor, df = (
+            float(gap @ np.atleast_2d(invcov) @ gap),
+            len(gap),
+            1.0,
+            own.df * 1.0,
+        )
+    elif own.dfs is None:
         (wald, rank), factor, df = _wald(gap, matrix @ own.matrix @ matrix.T), 1.0, float(own.df)
     else:
         parts = Parts.of(estimand.linear(matrix))
         rank, wald = _wald(gap, parts.one_way.sum(axis=0))[1], least_wald(gap, parts.candidates)
         factor, df = hotelling(parts.joint_df(), rank)
+    rank = df_constraints or rank
     statistic: Any = wald if scalar else np.array([[wald]])
     if own.use_t if use_f is None else use_f:
         df_denom = own.df if own.dfs is None else df

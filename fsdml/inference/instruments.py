@@ -86,7 +86,7 @@ class ReducedForm:
 
     def _slopes(self, x: Array) -> tuple[Array, Array]:
         slopes = self._project(self.z, x)
-        kind = "cgm" if self._record.covariance.cov_type == "cgm" else "psd"
+        kind = "cgm" if self._record.covariance.cov_type.startswith("cgm") else "psd"
         return slopes, self._covariance(self.z * (x - self.z @ slopes)[:, None], kind)
 
     def _regress(self, x: Array) -> tuple[Array, float, float]:
@@ -94,8 +94,14 @@ class ReducedForm:
         effective = _effective_f(slopes, cov)
         if np.isinf(effective):
             return slopes, np.inf, np.inf
-        wald = slopes @ np.linalg.solve(cov, slopes) if self._invertible(cov) else np.nan
-        return slopes, float(wald), effective
+        if not self.is_testable():
+            return slopes, np.nan, effective
+        # An instrument for another group's treatment has neither slope nor noise here.
+        values, vectors = np.linalg.eigh(cov)
+        noisy, squares = values > 1e-12 * values[-1], (slopes @ vectors) ** 2
+        if squares[~noisy].sum() > 1e-12 * (squares.sum() + values[-1]):
+            return slopes, np.nan, effective
+        return slopes, float((squares[noisy] / values[noisy]).sum()), effective
 
     def anderson_rubin(self) -> AndersonRubin:
         """Summarise the centred scores z (y − x'θ), which are linear in θ."""
@@ -167,12 +173,14 @@ def first_stage(record: Record) -> pd.DataFrame:
 
 
 def weakest_first_stage(record: Record) -> tuple[str, float] | None:
-    """Return the effective F, or with several endogenous treatments the least conditional F."""
+    """Return the effective F, or with several endogenous treatments the least conditional F.
+
+    It is NaN if any cannot be computed.
+    """
     if not record.about.instrumented:
         return None
     reduced = ReducedForm(record)
     if len(reduced.names) == 1:
         return "effective", reduced.effective_f()
     values = [reduced.strength(j)["conditional_f"] for j in range(len(reduced.names))]
-    value = float(np.fmin.reduce(values))
-    return None if np.isnan(value) else ("conditional", value)
+    return "conditional", float(np.min(values))

@@ -11,7 +11,7 @@ from fsdml._typing import Array
 from fsdml.errors import check_count
 from fsdml.folds import tuning_folds
 from fsdml.learners.base import Learner, Report, Task, checked_options
-from fsdml.learners.flexible import Predictor, Standardised
+from fsdml.learners.flexible import Standardised, Trained
 from fsdml.parallel import one_openmp_thread
 
 _FOLDS = 4
@@ -57,13 +57,13 @@ class Boost(Standardised):
         model = HistGradientBoostingRegressor if is_mean else HistGradientBoostingClassifier
         return model(**asdict(self), early_stopping=False, random_state=task.seed)
 
-    def _train(self, task: Task) -> tuple[Predictor, Report]:
+    def _train(self, task: Task) -> Trained:
         with one_openmp_thread():
             n_trees, folds = self._stop(task)
-        predict, report = self._stopped_at(n_trees)._train(task)
+        predict, report, _ = self._stopped_at(n_trees)._train(task)
         limit = " (the limit)" if n_trees == self.max_iter else ""
         tuning, sizes = f"{n_trees} trees{limit}, {folds}", {"trees": float(n_trees)}
-        return predict, replace(report, learner=self._label, tuning=tuning, sizes=sizes)
+        return Trained(predict, replace(report, learner=self._label, tuning=tuning, sizes=sizes))
 
     def _frozen(self, report: Report) -> Learner:
         return self._stopped_at(int(report.sizes["trees"]))
@@ -89,10 +89,10 @@ class Boost(Standardised):
 class _Stopped(Boost):
     """Grows exactly `max_iter` trees."""
 
-    def _train(self, task: Task) -> tuple[Predictor, Report]:
+    def _train(self, task: Task) -> Trained:
         with one_openmp_thread():
-            predict, report = Standardised._train(self, task)
-        return one_openmp_thread()(predict), report
+            predict, report, _ = Standardised._train(self, task)
+        return Trained(one_openmp_thread()(predict), report)
 
     def _frozen(self, report: Report) -> Learner:
         return self

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.clusters import Clusters, fewest
-from fsdml.errors import DataError
 from fsdml.folds import tuning_folds
 
 # These fit their inner estimators on other rows, or take only a number of folds.
@@ -20,8 +20,8 @@ _OWN_ROWS = ("Bagging", "AdaBoost", "RANSAC", "TargetEncoder")
 def _parts(value: Any) -> Iterator[Any]:
     if hasattr(value, "get_params") and not isinstance(value, type):
         yield value
-    elif isinstance(value, list | tuple):
-        for item in value:
+    elif isinstance(value, list | tuple | dict):  # a search's candidates are in a dict
+        for item in value.values() if isinstance(value, dict) else value:
             yield from _parts(item)
 
 
@@ -33,13 +33,20 @@ def walk(estimator: Any) -> Iterator[Any]:
 
 
 def seed(estimator: Any, value: int) -> None:
-    """Seed every part that the user left unseeded."""
+    """Seed every part that the user left unseeded. Parts of one class get different seeds."""
+    seen: Counter[type] = Counter()
+
+    def next_seed(part: Any) -> int:
+        seen[type(part)] += 1
+        later = np.random.SeedSequence([value, seen[type(part)]]).generate_state(1)[0] // 2
+        return value if seen[type(part)] == 1 else int(later)
+
     for part in walk(estimator):
         options = part.get_params(deep=False)
         if options.get("random_state", 0) is None:
-            part.set_params(random_state=value)
+            part.set_params(random_state=next_seed(part))
         if getattr(options.get("cv"), "random_state", 0) is None:
-            part.cv.random_state = value  # the clone's own copy of the splitter
+            part.cv.random_state = next_seed(part.cv)  # the clone's own copy of the splitter
 
 
 def give_cluster_folds(estimator: Any, clusters: Clusters, features: Any, target: Array) -> bool:
@@ -59,27 +66,6 @@ def give_cluster_folds(estimator: Any, clusters: Clusters, features: Any, target
     if "Group" in type(cv).__name__:  # the user's splitter, which needs to be told the groups
         estimator.set_params(cv=list(cv.split(features, target, fewest(clusters).codes)))
     return False
-
-
-def weight_keyword(estimator: Any) -> str:
-    """Return the argument of `fit` that carries weights to the estimator that predicts."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if has_fit_parameter(estimator, "sample_weight"):
-        return "sample_weight"
-    if hasattr(estimator, "steps"):
-        name, last = estimator.steps[-1]
-        return f"{name}__{weight_keyword(last)}"
-    for wrapped in ("estimator", "regressor"):
-        if getattr(estimator, wrapped, None) is not None:
-            return weight_keyword(getattr(estimator, wrapped))
-    members = [member for _, member in getattr(estimator, "estimators", [])]
-    if members and all(weight_keyword(member) == "sample_weight" for member in members):
-        return "sample_weight"
-    raise DataError(
-        f"The learner {type(estimator).__name__} cannot take weights: its fit() has no "
-        "sample_weight. Choose a learner that has, or leave out weights=."
-    )
 
 
 def title(estimator: Any) -> str:

@@ -6,26 +6,37 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fsdml._borrowed import network_stopped_by_likelihood
 from fsdml._typing import Array
 from fsdml.controls import Controls, no_controls
-from fsdml.errors import DataError, check_count, listing
+from fsdml.errors import DataError, Note, check_count
 from fsdml.learners import estimators
 from fsdml.learners.auto import Auto
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
+from fsdml.learners.inputs import Form, forms, unseen_controls
 from fsdml.learners.ols import OLS
+from fsdml.learners.weights import fit_weighted
 
 Predictor = Callable[[Controls], Array]
+
+
+class Trained(NamedTuple):
+    """One fitted estimator."""
+
+    predict: Predictor
+    report: Report
+    notes: tuple[Note, ...] = ()
 
 
 class Flexible(Learner):
     """Subclasses train one estimator for one target; fixed effects are handled here."""
 
     @abstractmethod
-    def _train(self, task: Task) -> tuple[Predictor, Report]: ...
+    def _train(self, task: Task) -> Trained: ...
 
     def _frozen(self, report: Report) -> Learner:
         """Return the learner to refit with, which holds fixed whatever tuning it can."""
@@ -36,12 +47,13 @@ class Flexible(Learner):
             return OLS()._fit(task)
         if task.sample.effects:
             return self._backfit(task)
-        predict, report = self._train(task)
+        predict, report, notes = self._train(task)
         return Fit(
             lambda: predict(task.controls)[:, None],
             lambda controls, forced: predict(controls)[:, None],
             [report],
             self._frozen(report),
+            notes=notes,
         )
 
     def _backfit(self, task: Task) -> Fit:
@@ -53,7 +65,9 @@ class Flexible(Learner):
         pilot = Auto(grow=False)._fit(task)
         effects = pilot.in_sample() - pilot.predict(task.controls, None)
         pooled = replace(task.sample, effects=())
-        predict, report = self._train(replace(task, targets=task.targets - effects, sample=pooled))
+        predict, report, notes = self._train(
+            replace(task, targets=task.targets - effects, sample=pooled)
+        )
         curve = predict(task.controls)[:, None]
         linear = no_controls(len(curve)) if task.controls.is_wide else task.controls
         rest = OLS()._fit(replace(task, targets=task.targets - curve, controls=linear))
@@ -62,52 +76,69 @@ class Flexible(Learner):
             lambda controls, forced: predict(controls)[:, None] + rest.predict(controls, None),
             [report],
             self._frozen(report),
+            notes=notes,
         )
 
 
-def _train_estimator(
-    model: Any, task: Task, features: Callable[[Controls], Any], label: str, target: Array
-) -> tuple[Predictor, Report]:
+def _train_estimator(model: Any, task: Task, features: Form, label: str, target: Array) -> Trained:
     from sklearn.base import is_classifier
 
-    classifies, inputs = is_classifier(model), features(task.controls)
-    if classifies:
-        target = _classes(model, target, task)
+    inputs, is_binary = features(task.controls), bool(np.isin(target, (0, 1)).all())
+    if is_classifier(model):
+        _require_binary(model, is_binary, task)
+        target = target.astype(int)
     estimators.seed(model, task.seed)
     folded = estimators.give_cluster_folds(model, task.sample.clusters, inputs, target)
-    weights = task.sample.weights
-    options = {} if weights is None else {estimators.weight_keyword(model): weights.copy()}
+    notes: list[Note] = []
     try:
-        model.fit(inputs, target.copy(), **options)
-    except ValueError as error:
-        raise DataError(
+        if task.sample.weights is None:
+            model.fit(inputs, target.copy())
+        else:
+            model, notes = fit_weighted(model, inputs, target.copy(), task.sample.weights.copy())
+    except DataError:
+        raise
+    except Exception as error:  # each library has errors of its own
+        raise _Failed(
             f"The learner {label} failed on {task.names[0]!r}, with {len(target):,} training "
             f"rows: {error}"
         ) from error
+    classifies = _classifies(model, is_binary, task)
 
     def predict(controls: Controls) -> Array:
         new = features(controls)
-        values = model.predict_proba(new)[:, 1] if classifies else model.predict(new)
+        values = model.predict_proba(new)[:, -1] if classifies else model.predict(new)
         return np.asarray(values, dtype=float).reshape(controls.n_rows)
 
     chosen, family, sizes = estimators.describe(model, task.controls.size)
     tuning = ", ".join([*chosen, "cluster folds"] if folded else chosen)
     dof = sizes.get("s")
     n_terms = task.controls.size if dof is None else int(dof) - 1
-    return predict, Report(label, tuning, n_terms, dof, family, sizes)
+    report = Report(label, tuning, n_terms, dof, family, sizes)
+    return Trained(predict, report, (*notes, *unseen_controls(model, inputs)))
 
 
-def _classes(model: Any, target: Array, task: Task) -> Array:
-    name = estimators.title(model)
-    if not np.isin(target, (0, 1)).all():
-        raise DataError(
-            f"{name} is a classifier, but {task.names[0]!r} is not binary (0/1), or fe() has made "
-            "it continuous. Give each role its own learner: learner={'outcome': a regressor, "
-            "'treatment': ...}."
-        )
-    if not hasattr(model, "predict_proba"):
+class _Failed(DataError):
+    """An estimator's own fit raised an error."""
+
+
+def _classifies(fitted: Any, is_binary: bool, task: Task) -> bool:
+    """Ask the fitted estimator: its class and its tags can mislead."""
+    if not (hasattr(fitted, "classes_") or hasattr(fitted, "predict_proba")):
+        return False
+    _require_binary(fitted, is_binary, task)
+    if not hasattr(fitted, "predict_proba"):
+        name = estimators.title(fitted)
         raise ValueError(f"The classifier {name} has no predict_proba. Choose one that has.")
-    return target.astype(int)
+    return True
+
+
+def _require_binary(model: Any, is_binary: bool, task: Task) -> None:
+    if not is_binary:
+        raise DataError(
+            f"{estimators.title(model)} is a classifier, but {task.names[0]!r} is not binary "
+            "(0/1), or fe() has made it continuous. Give each role its own learner: "
+            "learner={'outcome': a regressor, 'treatment': ...}."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,28 +151,18 @@ class Estimator(Flexible):
     def _label(self) -> str:
         return estimators.title(self.estimator)
 
-    def _train(self, task: Task) -> tuple[Predictor, Report]:
+    def _train(self, task: Task) -> Trained:
         from sklearn.base import clone
 
-        model = clone(self.estimator)
-        picks_columns = any(hasattr(part, "transformers") for part in estimators.walk(model))
-        if picks_columns and task.controls.dropped:
-            raise DataError(
-                f"The controls {listing(task.controls.dropped)} are constant or collinear and "
-                "were dropped, which would mislead the ColumnTransformer. Remove them from nuis()."
-            )
-        features = _named if picks_columns else _plain
-        return _train_estimator(model, task, features, self._label, task.targets[:, 0])
-
-
-def _plain(controls: Controls) -> Array:
-    return controls.values.copy(order="C")  # estimators may work in place
-
-
-def _named(controls: Controls) -> Any:
-    import pandas as pd
-
-    return pd.DataFrame(_plain(controls), columns=list(controls.names))
+        failures = []
+        for form in forms(self.estimator, task.controls):
+            try:
+                return _train_estimator(
+                    clone(self.estimator), task, form, self._label, task.targets[:, 0]
+                )
+            except _Failed as error:
+                failures.append(error)
+        raise DataError(str(failures[0])) from failures[0].__cause__
 
 
 class Standardised(Flexible):
@@ -150,7 +171,7 @@ class Standardised(Flexible):
     @abstractmethod
     def _model(self, task: Task) -> Any: ...
 
-    def _train(self, task: Task) -> tuple[Predictor, Report]:
+    def _train(self, task: Task) -> Trained:
         from sklearn.exceptions import ConvergenceWarning
 
         target = task.targets[:, 0]
@@ -161,10 +182,10 @@ class Standardised(Flexible):
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the epoch limit is deliberate
-            predict, report = _train_estimator(
+            predict, report, notes = _train_estimator(
                 self._model(task), task, features, self._label, (target - center) / (scale or 1)
             )
-        return lambda controls: center + scale * predict(controls), report
+        return Trained(lambda controls: center + scale * predict(controls), report, notes)
 
 
 @checked_options
@@ -230,18 +251,10 @@ class MLP(Standardised):
     _name = "mlp"
 
     def _model(self, task: Task) -> Any:
-        from sklearn.neural_network import MLPClassifier, MLPRegressor
-
-        class ByLikelihood(MLPClassifier):
-            """Stops on log loss. Accuracy, the default, says little about probabilities."""
-
-            def _score(self, inputs: Array, target: Array, sample_weight: Any = None) -> float:
-                chance = np.clip(self.predict_proba(inputs)[:, 1], 1e-12, 1 - 1e-12)
-                logs = np.log(np.where(np.ravel(target) == 1, chance, 1 - chance))
-                return float(np.average(logs, weights=sample_weight))
+        from sklearn.neural_network import MLPRegressor
 
         n_training = int(task.sample.n_rows * (1 - self.validation_fraction))
-        return (MLPRegressor if task.kind == "mean" else ByLikelihood)(
+        return (MLPRegressor if task.kind == "mean" else network_stopped_by_likelihood())(
             hidden_layer_sizes=self.hidden_layer_sizes,
             learning_rate_init=self.learning_rate,
             max_iter=self.max_epochs,

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
-from fsdml._typing import Array, Mask
+from fsdml._typing import Array
 from fsdml.design import Sample
-from fsdml.errors import IdentificationError
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.rules import Rule, solve_rules
 from fsdml.linalg import weighted
@@ -59,12 +58,12 @@ FAMILIES = {"probability": Logit(), "logit": Logit(), "poisson": Poisson()}
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The fitted index. Where rows are separated, `drift` is the direction that diverges."""
+    """The fitted index. It is `suspect` unless the last Newton step rules out separation."""
 
     index: Array
     coefficients: Array
-    separated: Mask | None = None
-    drift: Array | None = None
+    suspect: bool = False
+    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +115,10 @@ class Likelihood:
             # Steps shrink quadratically near a maximum, and stay near one under separation.
             settled = move < 1e-6 or move > 0.5 or better is not proposal
             if step and settled and value - lower <= _FLAT * null:
-                return self._diagnose(better, point)
+                return replace(better, suspect=self._is_suspect(point, proposal))
             point, value = better, lower
             system = self.working(point.index)
-        raise IdentificationError(
-            f"The {self.family.name} regression on the controls did not converge, most likely "
-            "because of separation. Use fewer controls, or a penalised learner such as 'ridge'."
-        )
+        return replace(point, suspect=True, converged=False)
 
     def _line_search(
         self, rule: Rule, point: Solution, proposal: Solution, ceiling: float
@@ -136,14 +132,8 @@ class Likelihood:
             )
         return proposal, value
 
-    def _diagnose(self, point: Solution, previous: Solution) -> Solution:
-        """Find rows fitted perfectly by an index that still moves although nothing is gained."""
+    def _is_suspect(self, point: Solution, proposal: Solution) -> bool:
+        """A Newton step under one in each row rules out separation, unless a row underflows."""
         slope = self.family.slope(point.index)
-        reference = self.family.slope(self.family.link(self._average))
-        moving = np.abs(point.index - previous.index) > 1e-3
-        separated = moving & (slope < 1e-4 * reference)
-        if not separated.any():
-            return point
-        drift = point.coefficients - previous.coefficients
-        drift /= np.abs(point.index - previous.index)[separated].min()
-        return Solution(point.index, point.coefficients, separated, drift)
+        faint = weighted(slope, self.sample.weights).min() < 1e-7 * slope.mean()
+        return bool(faint or np.abs(proposal.index - point.index).max() > 0.1)

@@ -16,6 +16,7 @@ from fsdml.learners.basis import Basis
 from fsdml.learners.glm import FAMILIES, Likelihood, Solution
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.rules import Rule, solve_rules
+from fsdml.learners.separation import check_separation
 
 
 class BasisLearner(Learner):
@@ -59,6 +60,7 @@ class BasisLearner(Learner):
             rules = self._tune(system, task)
             solution = likelihood.maximise(rules[0], system)
             index = solution.index
+        notes = self._separation_notes(solution, terms, rules[0], task)
         output = family.mean if task.kind == "probability" else np.asarray
         coefficients = solution.coefficients[:, None]
 
@@ -71,8 +73,31 @@ class BasisLearner(Learner):
             self._reports(system, rules),
             Tuned(terms.basis, tuple(rules), coefficients),
             solution.coefficients[1 : 1 + terms.n_forced],
-            _separation_notes(solution, task, terms.n_forced),
+            notes,
         )
+
+    def _separation_notes(
+        self, solution: Solution, terms: Terms, rule: Rule, task: Task
+    ) -> tuple[Note, ...]:
+        """Only terms without a penalty can separate."""
+        if not solution.suspect or (self.smoother and task.forced is None and solution.converged):
+            return ()
+        free = rule.active[(rule.ridge == 0) & (rule.shift == 0) & (rule.active > terms.n_forced)]
+        rows = check_separation(
+            task.kind, task.targets[:, 0], task.forced, terms.values()[free], task.sample.effects
+        )
+        if not (solution.converged or rows.any()):
+            raise IdentificationError(
+                f"The regression of {task.names[0]!r} on the controls did not converge. Use fewer "
+                "controls, or a penalised learner such as 'ridge'."
+            )
+        effect = "have no overlap" if task.kind == "probability" else "carry no information"
+        text = (
+            f"Separation: the controls or fixed effects predict {task.names[0]!r} perfectly in "
+            f"{counted(int(rows.sum()), 'row')}, which {effect}. Drop those rows, or coarsen the "
+            "controls."
+        )
+        return (warning(text),) if rows.any() else ()
 
     def _reports(self, system: System, rules: list[Rule]) -> list[Report]:
         reports, basis = {}, system.terms.basis
@@ -108,22 +133,3 @@ class Tuned(BasisLearner):
 
     def _reports(self, system: System, rules: list[Rule]) -> list[Report]:
         return [Report("tuned")] * len(rules)
-
-
-def _separation_notes(solution: Solution, task: Task, n_forced: int) -> tuple[Note, ...]:
-    if solution.separated is None or solution.drift is None:
-        return ()
-    rows = counted(int(solution.separated.sum()), "row")
-    if task.forced is not None:
-        drift = np.abs(solution.drift[1 : 1 + n_forced]) * np.ptp(task.forced, axis=0)
-        if drift.max() > 1e-2 or solution.separated.all():
-            raise IdentificationError(
-                f"Separation: the treatment and controls predict the outcome perfectly in {rows}, "
-                "so no finite coefficient exists. Recode the treatment, or use score='linear'."
-            )
-    effect = "have no overlap" if task.kind == "probability" else "carry no information"
-    text = (
-        f"Separation: the controls or fixed effects predict {task.names[0]!r} perfectly in "
-        f"{rows}, which {effect}. Drop those rows, or coarsen the controls."
-    )
-    return (warning(text),)

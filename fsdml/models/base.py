@@ -25,6 +25,7 @@ from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.estimand import estimand_of
 from fsdml.inference.sandwich import ScoreCovariance
 from fsdml.inference.small_sample import compare_with_linear, is_small
+from fsdml.labelled import by_labels
 from fsdml.linalg import weighted
 from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
@@ -132,15 +133,17 @@ class Model:
 
         Parameters
         ----------
-        cov_type : {"psd", "adaptive", "cgm", "jackknife"}
+        cov_type : {"psd", "adaptive", "cgm", "cgm-raw", "jackknife"}
             "adaptive" is recommended. It deletes each cluster, refits the nuisances, corrects for
             double counting and gives each coefficient its own degrees of freedom. "psd" is the
             paper's sum of the one-way cluster covariances, and "cgm" the same less the
-            intersections. "jackknife" is the plain sum of the one-way jackknife covariances.
+            intersections; "cgm-raw" keeps that even if indefinite. "jackknife" is the plain sum
+            of the one-way jackknife covariances.
         method : {"two-step", "one-step", "iterated"}
             How an over-identified model weights its moments.
         initial_weight : {"2sls", "identity"} or array_like, optional
             The first step's weight. By default "2sls" for the linear score, else "identity".
+            A data frame is read by its labels.
         use_t : bool, optional
             Refer to t rather than the normal. By default "adaptive" and "jackknife" do. All but
             "adaptive" have (fewest clusters − 1) degrees of freedom.
@@ -173,6 +176,9 @@ class Model:
         """Also return the notes that this fit raised."""
         clusters = self._score.sample.clusters
         meat = ScoreCovariance(clusters, options.sandwich, options.use_correction)
+        initial_weight = by_labels(
+            initial_weight, self._score.moment_names, "initial_weight", both=True
+        )
         draws = []
         for number in progress(range(n_rep), n_rep, "Repetitions"):
             nuisances, remarks = self._nuisances(n_folds, number)
@@ -234,7 +240,7 @@ class Model:
             dict(found.eta),
             found.observed,
             found.predicted,
-            None if linear or len(theta) == 1 else moments.loadings(theta, found.weights),
+            None if linear else moments.loadings(theta, found.weights),
         )
 
     def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from fsdml._typing import Mask
+from fsdml.design import Design
 from fsdml.errors import FormulaError, check_option, suggest_keywords
 from fsdml.formula.arrays import specify_arrays
 from fsdml.formula.build import Specification, build_design, specify
@@ -142,9 +144,14 @@ class DML(Model):
                 "difference out, and estimating them biases the result (incidental parameters). "
                 "For a few large groups put C(g) in nuis(), or use score='linear' or 'poisson'."
             )
-        design, provenance = build_design(spec, *sampling, family.drops_zero_groups)
+
+        def separated(design: Design) -> Mask | None:
+            score = family(design, learners, clip)
+            score.validate()
+            return score.separated()
+
+        design, provenance = build_design(spec, *sampling, family.drops_zero_groups, separated)
         score = family(design, learners, clip)
-        score.validate()
         treatments, instruments = design.treatments, design.instruments
         instrumented = instruments is not None and not set(treatments.names) <= set(
             instruments.names

@@ -106,16 +106,18 @@ def _influence(record: Record, ax: Any) -> None:
     ax.axhline(0, **GUIDE)
     ax.set(xlabel="Partial leverage (%)", title="Cluster influence")
     ax.set_ylabel(f"Shift in {literal(record.about.names[0])} if deleted (SE)")
-    ax.legend(frameon=False, fontsize="small")
+    ax.margins(y=0.2)
+    ax.legend(fontsize="small", ncols=3, loc="upper center", fancybox=False, edgecolor="0.5")
 
 
 def _overlap(record: Record, ax: Any) -> None:
     chance, arm = record.rows.predicted["propensity"], record.rows.observed["propensity"]
     for value in (0, 1):
         label = f"{literal(record.about.moments[0])} = {value}"
+        shares = np.full((arm == value).sum(), 100 / (arm == value).sum())
         look = {"histtype": "stepfilled", "alpha": 0.5, "color": COLOURS[value], "label": label}
-        ax.hist(np.clip(chance[arm == value], 0, 1), np.linspace(0, 1, 26), **look)
-    ax.set(xlabel="Propensity", ylabel="Rows", xlim=(0, 1), title="Overlap")
+        ax.hist(np.clip(chance[arm == value], 0, 1), np.linspace(0, 1, 26), weights=shares, **look)
+    ax.set(xlabel="Propensity", ylabel="Share of the arm (%)", xlim=(0, 1), title="Overlap")
     ax.legend(frameon=False, fontsize="small")
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fsdml import markup
-from fsdml.report.models import Column
+from fsdml.report.column import Column
 
 MARK = "†"
 BELOW = {
@@ -149,15 +149,22 @@ def footer_rows(columns: Sequence[Column], labels: Mapping[str, str], digits: in
         counts = figures([column.clusters.get(name) for column in columns], "{:,}".format)
         rows.append([titled("Clusters: {}", name), *counts])
     for name in dict.fromkeys(name for column in columns for name in column.effects):
-        present = ["Yes" if name in column.effects else "No" for column in columns]
+        present = [column.has_effect(name) for column in columns]
         rows.append([titled("Fixed effects: {}", name), *present])
+    if any(column.estimand not in (None, "Linear") for column in columns):
+        rows.append(
+            ["Estimand", *(labels.get(c.estimand or "", c.estimand or "") for c in columns)]
+        )
     rows += [
         ["Weights", *(labels.get(c.weights or "", c.weights or "") for c in columns)],
         ["Learner", *(labels.get(c.learner or "", c.learner or "") for c in columns)],
         ["Covariance", *(column.covariance for column in columns)],
         [
             "First-stage F",
-            *figures([c.first_stage for c in columns], lambda f: markup.number(f, 1)),
+            *figures(
+                [c.first_stage for c in columns],
+                lambda f: markup.number(f, 1).replace("nan", "n/a"),
+            ),
         ],
         ["J test p-value", *figures([c.j_pvalue for c in columns], lambda p: _pvalue(p, digits))],
     ]

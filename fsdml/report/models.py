@@ -4,49 +4,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from fsdml.errors import check_alpha, check_option
 from fsdml.inference.advice import grave
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
+from fsdml.report.column import Column, covariance_name, estimates_table
+from fsdml.report.peers import read_peer
 from fsdml.results.results import DMLResults
 
-_FIELDS = ["coef", "se", "t", "p", "lower", "upper"]
-_COVARIANCES = {
-    "adaptive": "Adaptive",
-    "psd": "PSD",
-    "cgm": "CGM",
-    "jackknife": "Jackknife",
-    "nonrobust": "Classical",
-    "unadjusted": "Classical",
-    "iid": "Classical",
-    "cluster": "Clustered",
-    "clustered": "Clustered",
-    "robust": "Robust",
-    "hetero": "Robust",
-}
-
-
-@dataclass(frozen=True)
-class Column:
-    """One fitted model."""
-
-    estimates: pd.DataFrame
-    outcome: str
-    nobs: int
-    covariance: str
-    clusters: dict[str, int] = field(default_factory=dict)
-    effects: Sequence[str] = ()
-    learner: str | None = None
-    first_stage: float | None = None
-    j_pvalue: float | None = None
-    weights: str | None = None
-    warnings: Sequence[str] = ()
+_ESTIMANDS = {"linear": "Linear", "logit": "Logit", "poisson": "Poisson", "custom": "Own score"}
 
 
 def named_results(results: Any, names: Sequence[str] | None) -> tuple[list[Any], list[str] | None]:
@@ -113,14 +83,21 @@ def canonical(name: Any, known: Sequence[str]) -> str:
     name = "Intercept" if name == "const" and name not in known else str(name)
     if name in known or "(" not in name:
         return name
-    return next((each for each in known if each.replace(" ", "") == name.replace(" ", "")), name)
+    alike = {each for each in known if _spacing_aside(each) == _spacing_aside(name)}
+    return alike.pop() if len(alike) == 1 else name
+
+
+def _spacing_aside(name: str) -> str:
+    """Drop the spaces of a term's code, and keep those of its level."""
+    code, bracket, level = name.rpartition(")[")
+    return code.replace(" ", "") + bracket + level if bracket else name.replace(" ", "")
 
 
 def read_columns(results: Sequence[Any], alpha: float) -> list[Column]:
     check_alpha(alpha)
     columns, known = [], [n for r in results if isinstance(r, DMLResults) for n in r.params.index]
     for result in results:
-        column = _reader(result)(result, alpha)
+        column = (_fsdml if isinstance(result, DMLResults) else read_peer)(result, alpha)
         column.estimates.index = pd.Index(
             [canonical(name, known) for name in column.estimates.index]
         )
@@ -129,44 +106,22 @@ def read_columns(results: Sequence[Any], alpha: float) -> list[Column]:
     return columns
 
 
-def _reader(result: Any) -> Any:
-    if isinstance(result, DMLResults):
-        return _fsdml
-    for attribute, reader in (
-        ("std_errors", _linearmodels),
-        ("bse", _statsmodels),
-        ("tidy", _pyfixest),
-    ):
-        if hasattr(type(result), attribute) or hasattr(result, attribute):
-            return reader
-    raise TypeError(
-        f"Cannot tabulate a {type(result).__name__}. Pass fitted results from fsdml, statsmodels, "
-        "linearmodels or pyfixest; for a model, call .fit() first."
-    )
-
-
-def _table(names: Any, *parts: Any) -> pd.DataFrame:
-    return pd.DataFrame(np.column_stack([np.asarray(part) for part in parts]), list(names), _FIELDS)
-
-
-def _covariance(name: Any) -> str:
-    return _COVARIANCES.get(str(name).lower(), str(name))
-
-
 def _fsdml(result: DMLResults, alpha: float) -> Column:
     record, about = result._record, result._record.about
     strength = weakest_first_stage(record)
     independent = record.is_unclustered
+    has_controls = any(report.n_terms for report in record.reports.values())
+    terms = re.findall(r"C\([^()]*\)|[\w.]+", re.sub(r"\bfe\([^()]*\)", "", about.formula or ""))
     return Column(
-        _table(about.names, result.summary_frame(alpha).iloc[:, :6]),
+        estimates_table(about.names, result.summary_frame(alpha).iloc[:, :6]),
         "" if about.score == "custom" else about.outcome,
         result.nobs,
         "Robust"
-        if independent and result.cov_type in ("psd", "cgm")
-        else _covariance(result.cov_type),
+        if independent and result.cov_type in ("psd", "cgm", "cgm-raw")
+        else covariance_name(result.cov_type),
         {} if independent else result.n_clusters,
         list(about.effects),
-        about.learner + (", cross-fit" if about.cross_fit else ""),
+        about.learner + (", cross-fit" if about.cross_fit else "") if has_controls else None,
         None if strength is None else strength[1],
         None if record.point.j_statistic is None else j_test(record).pvalue,
         about.weights,
@@ -175,68 +130,6 @@ def _fsdml(result: DMLResults, alpha: float) -> Column:
             for n in (*record.notes, *record.covariance.notes, *grave(record))
             if n.category
         ],
-    )
-
-
-def _statsmodels(result: Any, alpha: float) -> Column:
-    names = getattr(result.params, "index", result.model.exog_names)
-    parts = result.params, result.bse, result.tvalues, result.pvalues, result.conf_int(alpha)
-    groups = getattr(result, "cov_kwds", {}).get("groups")
-    return Column(
-        _table(names, *parts),
-        str(result.model.endog_names),
-        int(result.nobs),
-        _covariance(getattr(result, "cov_type", "")),
-        _cluster_counts(groups),
-    )
-
-
-def _cluster_counts(groups: Any) -> dict[str, int]:
-    """Count clusters by dimension. Unnamed dimensions go under the empty name, then "2"."""
-    if groups is None:
-        return {}
-    frame = pd.DataFrame(groups if hasattr(groups, "ndim") else np.asarray(groups))
-    unnamed = ["", "2"]
-    return {
-        name if isinstance(name, str) else unnamed[min(k, 1)]: int(column.nunique())
-        for k, (name, column) in enumerate(frame.items())
-    }
-
-
-def _linearmodels(result: Any, alpha: float) -> Column:
-    parts = (
-        result.params,
-        result.std_errors,
-        result.tstats,
-        result.pvalues,
-        result.conf_int(1 - alpha),
-    )
-    dependent = result.model.dependent
-    effects = [str(name).lower() for name in getattr(result, "included_effects", ())]
-    if "entity" in effects or "time" in effects:  # call them by the panel's own index names
-        own = dict(zip(("entity", "time"), dependent.index.names, strict=True))
-        effects = [str(own.get(name) or name) for name in effects]
-    j_statistic: Any = getattr(result, "j_stat", None)
-    return Column(
-        _table(result.params.index, *parts),
-        str((dependent.cols if hasattr(dependent, "cols") else dependent.vars)[0]),
-        int(result.nobs),
-        _covariance(getattr(result, "cov_type", None) or result._cov_type),
-        _cluster_counts(getattr(result, "cov_config", {}).get("clusters")),
-        effects,
-        j_pvalue=float(j_statistic.pval) if getattr(j_statistic, "df", 0) else None,
-    )
-
-
-def _pyfixest(result: Any, alpha: float) -> Column:
-    parts = result.coef(), result.se(), result.tstat(), result.pvalue(), result.confint(alpha=alpha)
-    effects = (getattr(result, "_fixef", None) or "").replace("^", ":").split("+")
-    names, data = getattr(result, "_clustervar", None) or [], getattr(result, "_data", None)
-    return Column(
-        _table(result.coef().index, *parts),
-        str(result._depvar),
-        int(result._N),
-        _covariance("clustered" if names else result._vcov_type_detail),
-        {} if data is None else {n: int(data[n].nunique()) for n in names if n in data},
-        [name.strip() for name in effects if name.strip()],
+        _ESTIMANDS.get(about.score, about.score.upper()),
+        terms if about.formula and "." not in terms else None,
     )

@@ -123,7 +123,7 @@ def regtable(
     alpha : float
         One minus the level of "ci".
     extra_rows : dict, optional
-        From a row's label to one value per column.
+        From a row's label to one value per column, or to a dict of them by the columns' names.
     caption, label, notes : str, optional
         The caption, the LaTeX label, and sentences for the notes.
     bare : bool
@@ -144,6 +144,9 @@ def regtable(
     known = [*shown, *(column.outcome for column in columns)]
     renamed = {name: text(new) for name, new in relabelled(labels, known).items()}
     outcomes = [canonical(column.outcome, known) for column in columns]
+    keys = names or [f"({k + 1})" for k in range(len(columns))]
+    if names == outcomes:  # the header would stand twice
+        names = None
     spanners = _spanners([renamed.get(name, name) for name in outcomes], groups, text)
     headers = [] if names is None else [["", *map(text, names)]]
     headers.append(["", *(f"({k}){MARK * bool(c.warnings)}" for k, c in enumerate(columns, 1))])
@@ -153,7 +156,8 @@ def regtable(
         for row in estimate_rows(n, renamed.get(n, n), columns, below, digits, levels)
     ]
     extra = [
-        extra_row(name, row, len(columns), digits, text) for name, row in (extra_rows or {}).items()
+        extra_row(name, _by_column(name, row, keys), len(columns), digits, text)
+        for name, row in (extra_rows or {}).items()
     ]
     sentences = [text(note) for note in ([notes] if isinstance(notes, str) else notes or [])]
     sentences += [BELOW[below].format(level=100 * (1 - alpha))] if below else []
@@ -169,6 +173,18 @@ def regtable(
         warning_notes(columns),
     )
     return RegressionTable(layout, bare)
+
+
+def _by_column(label: str, row: Any, keys: list[str]) -> Any:
+    """Read a dict or Series by its labels, which name the columns."""
+    if not hasattr(row, "items"):
+        return row
+    given = {str(key): value for key, value in row.items()}
+    if list(given) == [str(k) for k in range(len(keys))] and not set(given) <= set(keys):
+        return list(given.values())
+    for key in given:
+        check_option(f"column in the extra row {label!r}:", key, keys)
+    return [given.get(key) for key in keys]
 
 
 def _check_options(digits: int, below: str | None, label: str | None) -> None:

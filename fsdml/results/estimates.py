@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fsdml.inference import hypotheses
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
+from fsdml.labelled import by_labels
 from fsdml.record import Covariance
 
 
@@ -70,16 +72,48 @@ class Estimates:
 
     @property
     def cov_type(self) -> str:
-        """The covariance in use: "adaptive", "psd", "cgm" or "jackknife"."""
+        """The covariance in use: "adaptive", "psd", "cgm", "cgm-raw" or "jackknife"."""
         return self._covariance.cov_type
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the estimates.
+    @suggest_keywords
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance matrix V of the estimates. The arguments are statsmodels'.
 
-        Under "adaptive", use `t_test` for a contrast: the rule is not linear in this matrix.
+        With `r_matrix` it is R V R', or R V `other`'. `column` picks coefficients by name or
+        position. Under "adaptive", use `t_test` for a contrast: the rule is not linear in V.
         """
         names = list(self._estimand.names)
-        return pd.DataFrame(self._covariance.matrix, names, names, copy=True)
+        matrix = self._given(cov_p).matrix * (1 if scale is None else scale)
+        if r_matrix is not None:
+            if column is not None:
+                raise ValueError("Give r_matrix or column, not both.")
+            left, right = (
+                np.asarray(by_labels(each, names, "r_matrix"))
+                for each in (r_matrix, r_matrix if other is None else other)
+            )
+            return left @ matrix @ right.T
+        table = pd.DataFrame(matrix, names, names)
+        if column is None:
+            return table
+        by_name = np.asarray(column).dtype.kind not in "iu"
+        return (table.loc if by_name else table.iloc)[column, column]
+
+    def _given(self, cov_p: Any) -> Covariance:
+        """Return the result's covariance, or one with the user's matrix."""
+        if cov_p is None:
+            return self._covariance
+        names = self._estimand.names
+        matrix = np.atleast_2d(np.asarray(by_labels(cov_p, names, "cov_p", both=True), dtype=float))
+        if matrix.shape != (len(names),) * 2:
+            raise ValueError(f"cov_p must be {len(names)} by {len(names)}, not {matrix.shape}.")
+        return replace(self._covariance, matrix=matrix, df=max(1, int(self.df_resid)), dfs=None)
 
     @suggest_keywords
     def conf_int(
@@ -130,13 +164,16 @@ class Estimates:
         return pd.DataFrame(columns)
 
     @suggest_keywords
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+    def t_test(self, r_matrix: Any, cov_p: Any = None, *, use_t: bool | None = None) -> Any:
         """Test each linear constraint on its own.
 
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            Text such as ``"d1 = 2*d2, d3 = 0"``, a matrix R, or a pair (R, q).
+            Text such as ``"d1 = 2*d2, d3 = 0"``, a matrix R, or a pair (R, q). A data
+            frame's columns are read by name.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the result's.
         use_t : bool, optional
             Overrides the result's reference distribution.
 
@@ -144,20 +181,33 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return hypotheses.t_test(self._estimand, self._covariance, r_matrix, use_t)
+        return hypotheses.t_test(self._estimand, self._given(cov_p), r_matrix, use_t)
 
     @suggest_keywords
-    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        *,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
         """Test linear constraints jointly, given as for `t_test`.
 
         The statistic is chi-squared, or F if `use_f`, which by default follows `use_t`. Under
         "adaptive" it is the least over the rule's candidate matrices, with Hotelling's scaling.
+        `invcov` is the inverse of the constraints' covariance, and `df_constraints` their rank.
         """
-        return hypotheses.wald_test(self._estimand, self._covariance, r_matrix, use_f, scalar)
+        return hypotheses.wald_test(
+            self._estimand, self._given(cov_p), r_matrix, use_f, scalar, invcov, df_constraints
+        )
 
-    def f_test(self, r_matrix: Any) -> Any:
+    @suggest_keywords
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
         """Return `wald_test` in its F form."""
-        return hypotheses.wald_test(self._estimand, self._covariance, r_matrix, use_f=True)
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     @suggest_keywords
     def wald_test_terms(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import decimal
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -72,10 +74,24 @@ def encode_index(index: pd.Index, put: Put) -> dict[str, Any]:
             "ordered": index.ordered,
         }
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return stored | {"array": put(index.tz_convert(None).to_numpy()), "zone": str(index.tz)}
+        if (zone := _zone_name(index)) is not None:
+            return stored | {"array": put(index.tz_convert(None).to_numpy()), "zone": zone}
+        return stored | {"labels": [encode_label(label) for label in index], "dtype": "object"}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "fiubmM":
         return stored | {"array": put(index.to_numpy())}
     return stored | {"labels": [encode_label(label) for label in index], "dtype": str(index.dtype)}
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str | None:
+    """Find a name for the zone under which every label keeps its clock time."""
+    parts = re.findall(r"[\w+-]+", str(index.tz))
+    names = [str(index.tz), *("/".join(parts[-count:]) for count in (3, 2, 1)), "UTC"]
+    offset = index.dropna()[0].strftime("%z") if index.notna().any() else "+0000"
+    for name in [*names, f"{offset[:3]}:{offset[3:5]}"]:
+        with contextlib.suppress(KeyError, ValueError, OSError, TypeError):
+            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+                return name
+    return None
 
 
 def decode_index(stored: dict[str, Any], get: Get) -> pd.Index:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml.clusters import Clusters
-from fsdml.errors import DataError, Note, emit, suggest_keywords, warning
+from fsdml.errors import DataError, Note, emit, listing, suggest_keywords, warning
 from fsdml.inference import hypotheses, instruments, structure
 from fsdml.inference.advice import all_notes, grave
 from fsdml.inference.anderson_rubin import ConfidenceSet
@@ -138,11 +139,29 @@ class DMLResults(Estimates):
         """The notes under the summary."""
         return [note.text for note in all_notes(self._record)]
 
-    def summary(self, alpha: float = 0.05) -> Any:
-        """Return a statsmodels `Summary` of the model, the coefficients and any notes."""
+    @suggest_keywords
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Any:
+        """Return a statsmodels `Summary` of the model, the coefficients and any notes.
+
+        `yname`, `xname` and `title` replace the outcome's name, the coefficients' and the title.
+        """
         from fsdml.results.summary import summarise
 
-        return summarise(self._record, self.summary_frame(alpha), alpha, self.notes)
+        record, table = self._record, self.summary_frame(alpha)
+        if yname is not None:
+            record = replace(record, about=replace(record.about, outcome=yname))
+        if xname is not None:
+            if isinstance(xname, str) or len(xname) != len(table):
+                raise ValueError(f"xname must list one name for each of {listing(table.index)}.")
+            table.index = pd.Index(xname)
+        return summarise(record, table, alpha, self.notes, title)
 
     def nuisance_summary(self) -> pd.DataFrame:
         """Return each nuisance's learner, tuning outcome, number of terms and fit.

@@ -16,7 +16,6 @@ from fsdml import markup
 from fsdml.errors import counted
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
-from fsdml.inference.sandwich import SANDWICHES
 from fsdml.record import Record
 
 _TITLE = "Debiased Machine Learning Results"
@@ -27,7 +26,9 @@ _LONGEST_TERMS = 150
 Facts = list[tuple[str, str]]
 
 
-def summarise(record: Record, table: pd.DataFrame, alpha: float, notes: Sequence[str]) -> Summary:
+def summarise(
+    record: Record, table: pd.DataFrame, alpha: float, notes: Sequence[str], title: str | None
+) -> Summary:
     letter = "t" if record.covariance.use_t else "z"
     header = [
         "",
@@ -54,13 +55,20 @@ def summarise(record: Record, table: pd.DataFrame, alpha: float, notes: Sequence
         header.append("df")
         rows = [[*row, _df(df)] for row, df in zip(rows, table["df"], strict=True)]
     facts = [(label, markup.one_line(value)) for label, value in _facts(record) if value]
-    return EscapedSummary(facts, [header, *rows], [markup.one_line(note) for note in notes])
+    return EscapedSummary(
+        facts,
+        [header, *rows],
+        [markup.one_line(note) for note in notes],
+        markup.one_line(title or _TITLE),
+    )
 
 
 def _short(value: float, digits: int) -> str:
     """Fit a number in nine characters."""
-    text = markup.number(value, digits) if abs(value) >= 1e-3 else f"{value:.3g}"
-    return text if len(text) <= 9 else f"{value:.2e}"
+    if abs(value) < 1e-3:
+        return text if len(text := f"{value:.3g}") <= 9 else f"{value:.2e}"
+    texts = (markup.number(value, places) for places in range(digits, -1, -1))
+    return next((text for text in texts if len(text) <= 9), f"{value:.2e}")
 
 
 def _df(value: float) -> str:
@@ -88,7 +96,11 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         (
             "Covariance",
             cov.cov_type
-            + (", G/(G-1)" if cov.use_correction and cov.cov_type in SANDWICHES else ""),
+            + (
+                ", G/(G-1)"
+                if cov.use_correction and cov.cov_type not in ("adaptive", "jackknife")
+                else ""
+            ),
         ),
         (
             "Distribution",
@@ -106,9 +118,15 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
 
 
 def _shared_tuning(record: Record) -> str | None:
-    """Say what the learner did, if it did the same for every nuisance and there were controls."""
-    tunings = {report.tuning for report in record.reports.values() if report.n_terms}
-    return tunings.pop() if len(tunings) == 1 and record.about.learner != "ols" else None
+    """Say what the learner did, if there were controls. Parts that all share are said once."""
+    tunings = {n: r.tuning.split("; ") for n, r in record.reports.items() if r.n_terms and r.tuning}
+    if not tunings or record.about.learner == "ols":
+        return None
+    first = next(iter(tunings.values()))
+    shared = [part for part in first if all(part in own for own in tunings.values())]
+    rest = {n: "; ".join(p for p in own if p not in shared) for n, own in tunings.items()}
+    text = "; ".join([*shared, *(f"{name}: {own}" for name, own in rest.items() if own)])
+    return text if len(text) <= _LONGEST_FORMULA else "; ".join([*shared, "see nuisance_summary()"])
 
 
 def _added_terms(record: Record) -> str | None:
@@ -132,7 +150,12 @@ def _cross_fitting(record: Record) -> str | None:
 def _instrument_facts(record: Record) -> Facts:
     facts, strength = [], weakest_first_stage(record)
     if strength is not None:
-        facts.append(("First stage", f"{strength[0]} F = {strength[1]:,.2f}"))
+        facts.append(
+            (
+                "First stage",
+                f"{strength[0]} F = {strength[1]:,.2f}".replace("= nan", "not available"),
+            )
+        )
     if record.n_restrictions:
         facts.append(
             ("GMM", f"{record.about.method}, {counted(len(record.about.moments), 'moment')}")
@@ -157,11 +180,11 @@ def _tabular(columns: str, lines: list[str]) -> list[str]:
 class EscapedSummary(Summary):
     """`tables` holds the facts and the coefficients, as in statsmodels."""
 
-    def __init__(self, facts: Facts, grid: list[list[str]], notes: list[str]) -> None:
+    def __init__(self, facts: Facts, grid: list[list[str]], notes: list[str], title: str) -> None:
         super().__init__()
-        self._facts, self._grid = facts, grid
+        self._facts, self._grid, self._title = facts, grid, title
         self.tables = [
-            SimpleTable([[f"{label}:", value] for label, value in facts], title=_TITLE),
+            SimpleTable([[f"{label}:", value] for label, value in facts], title=title),
             SimpleTable([row[1:] for row in grid[1:]], grid[0][1:], [row[0] for row in grid[1:]]),
         ]
         numbered = [f"[{number}] {note}" for number, note in enumerate(notes, start=1)]
@@ -180,7 +203,12 @@ class EscapedSummary(Summary):
 
     def as_text(self) -> str:
         header, *rows = (self._coefficient_lines(row) for row in self._grid)
-        lines = [_TITLE.center(_WIDTH).rstrip(), "=" * _WIDTH, *self._fact_lines(), "=" * _WIDTH]
+        lines = [
+            self._title.center(_WIDTH).rstrip(),
+            "=" * _WIDTH,
+            *self._fact_lines(),
+            "=" * _WIDTH,
+        ]
         lines += [header, "-" * _WIDTH, *rows, "=" * _WIDTH]
         notes = [textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes]
         return "\n".join([*lines, "", *notes] if notes else lines)
@@ -234,7 +262,8 @@ class EscapedSummary(Summary):
         table = '<table class="simpletable" style="margin:0 0 1em 0">'
         notes = "<br/>\n".join(map(html.escape, self._notes))
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore">\n{table}\n<caption>{_TITLE}</caption>\n'
+            f'<div class="tex2jax_ignore mathjax_ignore">\n{table}\n'
+            f"<caption>{html.escape(self._title)}</caption>\n"
             f"{first}\n</table>\n{table}\n{second}\n</table>\n"
             f'<p style="max-width:46em">{notes}</p>\n</div>'
         )
@@ -250,7 +279,7 @@ class EscapedSummary(Summary):
             " & ".join([markup.latex(name), *map(markup.latex_number, numbers)]) + r" \\"
             for name, *numbers in self._grid[1:]
         ]
-        lines = [r"\begin{center}", rf"\textbf{{{_TITLE}}}\par\smallskip"]
+        lines = [r"\begin{center}", rf"\textbf{{{markup.latex(self._title)}}}\par\smallskip"]
         lines += [*_tabular(r"lp{0.65\linewidth}", facts), r"\par\medskip"]
         lines += [
             *_tabular("l" + "r" * (len(self._grid[0]) - 1), [header, r"\midrule", *rows]),

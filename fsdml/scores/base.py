@@ -158,6 +158,10 @@ class BuiltIn(Score):
     def validate(self) -> None:
         """Refuse data that the score is not for."""
 
+    def separated(self) -> Mask | None:
+        """Mark any rows that the controls predict perfectly, and which are to be left out."""
+        return None
+
     def take(self: _Score, rows: Mask) -> _Score:
         return replace(self, design=self.design.take(rows))
 

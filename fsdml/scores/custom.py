@@ -14,10 +14,11 @@ from fsdml.design import Sample
 from fsdml.errors import DataError, IdentificationError, counted, did_you_mean, listing
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Request, Trainer
+from fsdml.linalg import least_squares
 from fsdml.moments import Moments, mean_score
 from fsdml.scores.base import Eta, Remarks, Score
 from fsdml.scores.curvature import leading_nuisances, off_zero
-from fsdml.solver import numerical_jacobian, score_sizes
+from fsdml.solver import numerical_jacobian, row_derivatives, score_sizes
 
 
 class Nuisances(dict[str, Array]):
@@ -221,6 +222,15 @@ class _UserMoments(Moments):
         if self._sign is None:
             self._sign = self._verify(given, theta, weights)
         return self._sign * given
+
+    def loadings(self, theta: Array, weights: Array | None) -> Array:
+        """Measure leverage by each row's share of the Jacobian, for the most uneven parameter."""
+        slopes = row_derivatives(self, theta) / score_sizes(self.scores(theta))
+        slopes *= 1 if weights is None else weights[:, None]
+        inverse = least_squares(slopes.sum(axis=1).T, np.eye(slopes.shape[2]))
+        shares = np.abs(np.einsum("jq,jiq->ij", inverse, slopes))
+        shares /= shares.sum(axis=0)
+        return np.sqrt(shares[:, [(shares**2).sum(axis=0).argmax()]])
 
     def _derivative(
         self, function: Callable[..., Any], theta: Array, weights: Array | None

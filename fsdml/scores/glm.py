@@ -11,9 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.learners.glm import FAMILIES, Logit
+from fsdml.learners.separation import check_separation
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.linalg import weighted
 from fsdml.moments import Moments, hat_shares, regression_loadings
@@ -56,8 +57,9 @@ class _IndexMoments(Moments):
     def leverage(self, theta: Array, weights: Array | None) -> Array:
         return hat_shares(self.treatments, self._information(theta, weights))
 
-    def loadings(self, theta: Array, weights: Array | None) -> Array:
-        return regression_loadings(self.treatments, self._information(theta, weights))
+    def loadings(self, theta: Array, weights: Array | None) -> Array | None:
+        information = self._information(theta, weights)
+        return regression_loadings(self.treatments, information) if len(theta) > 1 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,14 @@ class PartiallyLogit(BuiltIn):
 
     def _check_outcome(self) -> None:
         require_binary(self.design.outcome, "outcome", self._name)
+
+    def separated(self) -> Mask:
+        design, controls = self.design, self.design.controls
+        are_free = self.learners["outcome"]._keeps_linear and not controls.is_wide
+        terms = controls.values.T if are_free else controls.values.T[:0]
+        return check_separation(
+            self._name, self.outcome, design.treatments.values, terms, self.sample.effects
+        )
 
     def screened(self) -> tuple[Score, list[Note]]:
         residuals = linear_residuals(self.design)

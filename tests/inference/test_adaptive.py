@@ -185,3 +185,20 @@ def test_the_small_sample_set_inverts_its_test(df, formula, score):
     for value in result.params.iloc[0] + result.bse.iloc[0] * np.linspace(-8, 8, 41):
         assert (value in found) == (result.anderson_rubin(value).pvalue >= 0.05)
     assert len(result.plot_weak_iv().axes[0].lines) == 3
+
+
+def test_the_within_estimator_needs_no_controls(df):
+    for cov_type in ("adaptive", "jackknife"):
+        absorbed = model(df, "y ~ d + fe(firm)", cluster="firm").fit(cov_type)
+        assert_same(
+            absorbed,
+            model(df, "y ~ d + nuis(C(firm))", cluster="firm", learner="ols").fit(cov_type),
+        )
+
+
+def test_redundant_effects_and_nested_dimensions_change_nothing(df):
+    df = df.assign(pair=df.index // 2, four=df.index // 4, state=df.firm % 10)
+    one, two = (model(df, f"y ~ d + fe({each})", cluster=None) for each in ("pair", "four + pair"))
+    assert_same(two.fit("adaptive"), one.fit("adaptive"))
+    coarse, both = (model(df, PAIR, cluster=c, learner="ols") for c in ("state", "firm + state"))
+    assert both.fit("adaptive").df_resid == pytest.approx(coarse.fit("adaptive").df_resid)

@@ -73,3 +73,20 @@ def test_the_set_inverts_the_test_in_every_shape():
 def test_no_first_stage_without_instruments(df):
     with pytest.raises(fsdml.IdentificationError, match="no excluded instruments"):
         fit(df, "y ~ d").first_stage()
+
+
+def test_an_instrument_that_fails_in_one_group_is_not_hidden(df):
+    df["d"] = df.z * (df.g != "c") + df.w
+    with pytest.warns(fsdml.FsdmlWarning, match="first stage is weak"):
+        result = fit(df, "y ~ d:C(g) | z:C(g) + nuis(C(g))", cluster="firm")
+    alone = [fit(part, "y ~ d | z", cluster="firm").first_stage() for _, part in df.groupby("g")]
+    assert_allclose(result.first_stage().conditional_f, [t.f_statistic["d"] for t in alone])
+
+
+@pytest.mark.filterwarnings("ignore:.*has only . clusters", "ignore:The coefficient on")
+def test_a_strength_that_cannot_be_computed_says_so(df):
+    built = model(df.assign(few=df.firm % 3), "y ~ d + w | z + z2 + z3 + x3", cluster="few")
+    with pytest.warns(fsdml.FsdmlWarning, match="strength cannot be computed"):
+        result = built.fit(method="one-step")
+    assert "F not available" in str(result.summary())
+    assert "n/a" in str(fsdml.regtable(result))

@@ -116,3 +116,30 @@ def test_adaptive_is_advised_only_where_it_runs(data, formula, cross_fit, advise
     else:
         with pytest.raises(ValueError, match="not identified|cannot be combined"):
             built.fit("adaptive", cross_fit=cross_fit)
+
+
+def test_a_users_score_with_one_treated_cluster_warns():
+    def score(theta, data, eta):
+        return (data.d - eta["m"]) * (data.y - eta["l"] - theta[0] * (data.d - eta["m"]))
+
+    options = {"nuisances": {"l": "y ~ x1", "m": "d ~ x1"}, "start": [0], "learner": "ols"}
+    with pytest.warns(fsdml.FsdmlWarning, match="rests on 1.. effective clusters"):
+        result = fsdml.MomentModel(score, panel(30, 12, 1), cluster="firm", **options).fit()
+    assert "adaptive" not in " ".join(result.notes)
+
+
+def test_adaptive_is_not_advised_where_one_cluster_has_all_of_an_arms_events():
+    data = panel(20, 30, 10)
+    data["y"] = 1.0 * ((data.y > 0.5) & ((data.d == 0) | (data.firm == 3)))
+    built = model(data, "y ~ d + nuis(x1)", score="logit", learner="ols", cluster="firm")
+    assert "adaptive" not in " ".join(built.fit().notes)
+    with pytest.raises(fsdml.IdentificationError, match="without firm 3"):
+        built.fit("adaptive")
+
+
+def test_large_weights_are_not_blamed_on_clustering(nsw):
+    notes = " ".join(
+        fsdml.dml(NSW, nsw, score="att", learner=fsdml.learners.Auto(grow=False)).fit().notes
+    )
+    assert "inverse-probability weights" in notes
+    assert "No cluster=" not in notes

@@ -101,7 +101,9 @@ def test_the_users_splitter_is_respected(df, seen):
 
 def test_a_column_transformer_sees_names(df):
     learner = make_pipeline(ColumnTransformer([("a", "passthrough", ["x2"])]), LinearRegression())
-    assert_same(fit(df, learner=learner), ols(df, "y ~ d | z + nuis(x2)"))
+    with pytest.warns(fsdml.FsdmlWarning, match="never sees the controls 'x1', 'x3'"):
+        result = fit(df, learner=learner)
+    assert_same(result, ols(df, "y ~ d | z + nuis(x2)"))
 
 
 def test_weights_pass_through_a_search_or_are_refused(df):

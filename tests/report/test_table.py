@@ -61,7 +61,7 @@ def test_choosing_and_naming_rows(df):
     result = ols(df, "y ~ d + w + g")
 
     def rows(**options):
-        return list(fsdml.regtable(result, below=None, **options).to_frame().index[:-5])
+        return list(fsdml.regtable(result, below=None, **options).to_frame().index[:-4])
 
     assert rows(keep=["w", "d"]) == ["w", "d"]
     assert rows(drop=re.compile("^g")) == ["d", "w"]

@@ -65,8 +65,8 @@ class Downdate:
 
 def times(blocks: Array, matrix: Array) -> Array:
     """Multiply each of a stack of blocks by one matrix, in a single product."""
-    flat = blocks.reshape(-1, blocks.shape[2]) @ matrix
-    return flat.reshape(*blocks.shape[:2], -1)
+    count, size, width = blocks.shape
+    return (blocks.reshape(count * size, width) @ matrix).reshape(count, size, matrix.shape[1])
 
 
 def _by_rows(white: Array, residuals: Array, diagonal: Array, right: Array) -> Array:

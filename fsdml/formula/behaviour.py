@@ -1,0 +1,137 @@
+"""Find out how a term uses its rows, by evaluating it on altered copies of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Codes, Mask
+from fsdml.formula.columns import as_numbers, factorize, missing_rows
+from fsdml.formula.operands import numbers
+
+# Evaluates the term on some rows (None for all), with some of its columns replaced.
+Run = Callable[[Codes | None, Mapping[str, pd.Series]], Any]
+_SPOTS = 7
+
+
+class Behaviour:
+    """A trial that fails to evaluate shows nothing, and the term then counts as an ordinary one."""
+
+    def __init__(self, run: Run, columns: Mapping[str, pd.Series], n_rows: int) -> None:
+        self._run, self._columns, self._n_rows = run, columns, n_rows
+
+    def _trial(self, rows: Codes | None = None, columns: Mapping[str, pd.Series] = {}) -> Any:
+        """Return the term as an array of floats or of objects, or None."""
+        try:
+            value = self._run(rows, columns)
+        except ValueError:
+            return None
+        floats = numbers(value)
+        if floats is not None:
+            return floats.reshape(len(floats), -1)
+        labels = pd.Series(np.asarray(value, dtype=object).reshape(self._n_rows, -1)[:, 0])
+        return np.where(missing_rows(labels), np.nan, labels.to_numpy())[:, None]
+
+    @cached_property
+    def _whole(self) -> Any:
+        return self._trial()
+
+    def _agrees(self, other: Any, rows: Codes | slice = slice(None)) -> Mask:
+        own = self._whole[rows]
+        if own.shape != other.shape:
+            return np.zeros(len(own), dtype=bool)
+        if own.dtype == other.dtype == float:
+            scale = np.abs(own[np.isfinite(own)]).mean() if np.isfinite(own).any() else 0
+            return np.isclose(own, other, 1e-8, 1e-8 * scale, equal_nan=True).all(axis=1)
+        return np.all((own == other) | (pd.isna(own) & pd.isna(other)), axis=1)
+
+    def _survives(self, order: Codes) -> bool:
+        moved = None if self._whole is None else self._trial(order)
+        return moved is None or bool(self._agrees(moved, order).all())
+
+    @cached_property
+    def depends_on_order(self) -> bool:
+        """Whether shuffling the rows changes some row's value."""
+        return not self._survives(np.random.default_rng(0).permutation(self._n_rows))
+
+    def stays_within(self, groups: pd.Series) -> bool:
+        """Say whether only the order of the rows within each group matters."""
+        codes, labels = factorize(groups)
+        if not 1 < len(labels) <= self._n_rows / 2:
+            return False
+        ranks = np.random.default_rng(0).permutation(len(labels))
+        orders = (np.argsort(sign * ranks[codes], kind="stable") for sign in (1, -1))
+        return all(map(self._survives, orders))
+
+    @cached_property
+    def undefined(self) -> Mask:
+        """The rows at which the term has no value when it sees every row."""
+        if self._whole is None:
+            return np.zeros(self._n_rows, dtype=bool)
+        return np.any(pd.isna(self._whole), axis=1)
+
+    def looks_up_other_rows(self) -> bool:
+        """Say whether it is like a lag by value: sometimes absent, and blind to its own row."""
+        absent = np.logical_or.reduce([missing_rows(each) for each in self._columns.values()])
+        if not (self.undefined & ~absent).any():
+            return False
+        return any(not self.reads_own_row(name) for name in self._columns)
+
+    def reads_own_row(self, name: str) -> bool:
+        """Say whether a row's value moves with that row's entry in one column."""
+        values, defined = as_numbers(self._columns[name]), np.flatnonzero(~self.undefined)
+        if values is None or self._whole is None or not len(defined):
+            return True
+        for row in defined[np.linspace(0, len(defined) - 1, _SPOTS).astype(int)]:
+            for extreme in _extremes(values):
+                changed = np.where(np.arange(len(values)) == row, extreme, values)
+                moved = self._trial(columns={name: pd.Series(changed, name=name)})
+                if moved is None or not self._agrees(moved)[row]:
+                    return True
+        return False
+
+    def handles_missing(self, name: str) -> bool:
+        """Say whether the term gives a missing entry a meaning, as a fill or an indicator does.
+
+        A comparison gives it a value too, but by accident: the same as an extreme entry's.
+        """
+        column = self._columns[name]
+        absent = missing_rows(column)
+        if not absent.any() or self._whole is None or self.undefined[absent].all():
+            return False
+        trials = [self._trial(columns={name: each}) for each in _filled(column, absent)]
+        agreements = [self._agrees(each) for each in trials if each is not None]
+        if not agreements or not all(each[~absent].all() for each in agreements):
+            return False  # a statistic of the column, which sees the rows that are kept
+        if all(each.all() for each in agreements):
+            return False
+        if not any(each.all() for each in agreements):
+            return True
+        # It treats missing as low or as high. With pandas' NA, an accident would stay missing.
+        strict = self._trial(columns={name: pd.Series(as_numbers(column), dtype="Float64")})
+        return strict is not None and bool(self._agrees(strict).all())
+
+
+def _extremes(values: Any) -> tuple[float, float]:
+    known = values[np.isfinite(values)]
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
+    reach = 1e3 * (1 + abs(low) + abs(high))
+    return low - reach, high + reach
+
+
+def _filled(column: pd.Series, absent: Mask) -> list[pd.Series]:
+    """Return the column with its gaps filled by entries that it does not hold."""
+    values = as_numbers(column)
+    if values is not None:
+        return [
+            pd.Series(np.where(absent, each, values), name=column.name)
+            for each in _extremes(values)
+        ]
+    if column.dtype.kind in "mM":
+        gap = pd.Timedelta(days=3653)
+        return [column.fillna(column.min() - gap), column.fillna(column.max() + gap)]
+    return [column.astype(object).where(~absent, "\x01")]

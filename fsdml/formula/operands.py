@@ -1,0 +1,125 @@
+"""Hand columns to a formula's Python code in their own types, without the traps of integers."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._borrowed import rewrapped, unwrapped
+from fsdml.errors import FormulaError
+from fsdml.formula.columns import as_numbers
+
+ARITHMETIC = "_fsdml_arithmetic_"
+_OPERATORS = {"Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Pow": operator.pow}
+_OVERFLOW = 2.0**62
+
+
+def own_type(column: pd.Series) -> pd.Series:
+    """Copy a column. Narrow numbers are widened, so that they neither overflow nor lose digits."""
+    dtype = column.dtype
+    if dtype.kind == "f":
+        return as_float(column)
+    if dtype.kind in "iu" and not (dtype.kind == "u" and column.max() >= 2**63):
+        return column.astype(np.int64 if isinstance(dtype, np.dtype) else "Int64")
+    return column.copy()
+
+
+def as_float(column: pd.Series) -> pd.Series:
+    """Copy a column, as float64 if it holds numbers of any type."""
+    values = as_numbers(column)
+    if values is None:
+        return column.copy()
+    return pd.Series(values, column.index, name=column.name, copy=True)
+
+
+class SafeArithmetic(ast.NodeTransformer):
+    """Sends +, −, × and powers through `arithmetic`."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        name = type(node.op).__name__
+        if name not in _OPERATORS:
+            return node
+        return ast.Call(
+            ast.Name(ARITHMETIC, ast.Load()), [ast.Constant(name), node.left, node.right], []
+        )
+
+
+def arithmetic(name: str, left: Any, right: Any) -> Any:
+    """Apply an operator. Booleans count as 0 and 1, and integers that would overflow are floats."""
+    apply, (left, right) = _OPERATORS[name], (_counted(left), _counted(right))
+    if not all(map(_is_whole, (left, right))) or (np.isscalar(left) and np.isscalar(right)):
+        return apply(left, right)
+    floated = apply(1.0 * left, 1.0 * right)
+    sizes = np.abs(numbers(floated))
+    fits = not (sizes >= _OVERFLOW).any() and not ((sizes > 0) & (sizes < 1)).any()
+    return apply(left, right) if fits and not (name == "Pow" and np.any(right < 0)) else floated
+
+
+def _kind(value: Any) -> str:
+    return getattr(getattr(value, "dtype", None), "kind", "")
+
+
+def _counted(value: Any) -> Any:
+    if _kind(value) != "b":
+        return value
+    return value.astype(np.int64 if isinstance(value.dtype, np.dtype) else "Int64")
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, int) or _kind(value) in ("i", "u")
+
+
+def numbers(value: Any) -> Any:
+    """Return a term's value as floats, with one row per row, or None if it is not numeric."""
+    if isinstance(value, pd.Series):
+        return as_numbers(value)
+    try:
+        parts = list(value.values()) if isinstance(value, dict) else [value]
+        return np.column_stack([np.asarray(part, dtype=float) for part in parts])
+    except (TypeError, ValueError):
+        return None
+
+
+def is_degraded(exact: Any, floated: Any) -> bool:
+    """Say whether a function overflowed on integers, or rounded on booleans, as floats did not."""
+    own, other = numbers(exact), numbers(floated)
+    if own is None or other is None or own.shape != other.shape:
+        return False
+    if (np.abs(other) >= _OVERFLOW).any():
+        return not np.allclose(own, other, rtol=1e-9, equal_nan=True)
+    return _kind(exact) == "f" and np.allclose(own, other, rtol=2e-3, atol=0, equal_nan=True)
+
+
+def one_value_per_row(label: str, value: Any, index: pd.Index) -> Any:
+    """Check that a term's value has the data's rows in their order, and number them from 0."""
+    plain = unwrapped(value)
+    parts = plain.values() if isinstance(plain, dict) else [plain]
+    shaped = all(isinstance(part, list) or getattr(part, "ndim", 0) in (1, 2) for part in parts)
+    if not shaped or any(len(part) != len(index) for part in parts):
+        raise FormulaError(
+            f"{label!r} does not give one value for each of the {len(index):,} rows in use. "
+            "Compute it as a column of the data first."
+        )
+    if isinstance(plain, pd.Series | pd.DataFrame):
+        ordered = _in_order(label, plain, index).reset_index(drop=True)
+        value = ordered if value is plain else rewrapped(ordered, value)
+    if unwrapped(value) is not value:
+        return value
+    return value if isinstance(value, dict) or getattr(value, "ndim", 1) == 2 else pd.Series(value)
+
+
+def _in_order(label: str, value: Any, index: pd.Index) -> Any:
+    is_fresh = isinstance(value.index, pd.RangeIndex) and value.index.equals(
+        pd.RangeIndex(len(index))
+    )
+    if value.index.equals(index) or is_fresh:
+        return value
+    raise FormulaError(
+        f"{label!r} returns its rows with another index, so they may be in another order. "
+        "Compute it as a column of the data first."
+    )

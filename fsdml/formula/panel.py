@@ -1,0 +1,71 @@
+"""Lags that go by the value of time, whatever the order of the rows."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array
+from fsdml.errors import DataError, counted
+from fsdml.formula.columns import as_numbers, factorize, is_categorical, missing_rows
+
+
+def panel_lag(x: pd.Series, unit: pd.Series, time: pd.Series, k: int = 1) -> pd.Series:
+    """Return each row's `x` from the same unit `k` periods earlier. A negative `k` gives a lead."""
+    if isinstance(k, bool) or not isinstance(k, Integral):
+        raise DataError(f"panel_lag's number of periods must be a whole number, not {k!r}.")
+    periods, units = period_numbers(time), factorize(unit)[0]
+    known = np.flatnonzero(~np.isnan(periods) & ~missing_rows(unit))
+    cells = pd.MultiIndex.from_arrays([units[known], periods[known]])
+    if not cells.is_unique:
+        raise DataError(
+            f"panel_lag needs one row for each {unit.name} and {time.name}, but "
+            f"{counted(int(cells.duplicated().sum()), 'row')} repeat a pair. Aggregate them, or "
+            "name a finer unit."
+        )
+    found = cells.get_indexer(pd.MultiIndex.from_arrays([units[known], periods[known] - int(k)]))
+    if (found < 0).all():
+        raise DataError(
+            f"No row has a row of the same {unit.name} whose {time.name} is {k} less. If periods "
+            "are spaced more widely, give that spacing as the lag."
+        )
+    sources = np.full(len(x), -1)
+    sources[known] = np.where(found < 0, -1, known[found])
+    return x.iloc[sources].set_axis(x.index).where(sources >= 0)
+
+
+def period_numbers(time: pd.Series) -> Array:
+    """Number periods so that neighbours differ by one, with NaN for missing ones."""
+    present, numbers = ~missing_rows(time), np.full(len(time), np.nan)
+    values: Any = as_numbers(time)
+    if values is not None:
+        if (values[present] % 1 != 0).any():
+            raise DataError(f"{time.name!r} has fractions. Number the periods with whole numbers.")
+        return values
+    kind = pd.api.types.infer_dtype(time[present])
+    if is_categorical(time) and as_numbers(time.astype(object)) is not None:
+        return period_numbers(time.astype(object))
+    if is_categorical(time) and time.cat.ordered:
+        numbers[present] = time.cat.codes[present]
+    elif kind == "period":
+        numbers[present] = [each.ordinal for each in time[present]]
+    elif kind in ("datetime64", "datetime", "date"):
+        numbers[present] = _date_numbers(pd.DatetimeIndex(time[present]).tz_localize(None))
+    else:
+        raise DataError(
+            f"{time.name!r} has no order in time. Use whole numbers, dates, periods or an ordered "
+            "categorical; pd.PeriodIndex reads text such as '2001Q1'."
+        )
+    return numbers
+
+
+def _date_numbers(dates: pd.DatetimeIndex) -> Array:
+    """Count in the longest step that fits: whole months if each has one date, else any interval."""
+    counts = np.asarray(12 * dates.year + dates.month, dtype=np.int64)
+    if len(np.unique(counts)) < dates.nunique():
+        counts = dates.to_numpy().astype("datetime64[s]").astype(np.int64)
+    counts = counts - counts.min()
+    return counts / max(np.gcd.reduce(counts), 1)

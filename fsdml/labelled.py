@@ -1,0 +1,35 @@
+"""Read a user's labelled matrix by its labels, never by position."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from fsdml.errors import did_you_mean, listing
+
+
+def by_labels(values: Any, names: Sequence[str] | None, what: str, both: bool = False) -> Any:
+    """Put a frame's columns or a Series in the order of `names`. Anything else is returned as is.
+
+    With `both`, the rows are ordered too and every name is needed. Otherwise those left out are 0.
+    """
+    if not isinstance(values, pd.DataFrame | pd.Series):
+        return values
+    axes = values.axes if both else values.axes[-1:]
+    if all(list(axis) == list(range(len(axis))) for axis in axes):
+        return values.to_numpy()  # pandas' default labels name nothing
+    names = list(names or (f"psi{j + 1}" for j in range(len(axes[0]))))
+    for axis in axes:
+        odd = [label for label in axis if label not in names] or list(axis[axis.duplicated()])
+        if odd or (both and len(axis) < len(names)):
+            problem = (
+                f"the label {listing(odd)}.{did_you_mean(odd[0], names)}"
+                if odd
+                else "too few labels."
+            )
+            raise ValueError(f"{what} has {problem} Label it once each with {listing(names, 12)}.")
+    if isinstance(values, pd.Series):
+        return values.reindex(names, fill_value=0).to_numpy()
+    return values.reindex(index=names if both else None, columns=names, fill_value=0).to_numpy()

@@ -1,0 +1,135 @@
+"""Find exactly the rows that a logit or Poisson index can predict perfectly.
+
+A direction z in the span of the terms separates if it is never of the wrong sign and not always
+zero. For logit the sign is that of 2y − 1. For Poisson z must be zero where y is positive, and not
+positive elsewhere (Correia, Guimarães and Zylkin, arXiv:1903.01633). Weights play no part.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fsdml._typing import Array, Mask
+from fsdml.clusters import Clusters, take_rows
+from fsdml.errors import IdentificationError, counted
+from fsdml.learners.absorb import effect_coefficients
+from fsdml.linalg import row_chunks, triangular_factor
+
+_ZERO, _ZERO_ABSORBED = 1e-11, 1e-7  # relative sizes that are rounding, or the solver's error
+_FIRST_ROWS = 150
+
+
+def check_separation(
+    family: str, outcome: Array, treatments: Array | None, terms: Array, effects: Clusters
+) -> Mask:
+    """Mark the rows that the terms and effects separate. Refuse if a treatment takes part."""
+    if treatments is None:
+        return separated_rows(family, outcome, terms, effects)
+    rows = separated_rows(family, outcome, np.vstack([treatments.T, terms]), effects)
+    if rows.any() and (
+        rows.all() or (rows > separated_rows(family, outcome, terms, effects)).any()
+    ):
+        raise IdentificationError(
+            "Separation: the treatment and controls predict the outcome perfectly in "
+            f"{counted(int(rows.sum()), 'row')}, so no finite coefficient exists. Recode the "
+            "treatment, or use score='linear'."
+        )
+    return rows
+
+
+def separated_rows(family: str, outcome: Array, terms: Array, effects: Clusters = ()) -> Mask:
+    """Mark the separated rows. `terms` has one row for each, and need not hold a constant."""
+    found, zeros = np.zeros(len(outcome), dtype=bool), outcome == 0
+    if not zeros.any() or zeros.all():
+        return found
+    columns = _scaled(terms)
+    if family != "poisson":
+        return _positive_rows(columns * np.where(zeros, -1, 1)[:, None], _ZERO)
+    tolerance = _ZERO_ABSORBED if effects else _ZERO
+    if effects:
+        columns = np.hstack(
+            [_net_of(effects, columns[:, 1:], ~zeros), _free_effects(effects, ~zeros)]
+        )
+    candidates = _restricted(columns[zeros], columns[~zeros], tolerance)
+    found[zeros] = _positive_rows(candidates, tolerance)
+    return found
+
+
+def _scaled(terms: Array) -> Array:
+    """Return a constant and each term, less its median and over its typical distance from that."""
+    columns = np.ones((terms.shape[1], 1 + len(terms)), order="F")
+    for term, column in zip(terms, columns.T[1:], strict=True):
+        column[:] = term - np.quantile(term, 0.5, method="lower")
+        column /= np.median(np.abs(column[column != 0])) if column.any() else 1
+    return columns
+
+
+def _net_of(effects: Clusters, columns: Array, fitted_on: Mask) -> Array:
+    """Subtract from all rows the effects that fit some of them. Other levels get no effect."""
+    used = take_rows(effects, fitted_on)
+    for effect, values in zip(effects, effect_coefficients(columns[fitted_on], used), strict=True):
+        whole = np.zeros((effect.count, columns.shape[1]))
+        whole[np.bincount(effect.codes[fitted_on], minlength=effect.count) > 0] = values
+        columns = columns - whole[effect.codes]
+    return columns
+
+
+def _free_effects(effects: Clusters, pinned: Mask) -> Array:
+    """Span the sums of effects that vanish on the `pinned` rows, by refitting random ones."""
+    rng, count = np.random.default_rng(0), 2
+    while True:
+        draws = sum(rng.standard_normal((each.count, count))[each.codes] for each in effects)
+        left = _net_of(effects, np.asarray(draws), pinned)
+        left[pinned] = 0
+        if np.linalg.matrix_rank(left[~pinned], tol=100 * _ZERO_ABSORBED) < count:
+            return left
+        count *= 4
+
+
+def _restricted(rows: Array, pinned: Array, tolerance: float) -> Array:
+    """Express `rows` in the directions that are zero on all `pinned` ones."""
+    lengths = np.linalg.norm(pinned, axis=1, keepdims=True)
+    blocks = (pinned[c] / np.maximum(lengths[c], 1) for c in row_chunks(*pinned.shape))
+    _, values, directions = np.linalg.svd(triangular_factor(blocks))
+    free = directions[int((values > tolerance * np.sqrt(len(pinned))).sum()) :]
+    result = rows @ free.T
+    noise = 10 * tolerance * np.maximum(np.abs(rows) @ np.abs(free.T), 1)
+    return np.where(np.abs(result) > noise, result, 0)
+
+
+def _positive_rows(rows: Array, tolerance: float) -> Mask:
+    """Mark the rows that some direction makes positive while it makes none negative.
+
+    A row that is stuck at zero within a subset is stuck in the whole, and pins every direction.
+    So small linear programs on subsets usually settle it.
+    """
+    found, left = np.zeros(len(rows), dtype=bool), np.arange(len(rows))
+    size = max(_FIRST_ROWS, 6 * rows.shape[1])
+    while True:
+        lengths = np.linalg.norm(rows, axis=1)
+        left, rows = left[lengths > 0], rows[lengths > 0] / lengths[lengths > 0, None]
+        if not len(left):
+            return found
+        some = np.unique(np.linspace(0, len(left) - 1, size).astype(np.intp))
+        positive = _solve(rows[some])
+        if len(some) == len(left):
+            found[left[positive]] = True
+            return found
+        if positive.all():
+            size *= 4
+        else:
+            rows = _restricted(rows, rows[some[~positive]], tolerance)
+
+
+def _solve(rows: Array) -> Mask:
+    """By Stiemke's lemma, the stuck rows have weight in a non-negative sum that is zero."""
+    from scipy.optimize import linprog
+
+    count = len(rows)
+    result = linprog(
+        np.r_[-np.ones(count), np.zeros(count)],
+        A_eq=np.hstack([rows.T, rows.T]),
+        b_eq=np.zeros(rows.shape[1]),
+        bounds=[(0, 1)] * count + [(0, None)] * count,
+    )
+    return result.x[:count] < 0.5 if result.success else np.zeros(count, dtype=bool)
