@@ -161,9 +161,8 @@ class Evaluator:
         if isinstance(node, ast.Name):
             own = not callable(self._namespace.get(node.id))
             return own and node.id in TRANSFORMS and node.id not in _WHOLE_COLUMN
-        module, name = getattr(getattr(node, "value", None), "id", None), getattr(node, "attr", "")
-        function = getattr(np, name, None) if module == "np" else None
-        return module == "contr" or (isinstance(function, np.ufunc) and _propagates(function))
+        is_contrast = getattr(getattr(node, "value", None), "id", None) == "contr"
+        return is_contrast or bool(np.isnan(_on_missing(node, 0.0)))
 
     def _excused(self, factor: Factor) -> set[str] | None:
         """If a factor must see every row, name the inputs that may be missing. Otherwise None."""
@@ -175,7 +174,8 @@ class Evaluator:
         inputs, behaviour = set(self.inputs(factor)), self.behaviour(factor)
         if functions_called(factor) & _WHOLE_COLUMN or behaviour.depends_on_order:
             return inputs
-        if inputs and behaviour.looks_up_other_rows():
+        skips = any(not np.isnan(_on_missing(node, np.nan)) for node in ast.walk(factor.tree))
+        if skips or (inputs and behaviour.looks_up_other_rows()):
             return inputs
         return set(filter(behaviour.handles_missing, inputs)) or None
 
@@ -290,9 +290,14 @@ def subset(column: pd.Series, rows: Codes | None) -> pd.Series:
     return column if rows is None else column.iloc[rows].reset_index(drop=True)
 
 
-def _propagates(function: np.ufunc) -> bool:
-    """Say whether one of NumPy's pointwise functions keeps a missing first argument missing."""
+def _on_missing(callee: ast.AST, default: float) -> Any:
+    """Return what one of NumPy's pointwise functions makes of NaN, or `default` for other code."""
+    is_numpy = getattr(getattr(callee, "value", None), "id", None) == "np"
+    function = getattr(np, getattr(callee, "attr", ""), None) if is_numpy else None
+    if not isinstance(function, np.ufunc) or function.nout > 1:
+        return default
     try:
-        return bool(np.isnan(function(np.nan, *[1.0] * (function.nin - 1))).all())
+        value = function(np.nan, *[1.0] * (function.nin - 1))
     except (TypeError, ValueError):
-        return False
+        return default
+    return value if value.dtype.kind == "f" else default

@@ -5,13 +5,12 @@ from __future__ import annotations
 import os
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fsdml.clusters import Clusters
 from fsdml.errors import DataError, Note, emit, listing, suggest_keywords, warning
 from fsdml.inference import hypotheses, instruments, structure
 from fsdml.inference.advice import all_notes, grave
@@ -24,31 +23,7 @@ from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Record, Replicates
 from fsdml.results.estimates import Estimates
-
-
-class Refitter(Protocol):
-    """The work that needs the model's data or the user's functions."""
-
-    @property
-    def model(self) -> Any: ...
-
-    def replicates(self, record: Record, exact: bool) -> Replicates: ...
-
-    def shortfall(self, record: Record) -> dict[str, float]: ...
-
-    def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]: ...
-
-    def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck: ...
-
-    def lack_of_fit(self) -> LackOfFit: ...
-
-
-@dataclass(frozen=True)
-class _SavedModel:
-    """Stands in for the model of a loaded result."""
-
-    endog_names: str
-    exog_names: list[str]
+from fsdml.results.model_link import Refitter, SavedModel
 
 
 class DMLResults(Estimates):
@@ -99,9 +74,7 @@ class DMLResults(Estimates):
         """The model. For a loaded result, only its `endog_names` and `exog_names`."""
         about = self._record.about
         return (
-            self._refitter.model
-            if self._refitter
-            else _SavedModel(about.outcome, list(about.names))
+            self._refitter.model if self._refitter else SavedModel(about.outcome, list(about.names))
         )
 
     @property
