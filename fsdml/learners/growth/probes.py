@@ -15,6 +15,7 @@ from fsdml.learners.rules import Rule
 from fsdml.linalg import diagonal_scale, solve_psd
 
 MAX_ROWS = 20_000
+_DAMPING = 0.01
 _ROWS_PER_EFFECT = 4  # with fewer in a subsample, the effects would absorb too much of it
 
 
@@ -91,12 +92,13 @@ def mixing(gram: Array, leads: Array) -> Array:
         (k,) = np.flatnonzero(leads)
         mix[~leads, k] = -(mix[~leads] @ gram[k]) * mix[k, k] ** 2
     elif leads.any() and not leads.all():
-        slopes = solve_psd(gram[leads][:, leads], gram[leads] @ mix[~leads].T)
+        own = gram[leads][:, leads]  # damped, since leaders can be all but equal
+        slopes = solve_psd(own + _DAMPING * np.diag(np.diagonal(own)), gram[leads] @ mix[~leads].T)
         mix[np.ix_(~leads, leads)] = -slopes.T
     for kind in (leads, ~leads):
         if kind.sum() > 1:
             own = mix[kind] @ gram @ mix[kind].T
             scale = np.sqrt(np.diagonal(own).clip(0) + 1e-8)
             sizes, vectors = np.linalg.eigh(own / np.outer(scale, scale))
-            mix[kind] = vectors / np.sqrt(sizes + 0.01) @ (vectors.T / scale) @ mix[kind]
+            mix[kind] = vectors / np.sqrt(sizes + _DAMPING) @ (vectors.T / scale) @ mix[kind]
     return mix
