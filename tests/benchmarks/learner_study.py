@@ -99,7 +99,7 @@ def compare_learners(options):
             fits = study(shape, design, label, estimator, n_samples, options)
             # Checkpoints may come from several runs, so time every estimator again in this one.
             taken = seconds(estimator, design, min(9, 1 + n_samples // 25)) if options.write else 0
-            cells.append(f"{fits.bias:.3f}, {fits.coverage:.2f}, {taken:.2g} s")
+            cells.append(f"{round(fits.bias, 3) + 0:.3f}, {fits.coverage:.2f}, {taken:.2g} s")
         rows.append([shape, *cells])
     headers = ["Design", "`Auto(grow=False)`", '`"auto"`', '`"boost"`', "Stack of both", "DoubleML"]
     publish(rows, headers, "learners.md", "learners", options.write)
