@@ -57,7 +57,7 @@ def test_the_automobile_script(capsys):
     result = runpy.run_path(str(ROOT / "docs" / "examples" / "automobiles.py"))["result"]
     printed = capsys.readouterr().out
     assert all(
-        words in printed for words in ("clustering_ids (999)", "Wald test", "Hansen's J: chi2(2)")
+        words in printed for words in ("clustering_ids (999)", "F test", "Hansen's J: chi2(2)")
     )
     assert result.conf_int().loc["prices", 1] < 0
 
