@@ -4,6 +4,7 @@ Start with `dml`: ``fsdml.dml("y ~ d | z + nuis(x1 + x2)", df, cluster=["firm", 
 """
 
 from fsdml import datasets, learners, simulation
+from fsdml._moved import register_old_paths as _register_old_paths
 from fsdml._version import __version__
 from fsdml.errors import DataError, FormulaError, FsdmlWarning, IdentificationError, OverfitWarning
 from fsdml.models.dml import DML, dml
@@ -11,6 +12,8 @@ from fsdml.models.moment import MomentModel, Nuisance
 from fsdml.report.plots import coefplot
 from fsdml.report.table import regtable
 from fsdml.results.results import DMLResults, load
+
+_register_old_paths()
 
 __all__ = [
     "DML",

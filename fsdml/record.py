@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Clusters
+from fsdml.engine.moments import LinearMoments
 from fsdml.errors import Note
 from fsdml.learners.base import Report
-from fsdml.moments import LinearMoments
+from fsdml.sample.clusters import Clusters
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from fsdml.errors import (
     suggest_keywords,
     warning,
 )
-from fsdml.parallel import parallel_map
+from fsdml.support.parallel import parallel_map
 
 __all__ = ["monte_carlo"]
 

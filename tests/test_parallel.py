@@ -9,7 +9,7 @@ from helpers import model
 from threadpoolctl import threadpool_info
 
 import fsdml
-from fsdml import parallel
+from fsdml.support import parallel
 
 
 def all_parallel_work(data, n_jobs):

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.clusters import Grouping
-from fsdml.controls import Controls, screen_controls
-from fsdml.design import Block, Design
 from fsdml.errors import (
     DataError,
     FormulaError,
@@ -34,7 +31,10 @@ from fsdml.formula.matrix import Materialiser
 from fsdml.formula.sample import Provenance, Selection
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term, expand
-from fsdml.ordering import order_by_data
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.controls import Controls, screen_controls
+from fsdml.sample.design import Block, Design
+from fsdml.sample.ordering import order_by_data
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import FEW_CLUSTERS, Clusters, Grouping, each_row
 from fsdml.errors import DataError, FormulaError, Note, counted, warning
 from fsdml.formula.columns import as_numbers, factorize, label_warnings, numbers_as_text
 from fsdml.formula.factors import subset
 from fsdml.formula.lexing import column_name, protect_names, split
 from fsdml.formula.table import Table, align, to_pandas
+from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Grouping, each_row
 
 
 @dataclass(frozen=True)

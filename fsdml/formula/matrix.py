@@ -14,14 +14,14 @@ from formulaic.parser import types as parsed
 
 from fsdml._borrowed import formula_in_order, is_declared_categorical, unwrapped
 from fsdml._typing import Array, Codes, Mask
-from fsdml.controls import Original
-from fsdml.design import Block
 from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.formula.columns import as_labels, as_numbers, label_warnings, numbers_as_text
 from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.lexing import column_name
 from fsdml.formula.operands import own_type
 from fsdml.formula.terms import Factor, Term
+from fsdml.sample.controls import Original
+from fsdml.sample.design import Block
 
 MAX_COLUMNS = 5_000  # from one term
 MAX_CELLS = 500_000_000  # from the terms of one block that are not plain columns

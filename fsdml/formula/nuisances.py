@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Mask
-from fsdml.controls import Controls, no_controls
-from fsdml.design import Sample
 from fsdml.errors import DataError, FormulaError, counted
 from fsdml.formula.blocks import Summands, split_nuisance
 from fsdml.formula.build import (
@@ -27,7 +25,9 @@ from fsdml.formula.matrix import Materialiser
 from fsdml.formula.sample import Provenance, Selection
 from fsdml.formula.table import Table, align
 from fsdml.formula.terms import Factor, Term, expand
-from fsdml.ordering import order_by_data
+from fsdml.sample.controls import Controls, no_controls
+from fsdml.sample.design import Sample
+from fsdml.sample.ordering import order_by_data
 
 # Calls all of the user's functions on a frame, given placeholder nuisances.
 Probe = Callable[[pd.DataFrame], Array]

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Codes, Mask
-from fsdml.clusters import Clusters, Grouping
-from fsdml.design import Sample
 from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
 from fsdml.formula.columns import missing_rows
 from fsdml.formula.factors import Evaluator, declared_categorical
@@ -22,7 +20,9 @@ from fsdml.formula.matrix import Materialiser
 from fsdml.formula.slips import misplaced_lags, slopes_as_effects
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
-from fsdml.linalg import unit_mean
+from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import unit_mean
 
 _MIN_ROWS = 3
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.controls import Controls
-from fsdml.design import Block
 from fsdml.errors import DataError, Note, counted, listing, warning
 from fsdml.formula.columns import factorize
 from fsdml.formula.factors import Evaluator, functions_called
 from fsdml.formula.panel import period_numbers
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Block
 
 _MANY_LEVELS, _MANY_CODES = 10, 30
 _YEARS = (1800, 2200)

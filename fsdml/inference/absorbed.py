@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters, Grouping
+from fsdml.sample.clusters import Clusters, Grouping
 
 _MATERIAL = 1.05  # a jackknife variance that is too large by less than this is left alone
 

@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Grouping
 from fsdml.inference.estimand import Estimand, effective_count
 from fsdml.inference.sandwich import cluster_products
-from fsdml.linalg import diagonal_scale, inverse_root
 from fsdml.record import Deletions
+from fsdml.sample.clusters import Grouping
+from fsdml.support.linalg import diagonal_scale, inverse_root
 
 _LEAST_DF = 1.0
 

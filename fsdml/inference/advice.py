@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fsdml.clusters import Grouping, fewest
 from fsdml.errors import Note, listing, warning
 from fsdml.inference.estimand import effective_count, estimand_of
 from fsdml.inference.instruments import ReducedForm, weakest_first_stage
 from fsdml.inference.sandwich import MAX_DIMENSIONS, cluster_products
 from fsdml.inference.structure import is_degenerate
 from fsdml.record import Record
+from fsdml.sample.clusters import Grouping, fewest
 
 _TOO_FEW_EFFECTIVE, _FEW_EFFECTIVE = 2.9, 25  # three equal clusters are not under the first
 _INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from fsdml.clusters import fewest
 from fsdml.record import Record
+from fsdml.sample.clusters import fewest
 
 
 def _characteristics(

@@ -9,7 +9,7 @@ from typing import Any
 
 from fsdml._typing import Array
 from fsdml.errors import FormulaError, did_you_mean, listing
-from fsdml.labelled import by_labels
+from fsdml.support.labelled import by_labels
 
 
 def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:

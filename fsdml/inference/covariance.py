@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters, fewest
 from fsdml.errors import IdentificationError, Note, check_flag, check_option, listing, warning
 from fsdml.inference.adaptive import Parts
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import check_dimensions, cluster_products, is_indefinite
-from fsdml.linalg import diagonal_scale
 from fsdml.record import Covariance
+from fsdml.sample.clusters import Clusters, fewest
+from fsdml.support.linalg import diagonal_scale
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters, Grouping
-from fsdml.linalg import inverse_root
 from fsdml.record import Point, Record, Replicates
+from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.support.linalg import inverse_root
 
 
 @dataclass(frozen=True, eq=False)

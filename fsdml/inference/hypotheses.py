@@ -15,8 +15,8 @@ from fsdml.inference.constraints import constraints
 from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import TestResult, quadratic_test
 from fsdml.inference.estimand import Estimand
-from fsdml.linalg import diagonal_scale
 from fsdml.record import Covariance, Record
+from fsdml.support.linalg import diagonal_scale
 
 
 def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None) -> Any:

@@ -16,8 +16,8 @@ from fsdml.inference.distributions import (
 )
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import capacity, cluster_products
-from fsdml.linalg import is_positive_definite, least_squares, weighted, whitener
 from fsdml.record import Point, Record
+from fsdml.support.linalg import is_positive_definite, least_squares, weighted, whitener
 
 
 class ReducedForm:

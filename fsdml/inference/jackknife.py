@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Clusters, Grouping
+from fsdml.engine.gmm import Estimate
+from fsdml.engine.moments import LinearMoments, mean_score
+from fsdml.engine.solver import jacobian, minimise
 from fsdml.errors import IdentificationError
-from fsdml.gmm import Estimate
 from fsdml.learners.trainer import Plan, Trainer
-from fsdml.linalg import diagonal_scale
-from fsdml.moments import LinearMoments, mean_score
-from fsdml.parallel import one_blas_thread, parallel_map
 from fsdml.record import Deletions, Replicates
+from fsdml.sample.clusters import Clusters, Grouping
 from fsdml.scores.base import Eta, Score
 from fsdml.scores.deletions import Deleted
-from fsdml.solver import jacobian, minimise
+from fsdml.support.linalg import diagonal_scale
+from fsdml.support.parallel import one_blas_thread, parallel_map
 
 # The most refits per dimension. Beyond these, clusters are deleted in groups.
 MAX_BASIS_REFITS = 2_000

@@ -16,8 +16,8 @@ from scipy import special
 from fsdml._typing import Array
 from fsdml.errors import check_alpha, check_count
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
-from fsdml.linalg import diagonal_scale
 from fsdml.record import Covariance
+from fsdml.support.linalg import diagonal_scale
 
 
 def _shared_df(covariance: Covariance) -> int | None:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters, fewest
+from fsdml.engine.moments import mean_score
 from fsdml.errors import IdentificationError, check_alpha
 from fsdml.inference.distributions import two_sided_pvalue
 from fsdml.inference.sandwich import cluster_products
-from fsdml.linalg import weighted
-from fsdml.moments import mean_score
+from fsdml.sample.clusters import Clusters, fewest
 from fsdml.scores.base import Eta, Score
+from fsdml.support.linalg import weighted
 
 _STEP = 1e-4
 _N_FEATURES = 3

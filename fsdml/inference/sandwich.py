@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters, Grouping, intersections
 from fsdml.errors import DataError, IdentificationError, Note, warning
-from fsdml.linalg import diagonal_scale, is_positive_definite
+from fsdml.sample.clusters import Clusters, Grouping, intersections
+from fsdml.support.linalg import diagonal_scale, is_positive_definite
 
 MAX_DIMENSIONS = 10  # for anything that visits every intersection
 

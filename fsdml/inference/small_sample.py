@@ -7,8 +7,8 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import Note
 from fsdml.inference.instruments import weakest_first_stage
-from fsdml.linalg import inverse_root, weighted, whitener
 from fsdml.record import Record
+from fsdml.support.linalg import inverse_root, weighted, whitener
 
 _FEW_ROWS = 250
 _ROWS_PER_TERM = 10

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.clusters import Grouping, intersections
 from fsdml.inference.sandwich import check_dimensions, cluster_products
 from fsdml.record import Record, Replicates
+from fsdml.sample.clusters import Grouping, intersections
 
 
 def effective_clusters(record: Record, dimension: Grouping) -> float:

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Grouping
 from fsdml.errors import IdentificationError, listing
-from fsdml.linalg import weighted
-from fsdml.parallel import progress
+from fsdml.sample.clusters import Grouping
+from fsdml.support.linalg import weighted
+from fsdml.support.parallel import progress
 
 _TOLERANCE, _MAX_STEPS = 1e-13, 20_000
 _PROCESS = os.getpid()

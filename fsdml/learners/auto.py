@@ -8,13 +8,13 @@ import numpy as np
 
 from fsdml._typing import Codes
 from fsdml.errors import Note, check_flag, counted
-from fsdml.folds import tuning_folds
 from fsdml.learners.base import Fit, Task, checked_options
 from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.paths import best_ridge_penalties, cross_validated_net, least_penalty
 from fsdml.learners.rules import Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner, Tuned
+from fsdml.sample.folds import tuning_folds
 
 _FOLDS = 5
 _LARGE = 1_000

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.controls import Controls
-from fsdml.design import Sample
 from fsdml.errors import Note, suggest_keywords
 from fsdml.learners.growth.added import Added
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
 
 if TYPE_CHECKING:
     from fsdml.learners.smoother import Tuned

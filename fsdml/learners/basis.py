@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Clusters
-from fsdml.controls import Controls
 from fsdml.errors import DataError, check_option
 from fsdml.learners.growth.added import Added
+from fsdml.sample.clusters import Clusters
+from fsdml.sample.controls import Controls
 
 BASES = ("tensor", "pairwise", "additive", "linear")
 MAX_EXPANDED = 5_000

@@ -9,10 +9,10 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import check_count
-from fsdml.folds import tuning_folds
 from fsdml.learners.base import Learner, Report, Task, checked_options
 from fsdml.learners.flexible import Standardised, Trained
-from fsdml.parallel import one_openmp_thread
+from fsdml.sample.folds import tuning_folds
+from fsdml.support.parallel import one_openmp_thread
 
 _FOLDS = 4
 _FIRST_TREES = 60

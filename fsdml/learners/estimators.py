@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters, fewest
-from fsdml.folds import tuning_folds
+from fsdml.sample.clusters import Clusters, fewest
+from fsdml.sample.folds import tuning_folds
 
 # These fit their inner estimators on other rows, or take only a number of folds.
 _OWN_ROWS = ("Bagging", "AdaBoost", "RANSAC", "TargetEncoder")

@@ -12,7 +12,6 @@ import numpy as np
 
 from fsdml._borrowed import network_stopped_by_likelihood
 from fsdml._typing import Array
-from fsdml.controls import Controls, no_controls
 from fsdml.errors import DataError, Note, check_count
 from fsdml.learners import estimators
 from fsdml.learners.auto import Auto
@@ -20,6 +19,7 @@ from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
 from fsdml.learners.inputs import Form, forms, unseen_controls
 from fsdml.learners.ols import OLS
 from fsdml.learners.weights import fit_weighted
+from fsdml.sample.controls import Controls, no_controls
 
 Predictor = Callable[[Controls], Array]
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import expit, logit, xlogy
 
 from fsdml._typing import Array
-from fsdml.design import Sample
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.rules import Rule, solve_rules
-from fsdml.linalg import weighted
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import weighted
 
 _MAX_STEPS = 200
 _FLAT = 1e-10  # relative change in the objective at which further steps gain nothing

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Grouping
-from fsdml.controls import Controls
-from fsdml.folds import Folds
 from fsdml.learners.absorb import absorb_and_clear
 from fsdml.learners.basis import Basis
-from fsdml.linalg import chunk_rows, row_chunks
-from fsdml.parallel import progress
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.controls import Controls
+from fsdml.sample.folds import Folds
+from fsdml.support.linalg import chunk_rows, row_chunks
+from fsdml.support.parallel import progress
 
 _HELD_CELLS = 8_000_000  # a basis up to this size is built once and kept
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters
-from fsdml.controls import Controls
 from fsdml.errors import IdentificationError, Note, OverfitWarning, listing, warning
-from fsdml.folds import holdout
 from fsdml.learners.absorb import absorb
 from fsdml.learners.base import Learner, Task
+from fsdml.sample.clusters import Clusters
+from fsdml.sample.controls import Controls
+from fsdml.sample.folds import holdout
 
 WARN_BELOW = 0.6  # from the simulation in docs/inference.md
 _SEVERE = 0.4

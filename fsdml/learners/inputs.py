@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.controls import Controls
 from fsdml.errors import DataError, Note, listing, warning
 from fsdml.learners.estimators import title, walk
+from fsdml.sample.controls import Controls
 
 Form = Callable[[Controls], Any]
 _AWKWARD = r'[\[\]<>:,"{}]'  # what XGBoost or LightGBM refuses in a name

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Grouping
 from fsdml.errors import check_alpha, check_count
 from fsdml.learners.base import Task, checked_options
 from fsdml.learners.basis import Basis, check_basis, spline_basis
@@ -15,7 +14,8 @@ from fsdml.learners.gram import System
 from fsdml.learners.paths import Descent
 from fsdml.learners.rules import Reduced, Rule, solve_rules
 from fsdml.learners.smoother import BasisLearner
-from fsdml.linalg import row_chunks, weighted
+from fsdml.sample.clusters import Grouping
+from fsdml.support.linalg import row_chunks, weighted
 
 
 @checked_options

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.folds import Folds
 from fsdml.learners.gram import System
-from fsdml.linalg import diagonal_scale, inverse_root, solve_each, solve_psd
+from fsdml.sample.folds import Folds
+from fsdml.support.linalg import diagonal_scale, inverse_root, solve_each, solve_psd
 
 _VANISHED = 1e-9  # share of a column's second moment below which the free terms explain it
 

@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.clusters import Clusters, take_rows
 from fsdml.errors import IdentificationError, counted
 from fsdml.learners.absorb import effect_coefficients
-from fsdml.linalg import row_chunks, triangular_factor
+from fsdml.sample.clusters import Clusters, take_rows
+from fsdml.support.linalg import row_chunks, triangular_factor
 
 _ZERO, _ZERO_ABSORBED = 1e-11, 1e-7  # relative sizes that are rounding, or the solver's error
 _FIRST_ROWS = 150

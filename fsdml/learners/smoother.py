@@ -9,7 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.controls import Controls
 from fsdml.errors import IdentificationError, Note, counted, warning
 from fsdml.learners.base import Fit, Learner, Report, Task
 from fsdml.learners.basis import Basis
@@ -17,6 +16,7 @@ from fsdml.learners.glm import FAMILIES, Likelihood, Solution
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.rules import Rule, solve_rules
 from fsdml.learners.separation import check_separation
+from fsdml.sample.controls import Controls
 
 
 class BasisLearner(Learner):

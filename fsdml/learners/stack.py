@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.controls import Controls
-from fsdml.folds import Folds, tuning_folds
 from fsdml.learners.absorb import absorb
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
-from fsdml.linalg import triangular_factor, weighted
+from fsdml.sample.controls import Controls
+from fsdml.sample.folds import Folds, tuning_folds
+from fsdml.support.linalg import triangular_factor, weighted
 
 _FOLDS = 5  # for one dimension; with more, three each
 _NEGLIGIBLE = 1e-6

@@ -9,16 +9,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.controls import Controls
-from fsdml.design import Sample
 from fsdml.errors import IdentificationError, Note
 from fsdml.learners.auto import Auto
 from fsdml.learners.base import Learner, Report, Task
 from fsdml.learners.glm import FAMILIES
 from fsdml.learners.growth.added import Additions
 from fsdml.learners.guard import check_overfit
-from fsdml.linalg import unit_mean, weighted
-from fsdml.parallel import blas_threads_for, parallel_map
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import unit_mean, weighted
+from fsdml.support.parallel import blas_threads_for, parallel_map
 
 Frozen = dict[tuple[str, ...], Learner]
 

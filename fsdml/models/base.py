@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fsdml import gmm
-from fsdml.clusters import Clusters
+from fsdml.engine import gmm
+from fsdml.engine.moments import LinearMoments, Moments
 from fsdml.errors import (
     IdentificationError,
     Note,
@@ -25,16 +25,16 @@ from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.estimand import estimand_of
 from fsdml.inference.sandwich import ScoreCovariance
 from fsdml.inference.small_sample import compare_with_linear, is_small
-from fsdml.labelled import by_labels
-from fsdml.linalg import weighted
 from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.models.refitter import Refitter
-from fsdml.moments import LinearMoments, Moments
-from fsdml.parallel import blas_threads_for, one_blas_thread, progress
 from fsdml.record import About, Point, Record, Rows
 from fsdml.results.results import DMLResults
+from fsdml.sample.clusters import Clusters
 from fsdml.scores.base import Remarks, Score
+from fsdml.support.labelled import by_labels
+from fsdml.support.linalg import weighted
+from fsdml.support.parallel import blas_threads_for, one_blas_thread, progress
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Clusters, fewest
 from fsdml.errors import DataError, IdentificationError
-from fsdml.folds import Folds, cross
 from fsdml.learners.base import Report
 from fsdml.learners.growth.added import Additions
 from fsdml.learners.trainer import Plan
-from fsdml.linalg import unit_mean, weighted
 from fsdml.models.growth import Growth, Training, grow
 from fsdml.models.nuisances import Nuisances, checked, collect
-from fsdml.parallel import parallel_map
+from fsdml.sample.clusters import Clusters, fewest
+from fsdml.sample.folds import Folds, cross
 from fsdml.scores.base import Eta, Score
+from fsdml.support.linalg import unit_mean, weighted
+from fsdml.support.parallel import parallel_map
 
 
 def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | None) -> Nuisances:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from fsdml._typing import Mask
-from fsdml.design import Design
 from fsdml.errors import FormulaError, check_option, suggest_keywords
 from fsdml.formula.arrays import specify_arrays
 from fsdml.formula.build import Specification, build_design, specify
 from fsdml.formula.factors import caller_namespace
 from fsdml.learners.registry import resolve_roles
 from fsdml.models.base import Description, Model, Settings, settings
+from fsdml.sample.design import Design
 from fsdml.scores.registry import SCORES
 
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.controls import Controls
-from fsdml.design import Sample
 from fsdml.errors import Note
 from fsdml.learners.base import Report
 from fsdml.learners.guard import check_cluster_dummies, check_extrapolation
 from fsdml.learners.trainer import Frozen, Plan, assess
 from fsdml.models.growth import Training, grow
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Score
 
 

@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from fsdml import gmm
 from fsdml._typing import Array
-from fsdml.clusters import Clusters
-from fsdml.controls import no_controls
+from fsdml.engine import gmm
 from fsdml.errors import Note
 from fsdml.inference import jackknife
 from fsdml.inference.absorbed import jackknife_shrinkage, sandwich_shortfall
@@ -18,8 +16,10 @@ from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.learners.trainer import Plan
 from fsdml.models.growth import Training, lack_of_fit
-from fsdml.ordering import order_by_data
 from fsdml.record import Record, Replicates
+from fsdml.sample.clusters import Clusters
+from fsdml.sample.controls import no_controls
+from fsdml.sample.ordering import order_by_data
 
 if TYPE_CHECKING:
     from fsdml.models.base import Model

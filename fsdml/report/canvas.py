@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fsdml import markup
+from fsdml.report import markup
 
 # The colour-blind-safe palette of Okabe and Ito, with markers that tell series apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -9,9 +9,9 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.instruments import ReducedForm
-from fsdml.linalg import least_squares
 from fsdml.record import Record
 from fsdml.report.canvas import COLOURS, GUIDE, literal, panels, style
+from fsdml.support.linalg import least_squares
 
 _BINS = 20
 _MAX_POINTS = 3_000

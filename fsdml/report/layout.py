@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fsdml import markup
+from fsdml.report import markup
 from fsdml.report.column import Column
 
 MARK = "†"

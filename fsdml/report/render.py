@@ -8,7 +8,7 @@ import io
 import textwrap
 from collections.abc import Callable
 
-from fsdml import markup
+from fsdml.report import markup
 from fsdml.report.layout import Cell, Figure, Layout, Raw, Row
 
 

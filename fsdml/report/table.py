@@ -12,7 +12,6 @@ from typing import Any
 import pandas as pd
 
 from fsdml.errors import check_count, check_option, suggest_keywords
-from fsdml.files import replacing
 from fsdml.report import render
 from fsdml.report.layout import (
     BELOW,
@@ -26,6 +25,7 @@ from fsdml.report.layout import (
     warning_notes,
 )
 from fsdml.report.models import canonical, choose_rows, named_results, read_columns, relabelled
+from fsdml.support.files import replacing
 
 
 class RegressionTable:

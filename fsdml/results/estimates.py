@@ -14,8 +14,8 @@ from fsdml.inference import hypotheses
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
-from fsdml.labelled import by_labels
 from fsdml.record import Covariance
+from fsdml.support.labelled import by_labels
 
 
 class Estimates:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from fsdml.clusters import Clusters
 from fsdml.errors import Note
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Record, Replicates
+from fsdml.sample.clusters import Clusters
 
 
 class Refitter(Protocol):

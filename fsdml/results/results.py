@@ -125,7 +125,7 @@ class DMLResults(Estimates):
 
         `yname`, `xname` and `title` replace the outcome's name, the coefficients' and the title.
         """
-        from fsdml.results.summary import summarise
+        from fsdml.report.summary import summarise
 
         record, table = self._record, self.summary_frame(alpha)
         if yname is not None:

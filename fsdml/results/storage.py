@@ -19,13 +19,13 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml._version import __version__
-from fsdml.clusters import Grouping
+from fsdml.engine.moments import LinearMoments
 from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
-from fsdml.files import replacing
 from fsdml.learners.base import Report
-from fsdml.moments import LinearMoments
 from fsdml.record import About, Covariance, Deletions, Point, Record, Rows
 from fsdml.results.labels import Get, Put, decode_index, encode_index
+from fsdml.sample.clusters import Grouping
+from fsdml.support.files import replacing
 
 VERSION = 2
 

@@ -10,12 +10,12 @@ from typing import ClassVar, TypeVar
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.controls import Controls
-from fsdml.design import Block, Design, Sample
+from fsdml.engine.moments import Moments
 from fsdml.errors import DataError, Note, listing
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Trainer
-from fsdml.moments import Moments
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Block, Design, Sample
 from fsdml.scores.deletions import Shortcut
 
 Eta = Mapping[str, Array]

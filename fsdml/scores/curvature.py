@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.moments import Moments
+from fsdml.engine.moments import Moments
 
 _MAX_NUISANCES = 8
 _SHRINK = 0.05

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.controls import Controls
-from fsdml.design import Sample
+from fsdml.engine.moments import Moments, mean_score
+from fsdml.engine.solver import numerical_jacobian, row_derivatives, score_sizes
 from fsdml.errors import DataError, IdentificationError, counted, did_you_mean, listing
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.linalg import least_squares
-from fsdml.moments import Moments, mean_score
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Remarks, Score
 from fsdml.scores.curvature import leading_nuisances, off_zero
-from fsdml.solver import numerical_jacobian, row_derivatives, score_sizes
+from fsdml.support.linalg import least_squares
 
 
 class Nuisances(dict[str, Array]):

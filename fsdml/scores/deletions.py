@@ -9,15 +9,15 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fsdml._typing import Array
-from fsdml.clusters import Grouping
-from fsdml.design import Sample
+from fsdml.engine.moments import LinearMoments
 from fsdml.learners.deletion.expansion import Derivatives, Expansion, Local
 from fsdml.learners.deletion.products import Regression, ResidualProducts
 from fsdml.learners.gram import Terms
 from fsdml.learners.rules import shared
 from fsdml.learners.trainer import Trainer
-from fsdml.linalg import solve_psd, weighted
-from fsdml.moments import LinearMoments
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import solve_psd, weighted
 
 _STEP = 0.05  # of an index; wide enough to smooth over the kink where a propensity is clipped
 _MOVED, _SHARE = 0.3, 0.8  # a deletion beyond either is in doubt: RMS change of an index; weight

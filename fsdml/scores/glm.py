@@ -12,15 +12,15 @@ from typing import ClassVar
 import numpy as np
 
 from fsdml._typing import Array, Mask
+from fsdml.engine.moments import Moments, hat_shares, regression_loadings
 from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.learners.glm import FAMILIES, Logit
 from fsdml.learners.separation import check_separation
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.linalg import weighted
-from fsdml.moments import Moments, hat_shares, regression_loadings
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
 from fsdml.scores.deletions import Shortcut, index_shortcut, regressions
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
+from fsdml.support.linalg import weighted
 
 INDEX = "l(x)"
 

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.design import Block, Design
 from fsdml.errors import IdentificationError, Note, listing
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Plan, Request, Trainer
-from fsdml.linalg import (
+from fsdml.sample.design import Block, Design
+from fsdml.support.linalg import (
     ROUNDING,
     independent_columns,
     least_squares,

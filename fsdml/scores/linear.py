@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.clusters import Grouping
-from fsdml.design import Block
+from fsdml.engine.moments import LinearMoments
 from fsdml.errors import Note
 from fsdml.learners.absorb import absorb
 from fsdml.learners.deletion.products import ResidualProducts
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Request, Trainer
-from fsdml.moments import LinearMoments
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
 from fsdml.scores.deletions import Deleted, Shortcut, regressions
 from fsdml.scores.identification import (

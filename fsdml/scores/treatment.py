@@ -12,14 +12,14 @@ from typing import ClassVar
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.design import Block
+from fsdml.engine.moments import LinearMoments, Moments, hat_shares
 from fsdml.errors import FormulaError, IdentificationError, Note, counted, warning
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.linalg import weighted
-from fsdml.moments import LinearMoments, Moments, hat_shares
+from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
 from fsdml.scores.deletions import Shortcut, ratio_shortcut
 from fsdml.scores.identification import check_identified, linear_residuals
+from fsdml.support.linalg import weighted
 
 PROPENSITY = "propensity"
 _EXTREME = 0.01

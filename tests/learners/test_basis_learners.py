@@ -11,11 +11,11 @@ from sklearn import linear_model
 from sklearn.preprocessing import scale
 
 import fsdml
-from fsdml.controls import screen_controls
-from fsdml.folds import holdout, tuning_folds
 from fsdml.learners import Auto, ElasticNet, MultiplierLasso, Ridge, gram
 from fsdml.learners.basis import dictionary_basis, spline_basis
 from fsdml.learners.paths import RIDGE_GRID
+from fsdml.sample.controls import screen_controls
+from fsdml.sample.folds import holdout, tuning_folds
 
 FORMULA = "y ~ d | z + nuis(x1 + x2)"
 
@@ -121,7 +121,7 @@ def test_chunked_work_equals_whole(learner, monkeypatch):
     monkeypatch.setattr(gram, "_HELD_CELLS", 0)
     monkeypatch.setattr("fsdml.learners.deletion.batches._CELLS", 1)
     monkeypatch.setattr(gram, "chunk_rows", lambda width: 37)
-    monkeypatch.setattr("fsdml.linalg.chunk_rows", lambda width: 37)
+    monkeypatch.setattr("fsdml.support.linalg.chunk_rows", lambda width: 37)
     assert_same(model(data, learner=learner, weights="pop").fit("jackknife"), whole)
 
 

@@ -10,8 +10,8 @@ from sklearn.preprocessing import scale
 from sklearn.tree import DecisionTreeRegressor
 
 import fsdml
-from fsdml.folds import tuning_folds
 from fsdml.learners import Boost, Stack
+from fsdml.sample.folds import tuning_folds
 
 FORMULA = "y ~ d + nuis(x1 + x2)"
 

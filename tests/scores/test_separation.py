@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import fsdml
-from fsdml.clusters import Grouping
 from fsdml.learners.separation import separated_rows
+from fsdml.sample.clusters import Grouping
 
 
 def row_by_row(family, outcome, design):

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Grouping
-from fsdml.parallel import progress
+from fsdml.sample.clusters import Grouping
+from fsdml.support.parallel import progress
 
 _CELLS = 2**15
 _PADDING = 1.3  # a batch's largest group has at most this many times the rows of its smallest

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.linalg import inverse_root
+from fsdml.support.linalg import inverse_root
 
 _JITTER = 1e-11  # holds still any coefficient that only the deleted rows determined
 

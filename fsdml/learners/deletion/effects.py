@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters, Grouping
-from fsdml.linalg import weighted
+from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.support.linalg import weighted
 
 _CHEAP_LEVELS, _CHEAP_CELLS = 60, 4 * 10**7  # dummies that are always carried; rows × dummies²
 _MOST_LEVELS, _MOST_CELLS = 3_000, 3 * 10**8  # the most dummies carried; rows × dummies

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Grouping
 from fsdml.learners.deletion.batches import Batch, batches
 from fsdml.learners.deletion.downdate import Downdate
 from fsdml.learners.gram import Terms
 from fsdml.learners.rules import Rule
-from fsdml.linalg import row_chunks
+from fsdml.sample.clusters import Grouping
+from fsdml.support.linalg import row_chunks
 
 Derivatives = Mapping[tuple[str, ...], Array]  # by one or two nuisances; one value for each row
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.clusters import Clusters, Grouping
 from fsdml.learners.absorb import absorb_and_clear
 from fsdml.learners.deletion.batches import batches
 from fsdml.learners.deletion.downdate import Downdate, times
 from fsdml.learners.deletion.effects import Split, split_effects, stretched
 from fsdml.learners.gram import Terms, gather
 from fsdml.learners.rules import Rule
-from fsdml.linalg import row_chunks
+from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.support.linalg import row_chunks
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.design import Sample
 from fsdml.learners.growth.added import Added
 from fsdml.learners.growth.evidence import cost, evidence
 from fsdml.learners.growth.probes import Probe
@@ -17,6 +16,7 @@ from fsdml.learners.growth.terms import Term, term_values
 from fsdml.learners.growth.variables import Variable, choose_variables
 from fsdml.learners.growth.words import describe
 from fsdml.learners.growth.workspace import Workspace
+from fsdml.sample.design import Sample
 
 CLIP = 4.0  # standard deviations; keeps a few extreme rows from steering the screens
 _TOLERATED = 1.5  # ratio of the classical to the robust squared t that is put down to chance

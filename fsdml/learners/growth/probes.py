@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.controls import Controls
-from fsdml.design import Sample
 from fsdml.learners.basis import Basis
 from fsdml.learners.rules import Rule
-from fsdml.linalg import diagonal_scale, solve_psd
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import diagonal_scale, solve_psd
 
 MAX_ROWS = 20_000
 _DAMPING = 0.01

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.design import Sample
 from fsdml.learners.basis import spline_basis
 from fsdml.learners.glm import FAMILIES
 from fsdml.learners.growth.probes import Probe, Smoother, mixing
 from fsdml.learners.rules import Rule, shared
 from fsdml.learners.smoother import Tuned
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.linalg import weighted
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import weighted
 
 _LEAST_SLOPE = 0.02  # of the mean; bounds the working residual of a surprising row
 

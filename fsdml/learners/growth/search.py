@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.design import Sample
 from fsdml.learners.growth.added import Added
 from fsdml.learners.growth.field import Field, ranked
 from fsdml.learners.growth.indices import MENU
@@ -17,7 +16,8 @@ from fsdml.learners.growth.products import relatives
 from fsdml.learners.growth.screens import Screens
 from fsdml.learners.growth.terms import Factor, Term, swapped
 from fsdml.learners.growth.tuning import tune
-from fsdml.parallel import one_blas_thread, progress
+from fsdml.sample.design import Sample
+from fsdml.support.parallel import one_blas_thread, progress
 
 MAX_TERMS = 40
 _ROWS_PER_TERM = 25

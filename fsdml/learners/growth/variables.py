@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.controls import Controls
+from fsdml.sample.controls import Controls
 
 MAX_VARIABLES = 30
 _LEVEL = re.compile(r"(?:C\((?P<inner>[^(),]+)(?:,.*)?\)|(?P<name>[^:\[]+))\[T\.(?P<level>.*)\]")

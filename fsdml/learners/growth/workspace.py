@@ -13,10 +13,10 @@ import scipy.linalg
 import scipy.sparse
 
 from fsdml._typing import Array
-from fsdml.clusters import Grouping
-from fsdml.design import Sample
 from fsdml.learners.gram import Terms
 from fsdml.learners.growth.probes import Probe, mixing
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.design import Sample
 
 _MAX_SHOCK = 3.0  # cap on a cluster shock's variance over the rows', so that some of it remains
 _LIGHTER = 0.25  # of the tuned penalty, lest shrinkage of a dictionary term pass for a new one

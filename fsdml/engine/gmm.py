@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.engine.moments import LinearMoments, Moments, mean_score
+from fsdml.engine.solver import jacobian, minimise, not_converged, score_sizes
 from fsdml.errors import IdentificationError, Note, check_option, warning
-from fsdml.linalg import (
+from fsdml.support.linalg import (
     diagonal_scale,
     inverse_root,
     is_positive_definite,
@@ -18,9 +20,7 @@ from fsdml.linalg import (
     weighted,
     whitener,
 )
-from fsdml.moments import LinearMoments, Moments, mean_score
-from fsdml.parallel import one_blas_thread
-from fsdml.solver import jacobian, minimise, not_converged, score_sizes
+from fsdml.support.parallel import one_blas_thread
 
 METHODS = ("one-step", "two-step", "iterated")
 _MAX_ITERATIONS = 1000

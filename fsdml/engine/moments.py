@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.linalg import weighted, whitener
+from fsdml.support.linalg import weighted, whitener
 
 
 class Moments(ABC):

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.clusters import Clusters
-from fsdml.controls import Controls
-from fsdml.linalg import row_chunks
+from fsdml.sample.clusters import Clusters
+from fsdml.sample.controls import Controls
+from fsdml.support.linalg import row_chunks
 
 _TIE = 1e-9
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.clusters import Clusters, Grouping, take_rows
-from fsdml.controls import Controls
-from fsdml.linalg import unit_mean
+from fsdml.sample.clusters import Clusters, Grouping, take_rows
+from fsdml.sample.controls import Controls
+from fsdml.support.linalg import unit_mean
 
 
 @dataclass(frozen=True, eq=False)

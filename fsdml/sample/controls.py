@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.linalg import (
+from fsdml.support.linalg import (
     ROUNDING,
     independent_columns,
     is_well_conditioned,
@@ -18,7 +18,7 @@ from fsdml.linalg import (
     row_chunks,
     triangular_factor,
 )
-from fsdml.parallel import one_blas_thread
+from fsdml.support.parallel import one_blas_thread
 
 _WIDEST = 5_000
 _EFFECT_LEVELS = 10

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Codes, Mask
-from fsdml.clusters import Clusters, Grouping, each_row, fewest
 from fsdml.errors import check_option
+from fsdml.sample.clusters import Clusters, Grouping, each_row, fewest
 
 _MAX_STRICT_DIMENSIONS = 3
 _MIN_TRAINING_SHARE = 0.1

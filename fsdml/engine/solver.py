@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.engine.moments import LinearMoments, Moments, mean_score
 from fsdml.errors import IdentificationError
-from fsdml.linalg import least_squares
-from fsdml.moments import LinearMoments, Moments, mean_score
+from fsdml.support.linalg import least_squares
 
 _Function = Callable[[Array], Array]
 _STEP_EFFECT = 1e-3  # a difference step moves the scores by about this share of their size

@@ -12,11 +12,11 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from fsdml import markup
 from fsdml.errors import counted
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
+from fsdml.report import markup
 
 _TITLE = "Debiased Machine Learning Results"
 _WIDTH, _LABEL, _HALF = 78, 16, 38

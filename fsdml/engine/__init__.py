@@ -1,0 +1,1 @@
+"""The one GMM engine. It knows nothing of formulas, learners or clusters."""

@@ -1,0 +1,1 @@
+"""Linear algebra, threads and files, for every stage."""
