@@ -46,6 +46,11 @@ class Covariance:
     notes: tuple[Note, ...] = ()
     dfs: Array | None = None
 
+    @property
+    def deletes(self) -> bool:
+        """Whether it comes from deletions, and is no sandwich."""
+        return self.cov_type in ("adaptive", "jackknife")
+
 
 @dataclass(frozen=True, eq=False)
 class Point:

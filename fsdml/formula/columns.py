@@ -116,7 +116,7 @@ def _remedy(name: str, odd: list[str]) -> str:
     return "Convert it with pd.to_numeric."
 
 
-def _spelling(label: object) -> str:
+def spelling(label: object) -> str:
     """Reduce a label to what a reader would see in it."""
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
     text = " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
@@ -130,7 +130,7 @@ def label_warnings(name: str, labels: pd.Index) -> list[Note]:
         return []
     spellings = defaultdict(list)
     for label in labels.tolist():
-        spellings[_spelling(label)].append(label)
+        spellings[spelling(label)].append(label)
     notes = []
     twins = [label for group in spellings.values() if len(group) > 1 for label in group]
     if twins:

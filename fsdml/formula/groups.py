@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,36 +12,11 @@ import pandas as pd
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, FormulaError, Note, counted, warning
-from fsdml.formula.columns import as_numbers, factorize, label_warnings, numbers_as_text
-from fsdml.formula.factors import subset
-from fsdml.formula.lexing import column_name, protect_names, split
+from fsdml.formula.columns import as_numbers, numbers_as_text
+from fsdml.formula.dimensions import CALL, Labels, read_call, refuse_unsound
+from fsdml.formula.lexing import column_name, protect_names, shown, split
 from fsdml.formula.table import Table, align, to_pandas
-from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Grouping, each_row
-
-
-@dataclass(frozen=True)
-class Labels:
-    """One dimension: rows are grouped where all of its columns agree."""
-
-    columns: dict[str, pd.Series]
-
-    @property
-    def name(self) -> str:
-        return ":".join(self.columns)
-
-    def encode(self, rows: Codes | None) -> tuple[Grouping, list[Note]]:
-        parts, notes = [], []
-        for name, column in self.columns.items():
-            codes, labels = factorize(subset(column, rows))
-            parts.append(Grouping(name, codes, len(labels), labels))
-            notes += label_warnings(name, labels)
-        if len(parts) == 1:
-            return parts[0], notes
-        cells = functools.reduce(Grouping.intersect, parts)
-        member = np.empty(cells.count, dtype=np.intp)
-        member[cells.codes] = np.arange(len(cells.codes))
-        tuples = pd.MultiIndex.from_arrays([part.labels[part.codes[member]] for part in parts])
-        return Grouping(self.name, cells.codes, cells.count, tuples), notes
+from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Dimension, each_row
 
 
 def read_clusters(cluster: Any, table: Table) -> list[Labels]:
@@ -57,6 +32,7 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
             dimensions.append(
                 Labels({f"cluster{len(dimensions) + 1}" if taken else str(name): column})
             )
+    refuse_unsound(dimensions)
     return dimensions
 
 
@@ -88,18 +64,30 @@ def _by_position(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
 def _named(text: str, table: Table) -> list[Labels]:
     if table.find(text) is not None:
         return [Labels({text: table.column(text)})]
-    sums = [piece for _, piece in split(protect_names(text), "+")]
-    products = [[column_name(name) for _, name in split(piece, ":")] for piece in sums]
-    if not all(map(all, products)):
+    sums = split(re.sub(r"\b(time|dyad)\s+\(", r"\1(", protect_names(text)), "+")
+    return [_dimension(piece, text, table) for _, piece in sums]
+
+
+def _dimension(piece: str, text: str, table: Table) -> Labels:
+    names = [column_name(name) for _, name in split(piece, ":")]
+    if not all(names):
         raise FormulaError(f"A name is missing in cluster={text!r}. Write it as 'firm + year'.")
-    return [Labels({name: table.column(name) for name in names}) for names in products]
+    calls = [name for name in names if CALL.match(name) and table.find(name) is None]
+    if calls and len(names) > 1:
+        raise FormulaError(
+            f"In cluster={text!r}, {shown(calls[0])} is interacted. It must stand alone, as in "
+            "'firm + time(year)'. Clustering by firm already allows any dependence within firms."
+        )
+    if calls:
+        return read_call(piece, table)
+    return Labels({name: table.column(name) for name in names})
 
 
 def encode_clusters(
     dimensions: Sequence[Labels], rows: Codes | None, index: pd.Index
 ) -> tuple[Clusters, list[Note]]:
     """Code every dimension on the rows in use, and check that clustering by them makes sense."""
-    encoded = [dimension.encode(rows) for dimension in dimensions]
+    encoded = [dimension.dimension(rows) for dimension in dimensions]
     encoded = encoded or [(each_row(len(index), index), [])]
     clusters = tuple(grouping for grouping, _ in encoded)
     notes = [note for _, found in encoded for note in found]
@@ -110,7 +98,7 @@ def encode_clusters(
     return clusters, [replace(note, on_clusters=True) for note in notes]
 
 
-def _count_notes(dimension: Grouping) -> list[Note]:
+def _count_notes(dimension: Dimension) -> list[Note]:
     if dimension.count < 2:
         raise DataError(
             f"{dimension.name!r} has only one cluster among the rows in use, so it gives no "
@@ -125,11 +113,13 @@ def _count_notes(dimension: Grouping) -> list[Note]:
     return []
 
 
-def _nesting_notes(first: Grouping, second: Grouping) -> list[Note]:
-    coarse, fine = sorted([first, second], key=lambda dimension: dimension.count)
+def _nesting_notes(first: Dimension, second: Dimension) -> list[Note]:
+    coarse, fine = sorted([first, second], key=lambda each: (each.count, each.is_plain))
     if not fine.is_nested_in(coarse):
-        return []
-    if fine.count == coarse.count:
+        coarse, fine = fine, coarse  # one side of a dyad may have fewer labels than both
+        if coarse.is_plain or not fine.is_nested_in(coarse):
+            return []
+    if fine.count == coarse.count and len(fine.margins) == len(coarse.margins):
         raise DataError(
             f"The cluster dimensions {first.name!r} and {second.name!r} group the rows in the "
             "same way, so one dimension is listed twice. Keep one of them."

@@ -46,9 +46,9 @@ def period_numbers(time: pd.Series) -> Array:
             raise DataError(f"{time.name!r} has fractions. Number the periods with whole numbers.")
         return values
     kind = pd.api.types.infer_dtype(time[present])
-    if is_categorical(time) and as_numbers(time.astype(object)) is not None:
+    if is_categorical(time) and not _has_own_order(time):
         return period_numbers(time.astype(object))
-    if is_categorical(time) and time.cat.ordered:
+    if is_categorical(time):
         numbers[present] = time.cat.codes[present]
     elif kind == "period":
         numbers[present] = [each.ordinal for each in time[present]]
@@ -60,6 +60,13 @@ def period_numbers(time: pd.Series) -> Array:
             "categorical; pd.PeriodIndex reads text such as '2001Q1'."
         )
     return numbers
+
+
+def _has_own_order(time: pd.Series) -> bool:
+    """Say whether a categorical's order counts. Rising numbers and dates also show their gaps."""
+    levels = time.cat.categories
+    is_text = pd.api.types.infer_dtype(levels) in ("string", "mixed", "mixed-integer", "interval")
+    return bool(time.cat.ordered and (is_text or not levels.is_monotonic_increasing))
 
 
 def _date_numbers(dates: pd.DatetimeIndex) -> Array:

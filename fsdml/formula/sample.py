@@ -13,8 +13,9 @@ import pandas as pd
 from fsdml._typing import Codes, Mask
 from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
 from fsdml.formula.columns import missing_rows
+from fsdml.formula.dimensions import Labels
 from fsdml.formula.factors import Evaluator, declared_categorical
-from fsdml.formula.groups import Labels, encode_clusters, read_clusters, read_weights
+from fsdml.formula.groups import encode_clusters, read_clusters, read_weights
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.slips import misplaced_lags, slopes_as_effects

@@ -9,13 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.sample.clusters import Clusters, Dimension, Effects, Grouping
 
 _MATERIAL = 1.05  # a jackknife variance that is too large by less than this is left alone
 
 
 def sandwich_shortfall(
-    loadings: Array, weights: Array | None, effects: Clusters, clusters: Clusters
+    loadings: Array, weights: Array | None, effects: Effects, clusters: Clusters
 ) -> dict[str, float]:
     """Return the share of variance that each effect removes, in the dimension that suffers least.
 
@@ -24,16 +24,17 @@ def sandwich_shortfall(
     if all(any(effect.is_nested_in(each) for each in clusters) for effect in effects):
         return {}
     shares = _new_shares(effects)
-    losses = [
-        {e.name: new * _overlap(loadings, weights, e, groups, False).sum() for e, new in shares}
-        for groups in clusters
-    ]
+
+    def loss(effect: Grouping, groups: Dimension) -> float:
+        return _overlap(loadings, weights, effect, groups, False).sum() / len(groups.margins)
+
+    losses = [{e.name: new * loss(e, groups) for e, new in shares} for groups in clusters]
     least = min(losses, key=lambda each: sum(each.values()))
-    return {name: float(loss) / loadings.shape[1] for name, loss in least.items() if loss > 1e-9}
+    return {name: float(lost) / loadings.shape[1] for name, lost in least.items() if lost > 1e-9}
 
 
 def jackknife_shrinkage(
-    loadings: Array, weights: Array | None, effects: Clusters, groups: Grouping
+    loadings: Array, weights: Array | None, effects: Effects, groups: Dimension
 ) -> Array | None:
     """Return a factor for each group's deviation that undoes the excess, if that is material.
 
@@ -51,7 +52,7 @@ def jackknife_shrinkage(
     return np.sqrt(np.divide(own, seen, out=np.ones(groups.count), where=seen > own))
 
 
-def _new_shares(effects: Clusters) -> list[tuple[Grouping, float]]:
+def _new_shares(effects: Effects) -> list[tuple[Grouping, float]]:
     """Pair each effect with the share of its levels that no larger effect makes redundant."""
     ordered = sorted(effects, key=lambda effect: -effect.count)
     return [
@@ -73,14 +74,16 @@ def _n_components(first: Grouping, second: Grouping) -> int:
 
 
 def _overlap(
-    loadings: Array, weights: Array | None, effect: Grouping, groups: Grouping, deleted: bool
+    loadings: Array, weights: Array | None, effect: Grouping, groups: Dimension, deleted: bool
 ) -> Array:
     """For each group, add up its squared sums by level, over each level's (remaining) weight."""
-    if effect.is_nested_in(groups):
+    if groups.keeps_whole(effect) if deleted else effect.is_nested_in(groups):
         return np.zeros(groups.count)
     mass = np.ones(len(loadings)) if weights is None else weights
-    cells = effect.intersect(groups)
-    squares = (cells.sums(loadings * np.sqrt(mass)[:, None]) ** 2).sum(axis=1) / cells.sizes()
-    whole = effect.sums(mass)[effect.codes]
-    left = whole - deleted * cells.sums(mass)[cells.codes]
-    return groups.sums(squares[cells.codes] / np.where(left > 1e-10 * whole, left, np.inf))
+    rows, owners = groups.entries
+    cells, rooted = effect.at(rows).intersect(owners), loadings * np.sqrt(mass)[:, None]
+    squares = (cells.sums(rooted[rows]) ** 2).sum(axis=1) / cells.sizes()
+    whole = effect.sums(mass)[effect.codes[rows]]
+    left = whole - deleted * cells.sums(mass[rows])[cells.codes]
+    divisor = np.where(left > 1e-10 * whole, left, np.inf)
+    return owners.sums(squares[cells.codes] / divisor)

@@ -6,7 +6,7 @@ are Σ J_k + Σ (−1)^(|e|+1) B_e and each J_k (MacKinnon, Nielsen and Webb, ar
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from fsdml._typing import Array
 from fsdml.inference.estimand import Estimand, effective_count
 from fsdml.inference.sandwich import cluster_products
 from fsdml.record import Deletions
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import diagonal_scale, inverse_root
 
 _LEAST_DF = 1.0
@@ -35,12 +35,15 @@ class Parts:
         point = estimand.point
         assert estimand.replicates is not None
         one_way = [spread(each, each.estimates - point.params) for each in estimand.replicates]
-        overlap = cluster_products(point.influence[0], estimand.clusters, "overlap", False)
+        overlap = cluster_products(point.influence[0], estimand.deleted, "overlap", False)
         return cls(estimand, np.array(one_way), overlap)
 
     @property
     def candidates(self) -> Array:
-        return np.array([self.one_way.sum(axis=0) + self.overlap, *self.one_way])
+        """The mixed variance, and each dimension's own: half of it if a row is in two clusters."""
+        sides = np.array([len(each.margins) for each in self.estimand.clusters])
+        mixed = self.one_way.sum(axis=0) + self.overlap
+        return np.array([mixed, *self.one_way / sides[:, None, None]])
 
     def matrix(self) -> Array:
         """Return the rule's variances, joined by the correlations of Σ J_k."""
@@ -53,8 +56,8 @@ class Parts:
         """Return Satterthwaite's degrees of freedom, with effective numbers of clusters."""
         variances = np.diagonal(self.one_way[self._outermost], axis1=1, axis2=2)
         shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
-        counts = np.array([self.estimand.effective_clusters(each) for each in self._deleted()])
-        return 1 / np.maximum((shares**2 / _less_one(counts)).sum(axis=0), 1e-300)
+        own, most = self._degrees(self.estimand.effective_clusters)
+        return np.minimum(1 / np.maximum((shares**2 / own).sum(axis=0), 1e-300), most)
 
     def joint_df(self) -> float:
         """Match Σ J_k to a Wishart law, as Krishnamoorthy and Yu (2004) do for two samples."""
@@ -63,8 +66,8 @@ class Parts:
         shares, rank = root.T @ one_way @ root, root.shape[1]
         spreads = (shares**2).sum(axis=(1, 2)) + np.trace(shares, axis1=1, axis2=2) ** 2
         leverage = (self.estimand.orthonormal**2).sum(axis=1)
-        counts = np.array([effective_count(each.sums(leverage)) for each in self._deleted()])
-        return float(rank * (rank + 1) / (spreads / _less_one(counts)).sum())
+        own, most = self._degrees(lambda each: effective_count(each.sums(leverage)))
+        return min(float(rank * (rank + 1) / (spreads / own).sum()), most)
 
     @cached_property
     def _outermost(self) -> list[int]:
@@ -76,13 +79,14 @@ class Parts:
             if not any(own.count > other.count and own.is_nested_in(other) for other in clusters)
         ]
 
-    def _deleted(self) -> list[Grouping]:
+    def _degrees(self, effective: Callable[[Dimension], Array]) -> tuple[Array, float]:
+        """Return each dimension's degrees of freedom, and the most that all of them allow."""
         clusters, replicates = self.estimand.clusters, self.estimand.replicates or ()
-        return [clusters[k].merged(replicates[k].groups) for k in self._outermost]
-
-
-def _less_one(counts: Array) -> Array:
-    return np.maximum(counts - 1, _LEAST_DF)
+        found = [
+            clusters[k].degrees_of_freedom(effective(clusters[k].merged(replicates[k].groups)))
+            for k in self._outermost
+        ]
+        return np.array([own for own, _ in found]), min(most for _, most in found)
 
 
 def spread(deletions: Deletions, deviations: Array) -> Array:

@@ -10,15 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from fsdml.errors import Note, listing, warning
+from fsdml.inference.dependence import unmodelled
 from fsdml.inference.estimand import effective_count, estimand_of
 from fsdml.inference.instruments import ReducedForm, weakest_first_stage
 from fsdml.inference.sandwich import MAX_DIMENSIONS, cluster_products
 from fsdml.inference.structure import is_degenerate
 from fsdml.record import Record
-from fsdml.sample.clusters import Grouping, fewest
+from fsdml.sample.clusters import Dimension, fewest
 
 _TOO_FEW_EFFECTIVE, _FEW_EFFECTIVE = 2.9, 25  # three equal clusters are not under the first
 _INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
+_ALL_OF_IT = 0.9  # the same for nodes and blocks of time, which are large by design
 _NUISANCE_SHARE = 0.5  # of the fewest clusters
 _MOMENT_SHARE = 0.25
 _WEAK_F = 10
@@ -35,7 +37,13 @@ def grave(record: Record) -> list[Note]:
 def all_notes(record: Record) -> list[Note]:
     """Return the notes stored in the record, and then those that follow from it."""
     own = _Advice(record)
-    found = [own.too_few() or own.uneven(), own.absorbed(), own.used_up(), own.weak()]
+    found = [
+        own.too_few() or own.uneven() or own.overlapping(),
+        *unmodelled(record),
+        own.absorbed(),
+        own.used_up(),
+        own.weak(),
+    ]
     found += [own.many_moments(), own.degenerate(), own.unstable(), own.outdated()]
     return [*record.notes, *record.covariance.notes, *filter(None, found)]
 
@@ -44,10 +52,10 @@ class _Advice:
     def __init__(self, record: Record) -> None:
         self._record, self._estimand = record, estimand_of(record)
         self._cov_type = record.covariance.cov_type
-        self._is_sandwich = self._cov_type in ("psd", "cgm", "cgm-raw")
+        self._is_sandwich = not record.covariance.deletes
 
     @cached_property
-    def _thinnest(self) -> tuple[Grouping, int, float]:
+    def _thinnest(self) -> tuple[Dimension, int, float]:
         """The dimension and the coefficient with the fewest effective clusters, and that number."""
         clusters = self._record.clusters
         counts = np.array([self._estimand.effective_clusters(each) for each in clusters])
@@ -65,10 +73,11 @@ class _Advice:
         if record.about.score in ("late", "logit", "poisson") and self._has_lone_cell():
             return False
         leverage = np.einsum("ij,ij->i", rows, rows)
+        limits = [_INDISPENSABLE if each.is_plain else _ALL_OF_IT for each in record.clusters]
         return self._thinnest[2] >= _TOO_FEW_EFFECTIVE and not any(
-            np.linalg.norm(rows[each.codes == cluster], 2) ** 2 > _INDISPENSABLE
-            for each in record.clusters
-            for cluster in np.flatnonzero(each.sums(leverage) > _INDISPENSABLE)
+            np.linalg.norm(rows[each.members(cluster)], 2) ** 2 > limit
+            for each, limit in zip(self._estimand.deleted, limits, strict=True)
+            for cluster in np.flatnonzero(each.sums(leverage) > limit).tolist()
         )
 
     def _has_lone_cell(self) -> bool:
@@ -91,10 +100,10 @@ class _Advice:
             ]
             cells = [arm & kind for arm in arms for kind in kinds]
         return any(
-            np.ptp(each.codes[cell]) == 0
+            each.sums(1.0 * cell).max() == cell.sum()
             for cell in cells
             if cell.any()
-            for each in self._record.clusters
+            for each in self._estimand.deleted
         )
 
     def outdated(self) -> Note | None:
@@ -150,6 +159,19 @@ class _Advice:
             f"Clusters are few or uneven: {dimension.name!r} has {dimension.count:,}, or "
             f"{effective:.1f} by leverage, so intervals may be too short. {self._remedy()}"
         )
+
+    def overlapping(self) -> Note | None:
+        """Persistent periods and overlapping nodes tell less than as many plain clusters."""
+        for dimension in self._record.clusters if self._is_sandwich else ():
+            fitted = dimension.fitted_to(self._record.point.influence[0])
+            worth = float(fitted.independent(self._estimand.effective_clusters(fitted)).min())
+            if worth < _FEW_EFFECTIVE:
+                return Note(
+                    f"The {dimension.count:,} clusters of {dimension.name!r} depend on each other "
+                    f"and act like about {worth:.0f} independent ones, so intervals may be too "
+                    f"short. {self._remedy()}"
+                )
+        return None
 
     def absorbed(self) -> Note | None:
         losses = self._record.shortfall or {}

@@ -162,7 +162,7 @@ def _checked_replicates(estimand: Estimand) -> tuple[int, list[Note]]:
                 "reliable then. See cluster_influence(), and pool or drop the treatment that "
                 "depends on that cluster."
             )
-        if groups < dimension.count:
+        if groups < dimension.n_deletions:
             text = (
                 f"The jackknife deletes the {dimension.count:,} clusters of {dimension.name!r} in "
                 f"{groups:,} groups, to bound the number of refits."

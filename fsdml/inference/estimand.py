@@ -9,7 +9,7 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.record import Point, Record, Replicates
-from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.sample.clusters import Clusters, Dimension
 from fsdml.support.linalg import inverse_root
 
 
@@ -39,6 +39,11 @@ class Estimand:
         return Estimand(names, names, point, loadings, self.clusters, replicates, self.seed)
 
     @property
+    def deleted(self) -> Clusters:
+        """Each dimension as the sets of rows that it deletes."""
+        return tuple(dimension.deletions()[1] for dimension in self.clusters)
+
+    @property
     def _has_own_loadings(self) -> bool:
         return self.loadings.shape[1] > 1
 
@@ -47,7 +52,7 @@ class Estimand:
         """Loadings whose squares, summed over a row, are its leverage on all estimates at once."""
         return self.loadings @ inverse_root(self.loadings.T @ self.loadings)
 
-    def effective_clusters(self, groups: Grouping) -> Array:
+    def effective_clusters(self, groups: Dimension) -> Array:
         """Return, for each estimate, how many clusters of equal leverage would tell as much."""
         counts = effective_count(groups.sums(self.loadings**2))
         return np.broadcast_to(counts, len(self.names))

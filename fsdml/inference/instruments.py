@@ -123,6 +123,11 @@ class ReducedForm:
         record = self._record
         if record.covariance.dfs is None or any(d.systems is None for d in record.replicates or ()):
             return test
+        if self.n_instruments > sum(each.n_deletions - 1 for each in record.clusters):
+            raise IdentificationError(
+                f"The adaptive Anderson-Rubin test needs the covariance of {self.n_instruments} "
+                "moments, which so few blocks of periods cannot support. Use fewer instruments."
+            )
         return self._adapted(test, scores - means, residual.std())
 
     def is_testable(self) -> bool:

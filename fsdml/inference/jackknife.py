@@ -14,7 +14,7 @@ from fsdml.engine.solver import jacobian, minimise
 from fsdml.errors import IdentificationError
 from fsdml.learners.trainer import Plan, Trainer
 from fsdml.record import Deletions, Replicates
-from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.sample.clusters import Clusters, Dimension
 from fsdml.scores.base import Eta, Score
 from fsdml.scores.deletions import Deleted
 from fsdml.support.linalg import diagonal_scale
@@ -53,7 +53,7 @@ def replicates(fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None
         with one_blas_thread:
             deleted = shortcut(rows) if shortcut else None
         if deleted is None:
-            groups, rows = dimension.deletions(_affordable_refits(fit, dimension.count), fit.seed)
+            groups, rows = dimension.deletions(_affordable_refits(fit, rows.count), fit.seed)
             result.append(Deletions(groups, *_refits(fit, rows, np.arange(rows.count), n_jobs)))
         else:
             result.append(_from_shortcut(fit, deleted, groups, rows, n_jobs))
@@ -61,7 +61,7 @@ def replicates(fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None
 
 
 def _from_shortcut(
-    fit: FullFit, deleted: Deleted, groups: Codes, rows: Grouping, n_jobs: int | None
+    fit: FullFit, deleted: Deleted, groups: Codes, rows: Dimension, n_jobs: int | None
 ) -> Deletions:
     found = Deletions(groups, _solve(fit, deleted.systems), deleted.systems)
     if deleted.doubt is None:
@@ -112,7 +112,7 @@ def _solve(fit: FullFit, systems: Array) -> Array:
 
 
 def _refits(
-    fit: FullFit, groups: Grouping, which: Codes, n_jobs: int | None
+    fit: FullFit, groups: Dimension, which: Codes, n_jobs: int | None
 ) -> tuple[Array, Array | None]:
     """Return the estimates without some groups and, for linear moments, their systems."""
     refit, label = functools.partial(_refit, fit, groups), f"Deleting each {groups.name}"
@@ -120,8 +120,8 @@ def _refits(
     return np.array(estimates), None if any(s is None for s in systems) else np.array(systems)
 
 
-def _refit(fit: FullFit, groups: Grouping, group: int) -> tuple[Array, Array | None]:
-    score, theta = fit.score.take(groups.codes != group), fit.estimate.params
+def _refit(fit: FullFit, groups: Dimension, group: int) -> tuple[Array, Array | None]:
+    score, theta = fit.score.take(~groups.members(group)), fit.estimate.params
     weights, failed, system = score.sample.weights, np.full(len(theta), np.nan), None
     try:
         plan = Plan(score.sample, fit.seed, frozen=fit.trainer.learned.frozen)

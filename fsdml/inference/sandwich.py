@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import DataError, IdentificationError, Note, warning
-from fsdml.sample.clusters import Clusters, Grouping, intersections
+from fsdml.sample.clusters import Clusters, intersections
 from fsdml.support.linalg import diagonal_scale, is_positive_definite
 
 MAX_DIMENSIONS = 10  # for anything that visits every intersection
@@ -24,31 +23,21 @@ def check_dimensions(clusters: Clusters, what: str, remedy: str) -> None:
         )
 
 
-def _one_way_terms(clusters: Clusters) -> Iterable[tuple[int, Grouping]]:
-    return ((1, dimension) for dimension in clusters)
-
-
-def _inclusion_exclusion(clusters: Clusters) -> Iterable[tuple[int, Grouping]]:
-    return (((-1) ** (len(members) + 1), cells) for members, cells in intersections(clusters))
-
-
-def _intersections_alone(clusters: Clusters) -> Iterable[tuple[int, Grouping]]:
-    return (term for term in _inclusion_exclusion(clusters) if term[1] not in clusters)
-
-
-SANDWICHES: dict[str, Callable[[Clusters], Iterable[tuple[int, Grouping]]]] = {
-    "psd": _one_way_terms,
-    "cgm": _inclusion_exclusion,
-    "overlap": _intersections_alone,
-}
-
-
 def cluster_products(values: Array, clusters: Clusters, kind: str, correct: bool) -> Array:
-    """Return the signed sum of B_e = Σ S S', where S sums `values` within a group of e."""
+    """Sum the products of the rows of `values` that depend on each other.
+
+    "psd" adds up each dimension's own sum. "cgm" counts every two rows once, and "overlap" is the
+    difference between the two.
+    """
+    clusters = tuple(dimension.fitted_to(values) for dimension in clusters)
     total = np.zeros((values.shape[1], values.shape[1]))
-    for sign, grouping in SANDWICHES[kind](clusters):
-        total += sign * grouping.products(values, correct)
-    return total
+    if kind == "psd":
+        return sum((dimension.products(values, correct) for dimension in clusters), total)
+    whole = next(filter(None, (each.correction() for each in clusters if correct)), None)
+    for members, term in intersections(clusters):
+        if kind == "cgm" or len(members) > 1 or term.sign < 0:
+            total += term.products(values, correct and whole is None)
+    return total * (whole or 1)
 
 
 def is_indefinite(matrix: Array, reference: Array) -> bool:

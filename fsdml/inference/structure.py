@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.inference.sandwich import check_dimensions, cluster_products
+from fsdml.errors import DataError
+from fsdml.inference.estimand import effective_count
+from fsdml.inference.sandwich import check_dimensions
 from fsdml.record import Record, Replicates
-from fsdml.sample.clusters import Grouping, intersections
+from fsdml.sample.clusters import Dimension, Grouping, intersections, margins_of
 
 
-def effective_clusters(record: Record, dimension: Grouping) -> float:
+def effective_clusters(record: Record, dimension: Dimension) -> float:
     """Return how many clusters of equal leverage would be as informative: 1 / Σ leverage²."""
-    return float(1 / (dimension.sums(record.rows.leverage) ** 2).sum())
+    return float(effective_count(dimension.sums(record.rows.leverage)))
 
 
 def cluster_influence(record: Record, replicates: Replicates) -> pd.DataFrame:
@@ -46,10 +49,17 @@ def variance_components(record: Record) -> pd.DataFrame:
     part of the variance due to f is σ²_f times the weight of all pairs that agree in f.
     """
     check_dimensions(record.clusters, "variance_components()", "Leave out some dimensions.")
+    for dimension in (each for each in record.clusters if not each.is_plain):
+        raise DataError(
+            "variance_components() assumes that different clusters are independent, and those of "
+            f"{dimension.name!r} are not. Call it on get_robustcov_results(cluster=...) with the "
+            "plain columns."
+        )
     weights = np.ones(record.n_rows) if record.rows.weights is None else record.rows.weights
     columns = np.column_stack([weights, record.point.influence[0]])
     at_least, names = {}, {}
-    for members, cells in intersections(record.clusters):
+    for members, term in intersections(record.clusters):
+        cells: Any = term.groups
         at_least[frozenset(members)] = (cells.sums(columns) ** 2).sum(axis=0)
         names[frozenset(members)] = cells.name
     sets = sorted(at_least, key=len)
@@ -70,13 +80,14 @@ def variance_components(record: Record) -> pd.DataFrame:
 
 def is_degenerate(record: Record) -> bool:
     """Say whether, for some parameter, no dimension adds much to the variance of the cells."""
-    if len(record.clusters) < 2:
+    margins = margins_of(record.clusters)
+    if len(margins) < 2:
         return False
-    cells = functools.reduce(Grouping.intersect, record.clusters)
-    if any(dimension.count == cells.count for dimension in record.clusters):
+    cells = functools.reduce(Grouping.intersect, margins)
+    if any(margin.count == cells.count for margin in margins):
         return False  # nesting, which has its own note
     own, *one_way = (
-        np.diagonal(cluster_products(record.point.influence[0], (grouping,), "psd", False))
-        for grouping in (cells, *record.clusters)
+        np.diagonal(each.products(record.point.influence[0])) / len(each.margins)
+        for each in (cells, *record.clusters)
     )
     return bool((np.max(one_way, axis=0) < 1.5 * own).any())

@@ -13,7 +13,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, check_option
 from fsdml.learners.growth.added import Added
-from fsdml.sample.clusters import Clusters
+from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls
 
 BASES = ("tensor", "pairwise", "additive", "linear")
@@ -252,7 +252,9 @@ def _interacting(controls: Controls, columns: Codes, clusters: Clusters) -> list
 
     def is_spread(run: list[int]) -> bool:
         levels = controls.levels(run)
-        return all(d.clusters_per_level(levels).min() >= min(3, d.count) for d in clusters)
+        return all(
+            d.clusters_per_level(levels).min() >= min(3, d.count) for d in margins_of(clusters)
+        )
 
     runs = [r for r in controls.binary_runs if len(r) < _PRODUCT_LEVELS and set(r) <= set(position)]
     return [[position[j] for j in run] for run in runs if is_spread(run)]

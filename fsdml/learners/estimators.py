@@ -64,7 +64,8 @@ def give_cluster_folds(estimator: Any, clusters: Clusters, features: Any, target
         estimator.set_params(cv=list(folds.splits()))
         return True
     if "Group" in type(cv).__name__:  # the user's splitter, which needs to be told the groups
-        estimator.set_params(cv=list(cv.split(features, target, fewest(clusters).codes)))
+        groups = fewest(clusters).deletions()[1].margins[0].codes
+        estimator.set_params(cv=list(cv.split(features, target, groups)))
     return False
 
 

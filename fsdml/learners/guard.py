@@ -8,7 +8,7 @@ from fsdml._typing import Array
 from fsdml.errors import IdentificationError, Note, OverfitWarning, listing, warning
 from fsdml.learners.absorb import absorb
 from fsdml.learners.base import Learner, Task
-from fsdml.sample.clusters import Clusters
+from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls
 from fsdml.sample.folds import holdout
 
@@ -44,7 +44,7 @@ def check_cluster_dummies(controls: Controls, clusters: Clusters, cause: str) ->
     """Warn if many rows have a dummy that no other cluster shares."""
     for run in controls.binary_runs:
         levels = controls.levels(run)
-        for dimension in clusters:
+        for dimension in margins_of(clusters):
             if (dimension.clusters_per_level(levels) == 1)[levels].mean() > 0.1:
                 text = (
                     f"Controls such as {controls.names[run[0]]!r} mark single clusters of "

@@ -14,7 +14,7 @@ from fsdml.learners.gram import System
 from fsdml.learners.paths import Descent
 from fsdml.learners.rules import Reduced, Rule, solve_rules
 from fsdml.learners.smoother import BasisLearner
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import row_chunks, weighted
 
 
@@ -64,7 +64,8 @@ class MultiplierLasso(BasisLearner):
         )
         scores = weighted(residuals, system.weights) / n_rows
         rng = np.random.default_rng(task.seed)
-        draws = sum(_draws(system, scores, d, self.n_draws, rng) for d in task.sample.clusters)
+        sets = [dimension.deletions()[1] for dimension in task.sample.clusters]
+        draws = sum(_draws(system, scores, each, self.n_draws, rng) for each in sets)
         norms = np.abs(reduced.project(np.asarray(draws))[..., : reduced.size]).max(-1, initial=0)
         penalties = 2 * self.c * np.quantile(norms, 1 - self.alpha, axis=0)
         return [_post_lasso(reduced, j, penalties[j]) for j in targets]
@@ -77,15 +78,16 @@ def _post_lasso(reduced: Reduced, target: int, penalty: float) -> Rule:
 
 
 def _draws(
-    system: System, scores: Array, dimension: Grouping, n_draws: int, rng: np.random.Generator
+    system: System, scores: Array, dimension: Dimension, n_draws: int, rng: np.random.Generator
 ) -> Array:
     """Sum each cluster's column-by-score totals times N(0, 1) multipliers, for every draw."""
     total = np.zeros((n_draws, system.n_targets * system.width))
-    order = np.argsort(dimension.codes, kind="stable")
+    members, owners = dimension.entries
+    order, row_of = np.argsort(owners.codes, kind="stable"), np.arange(system.n_rows)[members]
     multipliers, last = np.empty((0, n_draws)), -1
-    for chunk in row_chunks(system.n_rows, system.width):
-        rows = order[chunk]
-        codes, block = dimension.codes[rows], system.columns(rows)
+    for chunk in row_chunks(len(order), system.width):
+        rows = row_of[order[chunk]]
+        codes, block = owners.codes[order[chunk]], system.columns(rows)
         starts = np.flatnonzero(np.r_[True, np.diff(codes) > 0])
         sums = np.vstack([np.add.reduceat(block * s, starts, axis=1) for s in scores[rows].T])
         carried = multipliers[-1:] if codes[0] == last else multipliers[:0]  # a cluster cut in two

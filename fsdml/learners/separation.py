@@ -12,7 +12,7 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.errors import IdentificationError, counted
 from fsdml.learners.absorb import effect_coefficients
-from fsdml.sample.clusters import Clusters, take_rows
+from fsdml.sample.clusters import Effects, take_rows
 from fsdml.support.linalg import row_chunks, triangular_factor
 
 _ZERO, _ZERO_ABSORBED = 1e-11, 1e-7  # relative sizes that are rounding, or the solver's error
@@ -20,7 +20,7 @@ _FIRST_ROWS = 150
 
 
 def check_separation(
-    family: str, outcome: Array, treatments: Array | None, terms: Array, effects: Clusters
+    family: str, outcome: Array, treatments: Array | None, terms: Array, effects: Effects
 ) -> Mask:
     """Mark the rows that the terms and effects separate. Refuse if a treatment takes part."""
     if treatments is None:
@@ -37,7 +37,7 @@ def check_separation(
     return rows
 
 
-def separated_rows(family: str, outcome: Array, terms: Array, effects: Clusters = ()) -> Mask:
+def separated_rows(family: str, outcome: Array, terms: Array, effects: Effects = ()) -> Mask:
     """Mark the separated rows. `terms` has one row for each, and need not hold a constant."""
     found, zeros = np.zeros(len(outcome), dtype=bool), outcome == 0
     if not zeros.any() or zeros.all():
@@ -64,7 +64,7 @@ def _scaled(terms: Array) -> Array:
     return columns
 
 
-def _net_of(effects: Clusters, columns: Array, fitted_on: Mask) -> Array:
+def _net_of(effects: Effects, columns: Array, fitted_on: Mask) -> Array:
     """Subtract from all rows the effects that fit some of them. Other levels get no effect."""
     used = take_rows(effects, fitted_on)
     for effect, values in zip(effects, effect_coefficients(columns[fitted_on], used), strict=True):
@@ -74,7 +74,7 @@ def _net_of(effects: Clusters, columns: Array, fitted_on: Mask) -> Array:
     return columns
 
 
-def _free_effects(effects: Clusters, pinned: Mask) -> Array:
+def _free_effects(effects: Effects, pinned: Mask) -> Array:
     """Span the sums of effects that vanish on the `pinned` rows, by refitting random ones."""
     rng, count = np.random.default_rng(0), 2
     while True:

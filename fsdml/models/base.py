@@ -296,7 +296,13 @@ def _fold_table(draws: list[_Draw], clusters: Clusters) -> dict[str, Any] | None
     folds = [draw.nuisances.row_folds for draw in draws if draw.nuisances.row_folds is not None]
     if not folds:
         return None
-    return {each.name: np.array([draw[k] for draw in folds]) for k, each in enumerate(clusters)}
+    columns = np.array([np.vstack(draw) for draw in folds]).swapaxes(0, 1)
+    names = [
+        each.name if len(each.margins) == 1 else f"{each.name}[{side.name}]"
+        for each in clusters
+        for side in each.margins
+    ]
+    return dict(zip(names, columns, strict=True))
 
 
 _Refitter = Refitter  # the name in pickles from the first release

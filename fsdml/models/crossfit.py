@@ -69,17 +69,22 @@ def _random_folds(clusters: Clusters, n_folds: int, seed: list[int]) -> tuple[li
             f"cross_fit={n_folds} needs at least that many clusters in every dimension, and "
             f"{smallest.name!r} has {smallest.count}. Use fewer folds."
         )
-    rng, row_folds, balance = np.random.default_rng(seed), [], np.ones(len(smallest.codes))
+    rng, row_folds, balance = np.random.default_rng(seed), [], np.ones(smallest.n_rows)
     for dimension in clusters:
-        folds, counts = dimension.folds(n_folds, rng)
+        if n_folds <= len(dimension.margins):
+            raise DataError(
+                f"A row of {dimension.name!r} can lie in two folds, so cross_fit={n_folds} leaves "
+                "it nothing to train on. Use 3 folds or more."
+            )
+        folds, weights = dimension.folds(n_folds, rng)
         row_folds.append(folds)
-        balance /= counts[folds]
+        balance *= weights[folds[0]]
     return row_folds, balance
 
 
 def _check_training_rows(folds: Folds, n_folds: int) -> None:
-    for own in folds.folds:
-        if not (folds.folds != own).all(axis=1).any():
+    for block, own in enumerate(folds.folds):
+        if not folds.has_training(block):
             raise DataError(
                 f"With cross_fit={n_folds}, the block in folds {own.tolist()} has no training "
                 "rows: every other row shares a fold with it, as happens with nested or sparse "

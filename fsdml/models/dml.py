@@ -87,7 +87,8 @@ class DML(Model):
             Never modified.
         cluster : str, list or array_like, optional
             Names, ``"firm + year"``, ``"state:year"`` for one dimension, or arrays of labels.
-            By default every row is its own cluster.
+            ``"time(year)"`` lets shocks persist, and ``"dyad(exporter, importer)"`` has the same
+            units on both sides. By default every row is its own cluster.
         learner : str, learner, scikit-learn estimator, list or dict
             "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest", "mlp" or "boost"; a class
             from `fsdml.learners`; a list of these to stack; or a dict of any of them with keys

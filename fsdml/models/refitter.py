@@ -17,7 +17,7 @@ from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonalit
 from fsdml.learners.trainer import Plan
 from fsdml.models.growth import Training, lack_of_fit
 from fsdml.record import Record, Replicates
-from fsdml.sample.clusters import Clusters
+from fsdml.sample.clusters import Clusters, Effects
 from fsdml.sample.controls import no_controls
 from fsdml.sample.ordering import order_by_data
 
@@ -69,7 +69,7 @@ class Refitter:
             return {}
         return sandwich_shortfall(*self._absorption(record), record.clusters)
 
-    def _absorption(self, record: Record) -> tuple[Array, Array | None, Clusters]:
+    def _absorption(self, record: Record) -> tuple[Array, Array | None, Effects]:
         score = self.model._score
         weights = score.absorbed_weights(record.rows.eta, self.estimate.params)
         return estimand_of(record).orthonormal, weights, score.sample.effects

@@ -86,6 +86,7 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
     formula = about.formula and textwrap.shorten(
         about.formula, _LONGEST_FORMULA, placeholder=" ..."
     )
+    correction = ", G/(G-1)" if all(each.is_plain for each in record.clusters) else ", corrected"
     return [
         ("Model", about.title),
         ("Formula", formula),
@@ -95,18 +96,14 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         ("Rows dropped", dropped or "0"),
         (
             "Covariance",
-            cov.cov_type
-            + (
-                ", G/(G-1)"
-                if cov.use_correction and cov.cov_type not in ("adaptive", "jackknife")
-                else ""
-            ),
+            cov.cov_type + (correction if cov.use_correction and not cov.deletes else ""),
         ),
         (
             "Distribution",
             "normal" if not cov.use_t else f"t({cov.df if cov.dfs is None else 'df'})",
         ),
         ("Clusters", _counts({dimension.name: dimension.count for dimension in record.clusters})),
+        *_dependence(record),
         ("Fixed effects", _counts(about.effects)),
         ("Weights", about.weights),
         ("Cross-fitting", _cross_fitting(record)),
@@ -115,6 +112,12 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         *about.facts.items(),
         *_instrument_facts(record),
     ]
+
+
+def _dependence(record: Record) -> list[tuple[str, str | None]]:
+    deletes, influence = record.covariance.deletes, record.point.influence[0]
+    fitted = [each if deletes else each.fitted_to(influence) for each in record.clusters]
+    return [("Time", dimension.describe(deletes)) for dimension in fitted]
 
 
 def _shared_tuning(record: Record) -> str | None:

@@ -25,9 +25,11 @@ from fsdml.learners.base import Report
 from fsdml.record import About, Covariance, Deletions, Point, Record, Rows
 from fsdml.results.labels import Get, Put, decode_index, encode_index
 from fsdml.sample.clusters import Grouping
+from fsdml.sample.dyads import Dyads
+from fsdml.sample.periods import Periods
 from fsdml.support.files import replacing
 
-VERSION = 2
+VERSION = 3
 
 
 def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -41,8 +43,15 @@ def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest
 
 
+def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
+    return manifest
+
+
 # MIGRATIONS[v] turns the JSON of version v into that of version v + 1.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_version_1}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+}
 
 _FORMAT, _MANIFEST = "fsdml-result", "result.json"
 _CLASSES: dict[str, Any] = {
@@ -53,6 +62,8 @@ _CLASSES: dict[str, Any] = {
     "rows": Rows,
     "deletions": Deletions,
     "grouping": Grouping,
+    "periods": Periods,
+    "dyads": Dyads,
     "linear": LinearMoments,
     "report": Report,
     "note": Note,

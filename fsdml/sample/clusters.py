@@ -1,43 +1,103 @@
-"""Cluster codes in K dimensions, and sums by cluster at a cost linear in rows."""
+"""Dimensions of clusters, and sums by cluster at a cost linear in rows."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
 
 _DENSE = 2
+FEW_CLUSTERS = 10  # a dimension with fewer gives a warning
+Selected = Mask | Codes | slice
+EVERY = slice(None)
+_Dimension = TypeVar("_Dimension", bound="Dimension")
 
 
-@dataclass(frozen=True, eq=False)
-class Grouping:
-    """A partition of the rows: codes from 0 to `count` - 1, each of them in use.
+class Dimension(ABC):
+    """One way in which rows depend on each other: plain clusters, time or dyads.
 
-    As a dimension of clusters it says how its rows depend on each other, through `products`,
-    `deletions` and `folds`. Covariances, the GMM weight, tuning and the guard ask only those.
+    It answers three questions: `products` and `links` say how scores multiply, `deletions` which
+    rows leave together, and `folds` which rows may train for which. No caller tests its kind.
     """
 
     name: str
-    codes: Codes
     count: int
-    labels: Any = None  # the user's label for each code, passed through to the results
+    labels: Any  # the user's label for each cluster, passed through to the results
+    is_plain: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def margins(self) -> tuple[Grouping, ...]:
+        """The partitions whose groups share a shock: one, or one for each side of a dyad."""
+
+    @property
+    @abstractmethod
+    def entries(self) -> tuple[Codes | slice, Grouping]:
+        """Each membership of a row in a cluster: the row, and the cluster."""
+
+    @abstractmethod
+    def take(self: _Dimension, rows: Selected) -> _Dimension:
+        """Keep some rows. The clusters that remain keep their order."""
+
+    @abstractmethod
+    def reorder(self: _Dimension, order: Codes) -> _Dimension:
+        """Renumber the clusters so that `order[0]` comes first, unless their order has meaning."""
+
+    @abstractmethod
+    def merged(self, groups: Codes) -> Dimension:
+        """Return the coarser dimension that puts each cluster in the group given."""
+
+    @abstractmethod
+    def links(self) -> list[Links]:
+        """Return signed terms that count every two dependent rows once, by their dependence."""
+
+    @abstractmethod
+    def folds(self, n_folds: int, rng: np.random.Generator | None = None) -> tuple[Codes, Array]:
+        """Return the rows' folds, one line for each margin, and weights that balance the folds.
+
+        Rows train for each other if they share no fold. Clusters are dealt in turn, or at random.
+        """
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.margins[0].codes)
 
     def sums(self, values: Array) -> Array:
-        """Sum a vector, or each column of a matrix, within groups."""
-        if values.ndim == 1:
-            return np.bincount(self.codes, values, self.count)
-        return np.column_stack([np.bincount(self.codes, v, self.count) for v in values.T])
+        """Sum a vector, or each column of a matrix, within clusters."""
+        rows, groups = self.entries
+        return groups.sums(values[rows])
+
+    def sizes(self) -> Codes:
+        """Count the rows of each cluster."""
+        return np.bincount(self.entries[1].codes, minlength=self.count)
+
+    def on_rows(self, values: Array) -> Array:
+        """Give each row the sum of its clusters' values."""
+        return values[self.entries[1].codes]
+
+    def members(self, cluster: int) -> Mask:
+        """Mark the rows of one cluster."""
+        return self.on_rows(np.arange(self.count) == cluster) > 0
+
+    def fitted_to(self: _Dimension, values: Array) -> _Dimension:
+        """Settle whatever the dimension chooses from the scores."""
+        return self
 
     def products(self, values: Array, correct: bool = False) -> Array:
-        """Sum the products of every two rows that may be dependent, times G/(G − 1) if asked."""
+        """Return its positive semi-definite sum of products, times G/(G − 1) if asked."""
         sums = self.sums(values)
         return (self.count / (self.count - 1) if correct else 1) * (sums.T @ sums)
 
-    def deletions(self, limit: int | None = None, seed: int = 0) -> tuple[Codes, Grouping]:
+    def correction(self) -> float | None:
+        """Return a small-sample factor for a whole signed sum, in place of each term's own."""
+        return None
+
+    def deletions(self, limit: int | None = None, seed: int = 0) -> tuple[Codes, Dimension]:
         """Return the deletion that removes each cluster, and the rows that each removes.
 
         Beyond `limit`, clusters leave in groups. Those must be random: clusters are numbered by
@@ -48,58 +108,151 @@ class Grouping:
             groups = np.random.default_rng(seed).permutation(groups) % limit
         return groups, self.merged(groups)
 
-    def folds(self, n_folds: int, rng: np.random.Generator | None = None) -> tuple[Codes, Codes]:
-        """Return each row's fold, and each fold's count of clusters. A fold trains on the others.
+    @property
+    def n_deletions(self) -> int:
+        """How many deletions it has unless they are limited."""
+        return self.count
 
-        Clusters are dealt in turn, or at random if `rng` is given.
-        """
-        folds = (np.arange(self.count) if rng is None else rng.permutation(self.count)) % n_folds
-        return folds[self.codes], np.bincount(folds)
+    def degrees_of_freedom(self, effective: Array) -> tuple[Array, float]:
+        """Return those of its jackknife variance, and the most that it allows a sum to have."""
+        return np.maximum(self.independent(effective) - 1, 1.0), np.inf
+
+    def independent(self, effective: Array) -> Array:
+        """Turn an effective number of its clusters into one of independent clusters."""
+        return effective / len(self.margins)
+
+    def describe(self, deletes: bool) -> str | None:
+        """Say how a sandwich or a jackknife treats it, where there is a choice."""
+        return None
+
+    def keeps_whole(self, effect: Grouping) -> bool:
+        """Say whether each cluster holds all of a level's rows or none of them."""
+        return all(effect.is_nested_in(margin) for margin in self.margins)
+
+    def is_nested_in(self, other: Dimension) -> bool:
+        """Say whether each cluster lies inside one cluster of `other`."""
+        rows, own = self.entries
+        for margin in (each for each in other.margins if each.count <= own.count):
+            codes, parent = margin.codes[rows], np.empty(own.count, dtype=np.intp)
+            parent[own.codes] = codes
+            if (parent[own.codes] == codes).all():
+                return True
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping(Dimension):
+    """A partition of the rows: codes from 0 to `count` - 1, each of them in use."""
+
+    name: str
+    codes: Codes
+    count: int
+    labels: Any = None
+
+    is_plain = True
+
+    @property
+    def margins(self) -> tuple[Grouping, ...]:
+        return (self,)
+
+    @property
+    def entries(self) -> tuple[Codes | slice, Grouping]:
+        return EVERY, self
+
+    def sums(self, values: Array) -> Array:
+        if values.ndim == 1:
+            return np.bincount(self.codes, values, self.count)
+        return np.column_stack([np.bincount(self.codes, v, self.count) for v in values.T])
+
+    def links(self) -> list[Links]:
+        return [Links(self)]
+
+    def folds(self, n_folds: int, rng: np.random.Generator | None = None) -> tuple[Codes, Array]:
+        folds = dealt(self.count, n_folds, rng)
+        return folds[self.codes][None], 1 / np.bincount(folds)
 
     def merged(self, groups: Codes) -> Grouping:
-        """Return the coarser partition that puts each cluster in the group given."""
         return Grouping(self.name, groups[self.codes], int(groups.max()) + 1)
-
-    def sizes(self) -> Codes:
-        """Count the rows of each group."""
-        return np.bincount(self.codes, minlength=self.count)
 
     def clusters_per_level(self, levels: Codes) -> Codes:
         """Count the groups in which each level of another coding occurs."""
         return np.bincount(np.unique(levels * self.count + self.codes) // self.count)
 
-    def take(self, rows: Mask | Codes | slice) -> Grouping:
-        """Keep some rows. The groups that remain keep their order."""
+    def at(self, rows: Selected) -> Grouping:
+        """Return the codes of some rows as they are, though groups may then be empty."""
+        return self if rows is EVERY else replace(self, codes=self.codes[rows])
+
+    def take(self, rows: Selected) -> Grouping:
         codes = self.codes[rows]
         present = np.bincount(codes, minlength=self.count) > 0
         return Grouping(self.name, (np.cumsum(present) - 1)[codes], int(present.sum()))
 
     def reorder(self, order: Codes) -> Grouping:
-        """Renumber the groups so that `order[0]` becomes group 0."""
-        rank = np.empty(self.count, dtype=np.intp)
-        rank[order] = np.arange(self.count)
         labels = None if self.labels is None else self.labels[order]
-        return Grouping(self.name, rank[self.codes], self.count, labels)
+        return Grouping(self.name, ranks(order)[self.codes], self.count, labels)
 
     def intersect(self, other: Grouping) -> Grouping:
         """Group the rows that agree in both partitions. Only non-empty cells get a code."""
         name, pairs = f"{self.name}:{other.name}", self.codes * other.count + other.codes
         if self.count * other.count <= _DENSE * len(pairs):  # counting is faster than sorting
-            return Grouping(name, pairs, self.count * other.count).take(slice(None))
+            return Grouping(name, pairs, self.count * other.count).take(EVERY)
         cells, codes = np.unique(pairs, return_inverse=True)
         return Grouping(name, codes, len(cells))
 
-    def is_nested_in(self, other: Grouping) -> bool:
-        """Say whether each group lies inside one group of `other`."""
-        if self.count < other.count:
-            return False
-        parent = np.empty(self.count, dtype=np.intp)
-        parent[self.codes] = other.codes
-        return bool((parent[self.codes] == other.codes).all())
+    def some_rows(self) -> Codes:
+        """Return one row of each group."""
+        rows = np.empty(self.count, dtype=np.intp)
+        rows[self.codes] = np.arange(len(self.codes))
+        return rows
 
 
-Clusters = tuple[Grouping, ...]
-FEW_CLUSTERS = 10  # a dimension with fewer gives a warning
+@dataclass(frozen=True, eq=False)
+class Links:
+    """A signed term of a variance: products within groups, of some rows, through any `kernel`.
+
+    `groups` runs over `rows`. With a kernel and no groups, all rows form one group.
+    """
+
+    groups: Grouping | None
+    sign: int = 1
+    rows: Codes | None = None  # None for every row
+    kernel: Any = None  # has `smoothed(values, rows, groups)`
+
+    def meet(self, other: Links) -> Links:
+        """Return the term that undoes the double counting of two. At most one picks rows."""
+        whole, own = (self, other) if self.rows is None else (other, self)
+        groups = whole.groups and whole.groups.at(own.selected)
+        if groups and own.groups:
+            groups = groups.intersect(own.groups)
+        sign, kernel = -self.sign * other.sign, self.kernel or other.kernel
+        return Links(groups or own.groups, sign, own.rows, kernel)
+
+    @property
+    def selected(self) -> Codes | slice:
+        return EVERY if self.rows is None else self.rows
+
+    def products(self, values: Array, correct: bool) -> Array:
+        if self.kernel is not None:
+            return self.sign * self.kernel.smoothed(values, self.selected, self.groups)
+        assert self.groups is not None
+        correct = correct and self.groups.count > 1
+        return self.sign * self.groups.products(values[self.selected], correct)
+
+
+Clusters = tuple[Dimension, ...]
+Effects = tuple[Grouping, ...]
+
+
+def dealt(count: int, n_folds: int, rng: np.random.Generator | None) -> Codes:
+    """Return each cluster's fold."""
+    return (np.arange(count) if rng is None else rng.permutation(count)) % n_folds
+
+
+def ranks(order: Codes) -> Codes:
+    """Invert a permutation."""
+    rank = np.empty(len(order), dtype=np.intp)
+    rank[order] = np.arange(len(order))
+    return rank
 
 
 def each_row(n_rows: int, labels: Any = None) -> Grouping:
@@ -107,23 +260,31 @@ def each_row(n_rows: int, labels: Any = None) -> Grouping:
     return Grouping("row", np.arange(n_rows), n_rows, labels)
 
 
-def fewest(clusters: Sequence[Grouping]) -> Grouping:
+def fewest(clusters: Sequence[_Dimension]) -> _Dimension:
     """Return the dimension with the fewest clusters: its count is the paper's n."""
     return min(clusters, key=lambda dimension: dimension.count)
 
 
-def take_rows(groupings: Sequence[Grouping], rows: Mask | Codes) -> Clusters:
+def margins_of(clusters: Sequence[Dimension]) -> Effects:
+    """Return every partition whose groups share a shock."""
+    return tuple(margin for dimension in clusters for margin in dimension.margins)
+
+
+def take_rows(groupings: Sequence[_Dimension], rows: Mask | Codes) -> tuple[_Dimension, ...]:
     """Keep some rows in every dimension."""
     return tuple(grouping.take(rows) for grouping in groupings)
 
 
-def intersections(clusters: Clusters) -> Iterator[tuple[tuple[int, ...], Grouping]]:
-    """Yield each non-empty set of dimensions with its partition, holding at most K at once."""
+def intersections(clusters: Sequence[Dimension]) -> Iterator[tuple[tuple[int, ...], Links]]:
+    """Yield each non-empty set of dimensions with each of its terms, holding few at once."""
+    own = [dimension.links() for dimension in clusters]
 
-    def extend(members: tuple[int, ...], cells: Grouping) -> Iterator[Any]:
-        yield members, cells
-        for k in range(members[-1] + 1, len(clusters)):
-            yield from extend((*members, k), cells.intersect(clusters[k]))
+    def extend(members: tuple[int, ...], term: Links) -> Iterator[Any]:
+        yield members, term
+        for k in range(members[-1] + 1, len(own)):
+            for other in own[k]:
+                yield from extend((*members, k), term.meet(other))
 
-    for k, dimension in enumerate(clusters):
-        yield from extend((k,), dimension)
+    for k, terms in enumerate(own):
+        for term in terms:
+            yield from extend((k,), term)

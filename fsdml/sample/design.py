@@ -20,7 +20,7 @@ class Sample:
 
     @property
     def n_rows(self) -> int:
-        return len(self.clusters[0].codes)
+        return self.clusters[0].n_rows
 
     def take(self, rows: Mask | Codes) -> Sample:
         weights = None if self.weights is None else unit_mean(self.weights[rows])

@@ -9,7 +9,7 @@ import numpy as np
 
 from fsdml._typing import Codes, Mask
 from fsdml.errors import check_option
-from fsdml.sample.clusters import Clusters, Grouping, each_row, fewest
+from fsdml.sample.clusters import Clusters, Dimension, Grouping, each_row, fewest, margins_of
 
 _MAX_STRICT_DIMENSIONS = 3
 _MIN_TRAINING_SHARE = 0.1
@@ -20,17 +20,25 @@ class Folds:
     """Blocks of rows. A block is predicted from the blocks that share none of its folds."""
 
     blocks: Grouping
-    folds: Codes  # one row per block, one column per dimension
+    folds: Codes  # one row per block; a column for each dimension, or for each side of a dyad
+    owners: Codes  # each column's dimension
+
+    def _helps(self, own: Codes) -> Mask:
+        """Mark the blocks that share no fold with each of some blocks."""
+        left, right = np.nonzero(self.owners[:, None] == self.owners)
+        return (own[..., None, left] != self.folds[:, right]).all(axis=-1)
 
     @property
     def trains(self) -> Mask:
         """Entry (a, b) says whether block b helps to predict block a."""
-        return (self.folds[:, None] != self.folds[None]).all(axis=2)
+        return self._helps(self.folds)
+
+    def has_training(self, block: int) -> bool:
+        return bool(self._helps(self.folds[block]).any())
 
     def split(self, block: int) -> tuple[Mask, Mask]:
         """Return the training rows and the rows of one block."""
-        helps = (self.folds != self.folds[block]).all(axis=1)
-        return helps[self.blocks.codes], self.blocks.codes == block
+        return self._helps(self.folds[block])[self.blocks.codes], self.blocks.codes == block
 
     def diagonal(self) -> list[int]:
         """Return blocks that share no fold with each other, the largest first."""
@@ -49,24 +57,36 @@ class Folds:
 
 
 def cross(row_folds: Sequence[Codes]) -> Folds:
-    """Combine each dimension's fold of every row into the non-empty blocks."""
-    codes, folds = np.zeros(len(row_folds[0]), dtype=np.intp), np.zeros((1, 0), dtype=np.intp)
-    for fold in row_folds:
-        width = int(fold.max()) + 1
-        codes = codes * width + fold
-        present = np.bincount(codes) > 0
-        codes, used = (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
-        folds = np.column_stack([folds[used // width], used % width])
-    return Folds(Grouping("block", codes, len(folds)), folds)
+    """Combine each dimension's folds of every row into the non-empty blocks."""
+    codes, folds = np.zeros(row_folds[0].shape[1], dtype=np.intp), np.zeros((1, 0), dtype=np.intp)
+    for own in row_folds:
+        for fold in own if len(own) == 1 else (own.min(axis=0), own.max(axis=0)):
+            width = int(fold.max()) + 1
+            codes = codes * width + fold
+            present = np.bincount(codes) > 0
+            codes, used = (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+            folds = np.column_stack([folds[used // width], used % width])
+    owners = np.repeat(np.arange(len(row_folds)), [len(own) for own in row_folds])
+    return Folds(Grouping("block", codes, len(folds)), folds, owners)
 
 
-def _deal(dimension: Grouping, n_folds: int) -> Codes:
-    return dimension.folds(n_folds)[0]
+def _deal(dimension: Dimension, n_folds: int) -> Codes:
+    """A row that lies in two folds needs four, if a fair share is to be left for training."""
+    return dimension.folds(max(n_folds, 2 * len(dimension.margins)))[0]
+
+
+def _alone(dimension: Dimension, n_folds: int) -> Folds:
+    """Split one dimension. A network around a hub can only be split by one side."""
+    folds = cross([_deal(dimension, n_folds)])
+    if folds.trains.any(axis=1).all():
+        return folds
+    return cross([_deal(max(dimension.margins, key=lambda side: side.count), n_folds)])
 
 
 def _divisible(clusters: Clusters) -> Clusters:
     """Leave out dimensions that a training subset has reduced to one cluster."""
-    return tuple(d for d in clusters if d.count > 1) or (each_row(len(clusters[0].codes)),)
+    usable = tuple(d for d in clusters if max(side.count for side in d.margins) > 1)
+    return usable or (each_row(clusters[0].n_rows),)
 
 
 def tuning_folds(clusters: Clusters, tuning: str, n_folds: int) -> tuple[list[Folds], str]:
@@ -76,14 +96,14 @@ def tuning_folds(clusters: Clusters, tuning: str, n_folds: int) -> tuple[list[Fo
     usable = _divisible(clusters)
     if tuning != "strict":
         chosen = by_name[tuning] if by_name.get(tuning) in usable else fewest(usable)
-        return [cross([_deal(chosen, n_folds)])], f"folds by {chosen.name}"
+        return [_alone(chosen, n_folds)], f"folds by {chosen.name}"
     if len(usable) <= _MAX_STRICT_DIMENSIONS:
-        per_dimension = n_folds if len(usable) < 3 else min(n_folds, 3)
+        per_dimension = n_folds if len(margins_of(usable)) < 3 else min(n_folds, 3)
         folds = cross([_deal(dimension, per_dimension) for dimension in usable])
         sizes = folds.blocks.sizes()
         if (folds.trains @ sizes).min() >= _MIN_TRAINING_SHARE * sizes.sum():
             return [folds], "strict folds"
-    return [cross([_deal(d, n_folds)]) for d in usable], "folds by each dimension in turn"
+    return [_alone(d, n_folds) for d in usable], "folds by each dimension in turn"
 
 
 def holdout(clusters: Clusters) -> tuple[Mask, Mask]:
@@ -94,7 +114,7 @@ def holdout(clusters: Clusters) -> tuple[Mask, Mask]:
     """
     usable = sorted(_divisible(clusters), key=lambda dimension: dimension.count)
     while True:
-        held = np.array([_deal(d, 10) % 4 == 1 for d in usable])  # three folds of ten
+        held = np.vstack([_deal(d, 10) % 4 == 1 for d in usable])  # three folds of ten
         train, test = ~held.any(axis=0), held.all(axis=0)
         if len(usable) == 1 or (test.sum() >= 30 and train.mean() >= 0.25):
             return np.asarray(train), np.asarray(test)

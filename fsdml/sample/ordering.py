@@ -25,7 +25,7 @@ def order_by_data(clusters: Clusters, controls: Controls, others: Sequence[Array
     if any(_has_ties(key) for key in keys):
         row_key = _joint_key([*others, *controls.values.T], len(row_key))
         # Clusters with equal rows can still differ in which other clusters they meet.
-        met = sum(np.cos(dimension.sums(row_key))[dimension.codes] for dimension in clusters)
+        met = sum(dimension.on_rows(np.cos(dimension.sums(row_key))) for dimension in clusters)
         refined = np.cos(3 * row_key + met)
         keys = [
             dimension.sums(refined) if _has_ties(key) else key

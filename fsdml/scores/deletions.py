@@ -15,7 +15,7 @@ from fsdml.learners.deletion.products import Regression, ResidualProducts
 from fsdml.learners.gram import Terms
 from fsdml.learners.rules import shared
 from fsdml.learners.trainer import Trainer
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import solve_psd, weighted
 
@@ -35,7 +35,7 @@ class Deleted:
     doubt: Array | None = None
 
 
-Shortcut = Callable[[Grouping], Deleted | None]
+Shortcut = Callable[[Dimension], Deleted | None]
 
 
 def doubt(squared_change: Array, shares: Array) -> Array:
@@ -69,7 +69,7 @@ def index_shortcut(
     whole, every = residuals * weights @ residuals.T, list(range(len(residuals)))
     start = theta - solve_psd(whole[1:, 1:], whole[1:, :1])[:, 0]
 
-    def shortcut(groups: Grouping) -> Deleted | None:
+    def shortcut(groups: Dimension) -> Deleted | None:
         found = products.without_each(groups, every, every, exact=False)
         if found is None:
             return None
@@ -108,7 +108,7 @@ def ratio_shortcut(
     }
     expansion = Expansion(local, [*functions, squares])
 
-    def shortcut(groups: Grouping) -> Deleted:
+    def shortcut(groups: Dimension) -> Deleted:
         changes, shares = expansion.changes(groups)
         sums = base.sum(axis=1) - groups.sums(base.T) + changes[:, :2]
         left = mass.sum() - groups.sums(mass)

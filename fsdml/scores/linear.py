@@ -13,7 +13,7 @@ from fsdml.learners.absorb import absorb
 from fsdml.learners.deletion.products import ResidualProducts
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Request, Trainer
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
 from fsdml.scores.deletions import Deleted, Shortcut, regressions
@@ -116,7 +116,7 @@ class PartiallyLinear(BuiltIn):
         left = [names.index(name) for name in self.moment_names]
         right = [names.index(name) for name in (*self.design.outcome.names, *self.names)]
 
-        def without_each(groups: Grouping) -> Deleted | None:
+        def without_each(groups: Dimension) -> Deleted | None:
             found = products.without_each(groups, left, right, exact)
             if found is None:
                 return None

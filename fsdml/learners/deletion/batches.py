@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Dimension
 from fsdml.support.parallel import progress
 
 _CELLS = 2**15
@@ -21,6 +21,7 @@ class Batch:
 
     groups: Codes
     rows: Codes
+    entries: Codes  # the rows' places among all memberships, which differ where groups overlap
     real: Array
 
     def arrange(self, columns: Array) -> Array:
@@ -32,17 +33,19 @@ class Batch:
         return self.real if values is None else values[self.rows] * self.real
 
 
-def batches(grouping: Grouping, width: int) -> Iterator[Batch]:
+def batches(grouping: Dimension, width: int) -> Iterator[Batch]:
     """Yield every group once, with others of about its size."""
-    sizes = grouping.sizes()
-    order = np.argsort(grouping.codes.astype(np.min_scalar_type(grouping.count)), kind="stable")
+    sizes, codes = grouping.sizes(), grouping.entries[1].codes
+    order = np.argsort(codes.astype(np.min_scalar_type(grouping.count)), kind="stable")
+    row_of = grouping.entries[0]
     starts, by_size = np.cumsum(sizes) - sizes, np.argsort(sizes, kind="stable")
     pieces = list(_pieces(sizes[by_size], width))
     for piece in progress(pieces, len(pieces), f"Deleting each {grouping.name}"):
         groups = by_size[piece]
         places, own = np.arange(sizes[groups[-1]]), sizes[groups, None]
-        rows = order[starts[groups, None] + np.minimum(places, own - 1)]
-        yield Batch(groups, rows, 1.0 * (places < own))
+        entries = order[starts[groups, None] + np.minimum(places, own - 1)]
+        rows = entries if isinstance(row_of, slice) else row_of[entries]
+        yield Batch(groups, rows, entries, 1.0 * (places < own))
 
 
 def _pieces(sizes: Codes, width: int) -> Iterator[slice]:

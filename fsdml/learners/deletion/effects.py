@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.sample.clusters import Clusters, Grouping
-from fsdml.support.linalg import weighted
+from fsdml.sample.clusters import Dimension, Effects
 
 _CHEAP_LEVELS, _CHEAP_CELLS = 60, 4 * 10**7  # dummies that are always carried; rows × dummies²
 _MOST_LEVELS, _MOST_CELLS = 3_000, 3 * 10**8  # the most dummies carried; rows × dummies
@@ -24,8 +23,8 @@ _IGNORABLE = 0.025  # levels per remaining row
 class Split:
     """Which effects are swept and which are carried, and whether deletions are then exact."""
 
-    swept: Clusters
-    carried: Clusters
+    swept: Effects
+    carried: Effects
     exact: bool = True
 
     @property
@@ -40,10 +39,10 @@ class Split:
         return values
 
 
-def split_effects(effects: Clusters, groups: Grouping, exact: bool) -> Split | None:
+def split_effects(effects: Effects, groups: Dimension, exact: bool) -> Split | None:
     """Choose the cheapest split that will do. None if no such split is affordable."""
-    n_rows, by_size = len(groups.codes), tuple(sorted(effects, key=lambda each: -each.count))
-    nested = tuple(effect for effect in by_size if effect.is_nested_in(groups))
+    n_rows, by_size = groups.n_rows, tuple(sorted(effects, key=lambda each: -each.count))
+    nested = tuple(effect for effect in by_size if groups.keeps_whole(effect))
     others = tuple(effect for effect in by_size if effect not in nested)
     splits = [Split(by_size[:1], by_size[1:]), *([Split(nested, others)] if nested else [])]
     cheap = max(_CHEAP_LEVELS, (_CHEAP_CELLS / n_rows) ** 0.5)
@@ -61,24 +60,26 @@ def split_effects(effects: Clusters, groups: Grouping, exact: bool) -> Split | N
 
 
 def stretched(
-    columns: Array, swept: Clusters, groups: Grouping, weights: Array | None
+    columns: Array, swept: Effects, groups: Dimension, weights: Array | None
 ) -> tuple[Array, Array]:
-    """Return columns and row factors whose Gram matrix in a group is what its deletion removes.
+    """Return columns and factors whose Gram matrix in a group is what its deletion removes.
 
-    A group that holds a share s of an effect's level moves that level's mean when it leaves. This
-    stretches its rows' mean in that level by 1/√(1 − s).
+    Both run over the groups' entries. A group that holds a share s of an effect's level moves that
+    level's mean when it leaves. This stretches its rows' mean in that level by 1/√(1 − s).
     """
+    (rows, owners), whole = groups.entries, columns
     mass = np.ones(columns.shape[1]) if weights is None else weights
-    factors, is_copy = np.ones(len(mass)), False
-    for effect in (each for each in swept if not each.is_nested_in(groups)):
-        cells = effect.intersect(groups)
-        own = cells.sums(mass)[cells.codes]
-        left = 1 - own / effect.sums(mass)[effect.codes]
+    columns = columns if isinstance(rows, slice) else columns.take(rows, axis=1)
+    factors, own_mass = np.ones(columns.shape[1]), mass[rows]
+    for effect in (each for each in swept if not groups.keeps_whole(each)):
+        cells = effect.at(rows).intersect(owners)
+        own = cells.sums(own_mass)[cells.codes]
+        left = 1 - own / effect.sums(mass)[effect.codes[rows]]
         stretch = 1 / np.sqrt(np.where(left > 1e-10, left, 1))
-        if cells.count == len(mass):
+        if cells.count == len(factors):
             factors *= stretch
             continue
-        columns, is_copy, excess = columns if is_copy else columns.copy(), True, (stretch - 1) / own
+        columns, excess = columns.copy() if columns is whole else columns, (stretch - 1) / own
         for column in columns:
-            column += excess * cells.sums(weighted(column, weights))[cells.codes]
+            column += excess * cells.sums(column * own_mass)[cells.codes]
     return columns, factors

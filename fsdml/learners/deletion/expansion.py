@@ -15,7 +15,7 @@ from fsdml.learners.deletion.batches import Batch, batches
 from fsdml.learners.deletion.downdate import Downdate
 from fsdml.learners.gram import Terms
 from fsdml.learners.rules import Rule
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import row_chunks
 
 Derivatives = Mapping[tuple[str, ...], Array]  # by one or two nuisances; one value for each row
@@ -73,7 +73,7 @@ class Expansion:
         total = self._downdates[key[0]].root.T @ total
         return total if len(key) == 1 else total @ self._downdates[key[1]].root
 
-    def changes(self, groups: Grouping) -> tuple[Array, Array]:
+    def changes(self, groups: Dimension) -> tuple[Array, Array]:
         """Return how each function's sum over the remaining rows moves, one column for each.
 
         Also return each group's largest share of any nuisance's weight.

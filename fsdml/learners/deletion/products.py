@@ -15,7 +15,7 @@ from fsdml.learners.deletion.downdate import Downdate, times
 from fsdml.learners.deletion.effects import Split, split_effects, stretched
 from fsdml.learners.gram import Terms, gather
 from fsdml.learners.rules import Rule
-from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.sample.clusters import Dimension, Effects
 from fsdml.support.linalg import row_chunks
 
 
@@ -45,13 +45,13 @@ class ResidualProducts:
         regressions: Sequence[Regression],
         residuals: Array,
         weights: Array | None,
-        effects: Clusters,
+        effects: Effects,
     ) -> None:
         self._arguments, self._effects = (regressions, residuals, weights), effects
         self._last: tuple[Split, _Problem] | None = None
 
     def without_each(
-        self, groups: Grouping, left: list[int], right: list[int], exact: bool
+        self, groups: Dimension, left: list[int], right: list[int], exact: bool
     ) -> Remaining | None:
         """Return products of the `left` with the `right` residuals, or None if too costly."""
         split = split_effects(self._effects, groups, exact)
@@ -126,21 +126,22 @@ class _Problem:
         return total
 
     def without_each(
-        self, groups: Grouping, left: list[int], right: list[int]
+        self, groups: Dimension, left: list[int], right: list[int]
     ) -> tuple[Array, Array]:
-        weights, held, n_rows = self._weights, self._held, len(groups.codes)
+        weights, held, n_rows = self._weights, self._held, groups.n_rows
         shares = (groups.sizes() if weights is None else groups.sums(weights)) / n_rows
-        roots = None if weights is None else np.sqrt(weights)
+        roots, factors = None if weights is None else np.sqrt(weights), None
         if held is not None:
             held, factors = stretched(held, self._swept, groups, weights)
-            roots = factors if roots is None else factors * roots
         first = self._parts[0]
         forced = first.downdate.root[1 : 1 + first.regression.terms.n_forced]
         products = np.empty((groups.count, len(left), len(right)))
         slopes = np.empty((groups.count, len(forced)))
         for batch in batches(groups, self._width):
-            columns = self._columns(held, batch.rows.ravel())
-            if roots is not None or not batch.real.all():
+            columns = self._columns(held, (batch.rows if held is None else batch.entries).ravel())
+            if factors is not None:
+                columns *= (batch.of(roots) * factors[batch.entries]).ravel()
+            elif roots is not None or not batch.real.all():
                 columns *= batch.of(roots).ravel()
             residuals, changes = batch.arrange(columns[self._first :]).copy(), {}
             for part in self._parts:

@@ -69,7 +69,7 @@ def _spread_rows(probes: Sequence[Probe], sample: Sample) -> Codes:
     for probe in probes:
         size = np.abs(probe.residual)
         key += size / (size.mean() or 1.0)
-    key += sum(np.cos(d.sums(key)).take(d.codes) for d in sample.clusters if d.count < len(key))
+    key += sum(d.on_rows(np.cos(d.sums(key))) for d in sample.clusters if d.count < len(key))
     finest = max(sample.effects, key=lambda effect: effect.count, default=None)
     if finest is None or _ROWS_PER_EFFECT * finest.count <= MAX_ROWS:
         return np.sort(_evenly(key, share))

@@ -15,7 +15,7 @@ import scipy.sparse
 from fsdml._typing import Array
 from fsdml.learners.gram import Terms
 from fsdml.learners.growth.probes import Probe, mixing
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Grouping, margins_of
 from fsdml.sample.design import Sample
 
 _MAX_SHOCK = 3.0  # cap on a cluster shock's variance over the rows', so that some of it remains
@@ -93,7 +93,7 @@ class Workspace:
         self.hold(np.empty((0, sample.n_rows)))
 
     def _set_sweeps(self, sample: Sample, residuals: Array) -> None:
-        dimensions = [d for d in sample.clusters if 1 < d.count < sample.n_rows]
+        dimensions = [d for d in margins_of(sample.clusters) if 1 < d.count < sample.n_rows]
         self.clusters, self._shocked = [Groups(each, self._root) for each in dimensions], []
         for dimension, groups in zip(dimensions, self.clusters, strict=True):
             if not any(effect.is_nested_in(dimension) for effect in sample.effects):

@@ -1,0 +1,183 @@
+"""The kinds of dimension that `cluster` can name: plain labels, `time()` and `dyad()`."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array, Codes
+from fsdml.errors import DataError, FormulaError, Note, did_you_mean, listing
+from fsdml.formula.columns import factorize, label_warnings, spelling
+from fsdml.formula.factors import subset
+from fsdml.formula.lexing import column_name, shown
+from fsdml.formula.panel import period_numbers
+from fsdml.formula.table import Table
+from fsdml.sample.clusters import Dimension, Grouping
+from fsdml.sample.dyads import Dyads
+from fsdml.sample.periods import LEAST_PERIODS, Periods
+
+CALL = re.compile(r"(\w+)\((.*)\)\Z", re.S)
+_FORMS = "Write time(year), time(year, lags=3) or dyad(exporter, importer), with column names."
+
+
+@dataclass(frozen=True)
+class Labels:
+    """One dimension: rows are grouped where all of its columns agree."""
+
+    columns: dict[str, pd.Series]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+    def encode(self, rows: Codes | None) -> tuple[Grouping, list[Note]]:
+        parts = self._parts(rows)
+        notes = [note for part in parts for note in label_warnings(part.name, part.labels)]
+        if len(parts) == 1:
+            return parts[0], notes
+        cells = functools.reduce(Grouping.intersect, parts)
+        member = cells.some_rows()
+        tuples = pd.MultiIndex.from_arrays([part.labels[part.codes[member]] for part in parts])
+        return Grouping(self.name, cells.codes, cells.count, tuples), notes
+
+    def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
+        return self.encode(rows)
+
+    def _parts(self, rows: Codes | None) -> list[Grouping]:
+        coded = {name: factorize(subset(column, rows)) for name, column in self.columns.items()}
+        return [Grouping(name, codes, len(own), own) for name, (codes, own) in coded.items()]
+
+
+@dataclass(frozen=True)
+class TimeLabels(Labels):
+    """``time(column, lags=)``."""
+
+    lags: int | None = None
+
+    @property
+    def name(self) -> str:
+        return f"time({super().name})"
+
+    def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
+        (plain,), (column,) = self._parts(rows), self.columns.values()
+        some = plain.some_rows()
+        numbers = period_numbers(column.iloc[some if rows is None else rows[some]])
+        if not np.isfinite(numbers).all():
+            raise DataError(f"{plain.name!r} has an infinite period. Drop or recode those rows.")
+        steps, first, rank = np.unique(_calendar(numbers), return_index=True, return_inverse=True)
+        if len(steps) < LEAST_PERIODS:
+            raise DataError(
+                f"{self.name} has too few periods to learn how shocks persist: {len(steps)}, and "
+                f"it needs at least {LEAST_PERIODS}. Cluster by unit, and put {plain.name} in fe()."
+            )
+        steps = (steps - steps[0]).astype(np.int64)
+        periods = Periods(
+            self.name,
+            rank[plain.codes],
+            len(steps),
+            plain.labels[first],
+            positions=steps // np.gcd.reduce(steps),
+            lags=self.lags,
+        )
+        if self.lags is not None and self.lags >= periods.span:
+            raise DataError(
+                f"{self.name} spans {periods.span:,} periods, too few for lags={self.lags}. "
+                "Give fewer lags, or leave them to be chosen."
+            )
+        return periods, []
+
+
+def _calendar(numbers: Array) -> Array:
+    """Read codes such as 20014, 200112 and 20011231, whose jumps at a year's end are no gaps."""
+    for base, most in ((10, 4), (100, 12), (100, 53), (10_000, 1231)):
+        year, part = np.divmod(numbers, base)
+        if year.min() < 1500 or year.max() > 2200 or part.min() < 1 or part.max() > most:
+            continue
+        if base < 10_000:
+            return year * (most if most < 53 else max(52, part.max())) + part
+        dates = pd.to_datetime(
+            numbers.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce"
+        )
+        return numbers if dates.hasnans else period_numbers(pd.Series(dates))
+    return numbers
+
+
+@dataclass(frozen=True)
+class DyadLabels(Labels):
+    """``dyad(first, second)``. A label means the same node in both columns."""
+
+    @property
+    def name(self) -> str:
+        return f"dyad({', '.join(self.columns)})"
+
+    def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
+        first, second = self._parts(rows)
+        alike = first.labels.dtype == second.labels.dtype  # a common type could round large ids
+        both = [side.labels if alike else side.labels.astype(object) for side in (first, second)]
+        codes, labels = factorize(pd.Series(both[0].append(both[1])))
+        if len(labels) == len(codes):
+            raise DataError(
+                f"{self.name} needs the same units in both columns, but they share no label: "
+                f"{listing(first.labels[:3])} against {listing(second.labels[:3])}. "
+                f"{_cause(first, second)}"
+            )
+        nodes = np.array([codes[first.codes], codes[first.count + second.codes]])
+        if (nodes[0] == nodes[1]).all():
+            raise DataError(
+                f"The two columns of {self.name} are equal in every row, so there are no pairs. "
+                f"Cluster by {first.name} alone."
+            )
+        dyads = Dyads(self.name, tuple(self.columns), nodes, len(labels), labels)
+        return dyads, label_warnings(self.name, labels)
+
+
+def _cause(first: Grouping, second: Grouping) -> str:
+    one, two = ({spelling(x).lstrip("0") for x in side.labels.tolist()} for side in (first, second))
+    if one & two:
+        return "They differ in type, case, spaces or leading zeros: code both in the same way."
+    return (
+        "Perhaps one has names and the other codes: code both in the same way. If they are "
+        f"different kinds of unit, write cluster='{first.name} + {second.name}'."
+    )
+
+
+def read_call(piece: str, table: Table) -> Labels:
+    """Read ``time(...)`` or ``dyad(...)``."""
+    call = CALL.match(piece)
+    assert call is not None
+    kind, arguments = call[1], [each.strip() for each in call[2].split(",")]
+    if kind not in ("time", "dyad"):
+        raise FormulaError(
+            f"{shown(piece)} in cluster= is neither a column nor a known form."
+            f"{did_you_mean(kind, ['time', 'dyad'])} {_FORMS}"
+        )
+    lags = re.fullmatch(r"lags\s*=\s*(.*)", arguments[-1]) if kind == "time" else None
+    names = [column_name(each) for each in (arguments[:-1] if lags else arguments)]
+    is_code = any(table.find(n) is None and not n.isidentifier() for n in names)
+    if is_code or len(names) != (1 if kind == "time" else 2):
+        raise FormulaError(f"Cannot read {shown(piece)} in cluster=. {_FORMS}")
+    if lags and not lags[1].isdecimal():
+        raise FormulaError(f"In {shown(piece)}, lags must be a whole number of at least 0.")
+    columns = {name: table.column(name) for name in names}
+    if kind == "time":
+        return TimeLabels(columns, int(lags[1]) if lags else None)
+    if len(columns) < 2:
+        raise FormulaError(f"{shown(piece)} names the same column twice. {_FORMS}")
+    return DyadLabels(columns)
+
+
+def refuse_unsound(dimensions: Sequence[Labels]) -> None:
+    """Allow one time and one network."""
+    reasons = {
+        TimeLabels: "Rows have one place in time, so give the finest period as one column",
+        DyadLabels: "Rows can be pairs in one network only, so keep the one with the larger units",
+    }
+    for kind, reason in reasons.items():
+        names = [each.name for each in dimensions if isinstance(each, kind)]
+        if len(names) > 1:
+            raise FormulaError(f"cluster= has both {names[0]} and {names[1]}. {reason}.")

@@ -1,0 +1,147 @@
+"""Look for dependence between plain clusters, of the kinds that `time()` and `dyad()` allow.
+
+A score is a product of a residual and an instrument. Its sums are correlated across clusters if
+both factors' are, and the factors show that far sooner than their product does.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fsdml._typing import Array, Codes
+from fsdml.errors import Note
+from fsdml.record import Record
+from fsdml.sample.clusters import Grouping
+
+_LEAST_PAIRS = 8
+_SCORE, _FACTORS = 2.5, 1.45  # z for the score alone, and for both of its factors
+_MATERIAL = 0.1  # share of the variance that the missing products must add
+_MOST_COEFFICIENTS = 5
+
+
+def unmodelled(record: Record) -> list[Note]:
+    """Return a note for each plain dimension that acts like time, or pair that acts like a dyad."""
+    if record.is_unclustered:
+        return []
+    plain = [each.margins[0] for each in record.clusters if each.is_plain]
+    evidence, notes = _Evidence(record), []
+    for first, second in itertools.combinations(plain, 2):
+        if evidence.shares_nodes(first, second):
+            text = (
+                f"Scores are correlated where {first.name!r} and {second.name!r} have the same "
+                "label, so intervals may be too short. If both name the same units, cluster by "
+                f"dyad({first.name}, {second.name})."
+            )
+            notes.append(Note(text))
+    has_time = any(not each.is_plain and len(each.margins) == 1 for each in record.clusters)
+    for dimension in () if has_time else plain:
+        if evidence.persists(dimension, [each for each in plain if each is not dimension]):
+            text = (
+                f"Scores are correlated between neighbouring values of {dimension.name!r}, so "
+                f"intervals may be too short. If those are periods, cluster by "
+                f"time({dimension.name})."
+            )
+            notes.append(Note(text))
+    return notes
+
+
+class _Evidence:
+    def __init__(self, record: Record) -> None:
+        self._clusters, self._resid = record.clusters, record.rows.resid
+        self._influence = record.point.influence[0][:, :_MOST_COEFFICIENTS]
+        self._weights = record.rows.weights
+        self._shift = 0.35 * np.log(self._influence.shape[1])  # for having several to look at
+
+    def _columns(self) -> Iterator[tuple[Array, float, list[Array]]]:
+        """Yield each coefficient's influence, its PSD variance, and its two factors if known."""
+        for column in self._influence.T:
+            variance = sum(float((each.sums(column) ** 2).sum()) for each in self._clusters)
+            resid, weights = self._resid, 1.0 if self._weights is None else self._weights
+            if resid is None:
+                yield column, variance, []
+                continue
+            other = np.divide(column / weights, resid, out=np.zeros(len(resid)), where=resid != 0)
+            yield column, variance, [resid, other]
+
+    def _is_shown(self, score: float, factors: list[float]) -> bool:
+        both = min(factors, default=0.0) > _FACTORS + self._shift
+        return score > _SCORE + self._shift or (both and score > -0.5)
+
+    def persists(self, dimension: Grouping, others: list[Grouping]) -> bool:
+        order = _time_order(dimension.labels)
+        if order is None or len(order) <= _LEAST_PAIRS:
+            return False
+
+        def z(values: Array) -> float:
+            scores = _normal_scores(dimension, values)
+            return _correlation(scores[order[:-1]], scores[order[1:]]) + len(order) ** -0.5
+
+        for column, variance, factors in self._columns():
+            sums, found = dimension.sums(column)[order], [z(each) for each in factors]
+            if sums @ sums > 2 * _MATERIAL * variance and self._is_shown(z(column), found):
+                counted = sum(_lagged_within(dimension, order, each, column) for each in others)
+                if self._is_shown(0, found) or 2 * (sums[1:] @ sums[:-1] - counted) > (
+                    _MATERIAL * variance
+                ):
+                    return True
+        return False
+
+    def shares_nodes(self, first: Grouping, second: Grouping) -> bool:
+        own, other = (
+            pd.Index(each.labels.to_numpy(), tupleize_cols=False) for each in (first, second)
+        )
+        match = other.get_indexer(own)
+        shared = np.flatnonzero(match >= 0)
+        if len(shared) < max(_LEAST_PAIRS, min(first.count, second.count) / 2):
+            return False
+        between = match[first.codes] != second.codes  # a self-pair is on both sides by itself
+
+        def z(values: Array) -> float:
+            left, right = (_normal_scores(side, values * between) for side in (first, second))
+            return _correlation(left[shared], right[match[shared]])
+
+        return any(
+            self._is_shown(z(column), [z(each) for each in factors])
+            for column, _, factors in self._columns()
+        )
+
+
+def _normal_scores(groups: Grouping, values: Array) -> Array:
+    """Rank the groups' means, so that no few clusters decide. Zero if they differ by rounding."""
+    means = groups.sums(values) / groups.sizes()
+    if means.std() <= 1e-7 * np.abs(values).mean():
+        return np.zeros(groups.count)
+    return special.ndtri((pd.Series(means).rank().to_numpy() - 0.5) / groups.count)
+
+
+def _correlation(left: Array, right: Array) -> float:
+    """Return a correlation in units of its standard error under independence."""
+    left, right = left - left.mean(), right - right.mean()
+    size = np.sqrt((left @ left) * (right @ right))
+    return float(left @ right / size * np.sqrt(len(left))) if size > 0 else -np.inf
+
+
+def _lagged_within(time: Grouping, order: Codes, units: Grouping, values: Array) -> float:
+    """Sum the products of neighbouring periods within units, which their clusters count already."""
+    time = time.reorder(order)
+    cells = units.intersect(time)
+    sums, some = cells.sums(values), cells.some_rows()
+    follows = (np.diff(units.codes[some]) == 0) & (np.diff(time.codes[some]) == 1)
+    return float(sums[1:][follows] @ sums[:-1][follows])
+
+
+def _time_order(labels: pd.Index) -> Codes | None:
+    """Sort labels that could be periods: numbers, dates, or text that starts with a year."""
+    kind = pd.api.types.infer_dtype(labels)
+    if kind == "string" and all(re.match(r"(1[5-9]|2[01])\d\d(\D|$)", each) for each in labels):
+        keys = [list(map(int, re.findall(r"\d+", each))) for each in labels]
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    if kind in ("integer", "floating", "datetime64", "datetime", "date", "period"):
+        return labels.argsort()
+    return None
