@@ -128,6 +128,12 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must be between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
 
 
+def check_clip(clip: float) -> None:
+    """Refuse a bound on propensities outside [0, 0.5)."""
+    if not 0 <= clip < 0.5:
+        raise ValueError(f"clip must be at least 0 and below 0.5, not {clip!r}.")
+
+
 def _keyword_hint(name: str, known: list[str]) -> str:
     if "learner" in known and name in ("cov_type", "method", "use_t", "cross_fit", "n_rep"):
         return " It belongs in .fit()."

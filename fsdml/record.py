@@ -32,6 +32,7 @@ class About:
     method: str
     cross_fit: int | None
     seed: int
+    clip: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ class Rows:
     eta: dict[str, Array]
     observed: dict[str, Array]  # each learned target, NaN outside its training subset
     predicted: dict[str, Array]  # its prediction, on the same scale
-    loadings: Array | None = None  # where neither `leverage` nor `linear` gives them
+    loadings: Array | None = None  # where `leverage` does not give them
 
 
 @dataclass(frozen=True, eq=False)

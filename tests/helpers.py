@@ -1,9 +1,11 @@
 """Short ways to fit and compare, and slow literal versions of the formulas to test against."""
 
+import importlib.metadata
 import itertools
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import fsdml
@@ -88,3 +90,11 @@ def as_moment_model(data, controls="x1 + x2 + x3", score=pliv_score, **options):
     nuisances = {"l": f"y ~ {controls}", "r": f"d ~ {controls}", "m": f"z ~ {controls}"}
     options = {"cluster": CLUSTER, "start": {"d": 0.0}, **options}
     return fsdml.MomentModel(score, data, nuisances=nuisances, **options)
+
+
+def packaged_file(distribution, path):
+    """Locate public data inside another package, which need not import."""
+    try:
+        return importlib.metadata.distribution(distribution).locate_file(path)
+    except importlib.metadata.PackageNotFoundError:
+        pytest.skip(f"needs `pip install --no-deps {distribution}` for its data")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.support.linalg import weighted, whitener
+from fsdml.support.linalg import least_squares, weighted, whitener
 
 
 class Moments(ABC):
@@ -37,6 +37,10 @@ class Moments(ABC):
         """Return rows whose squares are each parameter's leverage, if that differs by parameter."""
         return None
 
+    def projected(self, basis: Array) -> Moments:
+        """Return the moments in which each parameter is a linear function of a basis."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
 class LinearMoments(Moments):
@@ -61,9 +65,62 @@ class LinearMoments(Moments):
     def loadings(self, theta: Array, weights: Array | None) -> Array:
         return regression_loadings(self._first_stage(weights), weights)
 
+    def projected(self, basis: Array) -> LinearMoments:
+        z = by_basis(self.z, basis)
+        return LinearMoments(z, self.y, z if self.x is self.z else by_basis(self.x, basis))
+
+    def row_systems(self) -> Array:
+        """Return each row's (a, B) of the score a − Bθ, as moments by columns by rows."""
+        return self.z.T[:, None] * np.vstack([self.y, self.x.T])
+
     def _first_stage(self, weights: Array | None) -> Array:
+        if self.x is self.z:
+            return self.x
         z = self.z @ whitener(self.z, weights)
         return z @ (weighted(z, weights).T @ self.x)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanMoments(Moments):
+    """ψ = b (s − b'θ) for each of several signals s: their regressions on one basis b."""
+
+    signals: Array
+    basis: Array
+    errors: Array
+
+    @property
+    def start(self) -> Array:  # type: ignore[override]
+        return least_squares(self.basis, self.signals).T.ravel()
+
+    def scores(self, theta: Array) -> Array:
+        fitted = self.basis @ theta.reshape(-1, self.basis.shape[1]).T
+        return by_basis(self.signals - fitted, self.basis)
+
+    def jacobian(self, theta: Array, weights: Array | None) -> Array:
+        gram = weighted(self.basis, weights).T @ self.basis / len(self.basis)
+        return np.kron(np.eye(self.signals.shape[1]), gram)
+
+    def residuals(self, theta: Array) -> Array:
+        return self.errors
+
+    def projected(self, basis: Array) -> MeanMoments:
+        return MeanMoments(self.signals, basis, self.errors)
+
+    def row_systems(self) -> Array:
+        """As for `LinearMoments`, where the basis is the constant."""
+        n_rows, size = self.signals.shape
+        slopes = np.broadcast_to(np.eye(size)[:, :, None], (size, size, n_rows))
+        return np.concatenate([self.signals.T[:, None], slopes], axis=1)
+
+
+def ratio(numerator: Array, denominator: Array) -> LinearMoments:
+    """Return ψ = a − bθ."""
+    return LinearMoments(np.ones((len(numerator), 1)), numerator, denominator[:, None])
+
+
+def by_basis(values: Array, basis: Array) -> Array:
+    """Multiply each column by every column of a basis. The result's columns are contiguous."""
+    return np.multiply(values.T[:, None], basis.T, order="C").reshape(-1, len(basis)).T
 
 
 def regression_loadings(regressors: Array, weights: Array | None) -> Array:

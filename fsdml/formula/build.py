@@ -28,9 +28,10 @@ from fsdml.formula.factors import (
 )
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
-from fsdml.formula.sample import Provenance, Selection
+from fsdml.formula.recipe import Part, Recipe
+from fsdml.formula.sample import Provenance, Sampling, Selection
 from fsdml.formula.table import Table
-from fsdml.formula.terms import Factor, Term, expand
+from fsdml.formula.terms import Factor, Term, expand, factors_of
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls, screen_controls
 from fsdml.sample.design import Block, Design
@@ -60,10 +61,6 @@ def specify(formula: str, data: Any, namespace: Mapping[str, Any]) -> Specificat
         blocks.controls,
         expand(blocks.effects),
     )
-
-
-def factors_of(terms: Iterable[Term]) -> list[Factor]:
-    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
 
 
 def inputs_of(terms: Iterable[Term], evaluator: Evaluator) -> set[str]:
@@ -133,14 +130,12 @@ def single_column(block: Block, role: str) -> Block:
 
 def build_design(
     spec: Specification,
-    cluster: Any,
-    weights: Any,
-    missing: str,
+    sampling: Sampling,
     drop_zero_groups: bool,
     separated: Callable[[Design], Mask | None],
 ) -> tuple[Design, Provenance]:
     """Clean the sample and materialise every block on it. `separated` marks rows to leave out."""
-    rows = Selection(spec.evaluator, cluster, weights, missing)
+    rows = Selection(spec.evaluator, sampling)
     modelled = [*spec.outcome, *spec.treatments, *(spec.instruments or [])]
     controls = control_terms(spec.controls, [*modelled, *spec.effects], rows)
     _check_roles(spec, controls)
@@ -190,7 +185,13 @@ def _assemble(
     sample, provenance = rows.finish(effects)
     clusters = order_by_data(sample.clusters, features, [*outcome.values.T, *treatments.values.T])
     sample = replace(sample, clusters=clusters)
-    return Design(outcome, treatments, instruments, features, sample), provenance
+    parts = {
+        "treatments": Part(spec.treatments, given),
+        "controls": Part(controls, (), source.owners),
+    }
+    provenance = replace(provenance, recipe=Recipe.of(source, parts, spec.effects))
+    offset = None if provenance.offset is None else rows.current(provenance.offset.values)
+    return Design(outcome, treatments, instruments, features, sample, offset), provenance
 
 
 def _absorbed_margins(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import functools
 import re
 from collections.abc import Sequence
@@ -13,10 +14,11 @@ import pandas as pd
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, FormulaError, Note, did_you_mean, listing
 from fsdml.formula.columns import factorize, label_warnings, spelling
-from fsdml.formula.factors import subset
+from fsdml.formula.factors import Evaluator, declared_categorical, subset
 from fsdml.formula.lexing import column_name, shown
 from fsdml.formula.panel import period_numbers
 from fsdml.formula.table import Table
+from fsdml.formula.terms import Factor
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.dyads import Dyads
 from fsdml.sample.periods import LEAST_PERIODS, Periods
@@ -181,3 +183,19 @@ def refuse_unsound(dimensions: Sequence[Labels]) -> None:
         names = [each.name for each in dimensions if isinstance(each, kind)]
         if len(names) > 1:
             raise FormulaError(f"cluster= has both {names[0]} and {names[1]}. {reason}.")
+
+
+def effect_column(
+    factor: Factor, evaluator: Evaluator, rows: Codes | None
+) -> tuple[str, pd.Series]:
+    """Return the name and labels of one factor in fe()."""
+    declared = declared_categorical(factor)
+    factor = Factor(column_name(declared)) if declared else factor
+    if factor.code and isinstance(factor.tree.body, ast.Subscript):
+        raise FormulaError(
+            f"fe() has no varying slopes such as {factor.label!r}. Write C(g):x in nuis()."
+        )
+    column = evaluator.evaluate(factor, rows)
+    if type(column) is not pd.Series or column.isna().any():
+        raise FormulaError(f"In fe(), {factor.label!r} must give one label for every row.")
+    return factor.label, column

@@ -47,7 +47,7 @@ _CALLED = "_fsdml_call_"
 
 
 def caller_namespace() -> Mapping[str, Any]:
-    """Return the variables visible where the user called us. They are never stored."""
+    """Return the variables visible where the user called us. Only those in use are kept."""
     frame, _ = user_frame()
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
@@ -96,10 +96,17 @@ def functions_called(factor: Factor) -> set[str]:
 
 
 class Evaluator:
-    """Resolves each name to a column, or else to one of the caller's variables."""
+    """Resolves each name to a column, or else to one of the caller's variables.
 
-    def __init__(self, table: Table, namespace: Mapping[str, Any]) -> None:
-        self.table = table
+    `states` gathers what transforms such as bs() learn. Those in `learned` are applied instead.
+    """
+
+    def __init__(
+        self, table: Table, namespace: Mapping[str, Any], learned: Mapping[Factor, Any] = {}
+    ) -> None:
+        self.table, self._learned = table, learned
+        self.states: dict[Factor, dict[str, Any]] = {}
+        self._latest: dict[str, Any] = {}
         self._namespace = namespace
         self._columns: dict[str, pd.Series] = {}
         self._behaviours: dict[Factor, Behaviour] = {}
@@ -112,6 +119,12 @@ class Evaluator:
             return [factor.label]
         names = map(column_name, _variables(factor.tree))
         return [name for name in names if self._is_column(name)]
+
+    def variables(self, factor: Factor) -> dict[str, Any]:
+        """Return the caller's functions and constants that a factor names."""
+        names = {column_name(n.id) for n in ast.walk(factor.tree) if isinstance(n, ast.Name)}
+        own = names - set(self.inputs(factor))
+        return {name: self._namespace[name] for name in own if name in self._namespace}
 
     def missing(self, factor: Factor) -> dict[str, Mask]:
         """Mark the rows that lack an input, or the value itself where that sees every row."""
@@ -129,9 +142,11 @@ class Evaluator:
         """Return a Series, or formulaic's own object for categoricals and spline bases."""
         if factor.code is None:
             return subset(self._column(factor.label), rows)
-        if rows is None or self._excused(factor) is None:
-            return self._run(factor, rows)
-        value = self._run(factor, None)
+        sees_all = rows is not None and self._excused(factor) is not None
+        value = self._run(factor, None if sees_all else rows)
+        self.states[factor] = self._latest
+        if not sees_all:
+            return value
         if isinstance(value, FactorValues | dict):
             raise FormulaError(
                 f"{factor.label!r} depends on row order or on missing values, and expands to "
@@ -236,9 +251,10 @@ class Evaluator:
         level = column_name(declared_categorical(factor) or "")
         operands = {n: (as_labels if n == level else convert)(c) for n, c in columns.items()}
         tree, scope = self._scope(factor, {n: c.set_axis(index) for n, c in operands.items()})
+        self._latest = copy.deepcopy(self._learned.get(factor, {}))
         try:
             with np.errstate(all="ignore"):  # infinite and undefined values are counted later
-                value = stateful_eval(ast.unparse(tree), scope, {}, {}, None)
+                value = stateful_eval(ast.unparse(tree), scope, {}, self._latest, None)
         except Exception as error:
             raise self._explain(factor, error) from error
         if isinstance(factor.tree.body, ast.Constant):
@@ -263,10 +279,7 @@ class Evaluator:
             if callable(scope.get(name)):
                 return scope[name]
         if name == "offset":
-            raise FormulaError(
-                "There is no offset(). Put the log exposure in nuis(), or for Poisson model the "
-                "rate with the exposure as weights=, which gives the same estimate as an offset."
-            )
+            raise FormulaError("There is no offset() term. Pass offset= or exposure= instead.")
         raise FormulaError(
             f"The formula calls {as_written(name)}(), which is not a known function."
             f"{did_you_mean(name, ['nuis', 'fe', *_FUNCTIONS])} Controls go in nuis(...), fixed "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from formulaic.parser import types as parsed
 
 from fsdml._borrowed import formula_in_order, is_declared_categorical, unwrapped
 from fsdml._typing import Array, Codes, Mask
-from fsdml.errors import DataError, FormulaError, Note, counted
+from fsdml.errors import DataError, FormulaError, Note, counted, listing
 from fsdml.formula.columns import as_labels, as_numbers, label_warnings, numbers_as_text
 from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.lexing import column_name
@@ -35,14 +35,26 @@ class _Evaluated:
     undefined: Mask | None
 
 
+@dataclass(frozen=True)
+class Codings:
+    """The levels of each categorical, and formulaic's coding of each set of terms."""
+
+    levels: dict[Factor, pd.Index] = field(default_factory=dict)
+    specs: dict[tuple[Term, ...], Any] = field(default_factory=dict)
+
+
 class Materialiser:
     """Evaluates each factor once on the given rows, and builds blocks from them."""
 
-    def __init__(self, evaluator: Evaluator, rows: Codes | None) -> None:
-        self._evaluator, self._rows = evaluator, rows
+    def __init__(
+        self, evaluator: Evaluator, rows: Codes | None, learned: Codings | None = None
+    ) -> None:
+        self.evaluator, self.rows = evaluator, rows
         self._n_rows = evaluator.table.n_rows if rows is None else len(rows)
+        self.codings, self._replays = learned or Codings(), learned is not None
         self._factors: dict[Factor, _Evaluated] = {}
         self.notes: list[Note] = []
+        self.owners: dict[str, str] = {}  # the term of each column built so far
 
     def undefined(self, factor: Factor) -> Mask | None:
         """Mark the rows at which a factor is NaN although its inputs are present."""
@@ -62,6 +74,7 @@ class Materialiser:
                 names.append(name)
                 owners.append(term.label)
                 columns.append(column)
+        self.owners.update(zip(names, owners, strict=True))
         values = np.array(columns, dtype=float).reshape(len(columns), self._n_rows).T
         return Block(values, tuple(names), tuple(owners))
 
@@ -74,8 +87,8 @@ class Materialiser:
                 if factor.code is None
                 else column_name(declared_categorical(factor) or "")
             )
-            if name and self._evaluator.inputs(Factor(name)):
-                column = self._evaluator.evaluate(Factor(name), self._rows)
+            if name and self.evaluator.inputs(Factor(name)):
+                column = self.evaluator.evaluate(Factor(name), self.rows)
                 if factor.code or column.dtype.kind != "f":
                     coded = [
                         n
@@ -90,7 +103,7 @@ class Materialiser:
 
     def _factor(self, factor: Factor) -> _Evaluated:
         if factor not in self._factors:
-            value = self._evaluator.evaluate(factor, self._rows)
+            value = self.evaluator.evaluate(factor, self.rows)
             self._factors[factor] = self._prepare(factor, value)
         return self._factors[factor]
 
@@ -98,9 +111,10 @@ class Materialiser:
         if isinstance(value, FactorValues) or not isinstance(value, pd.Series):
             return self._prepare_coded(factor, value)
         numbers = as_numbers(value)
-        if numbers is not None:
+        if numbers is not None and not (self._replays and factor in self.codings.levels):
             return _Evaluated(numbers, 1, _undefined(factor.label, numbers))
-        self._refuse_disguised(factor, value)
+        if numbers is None:
+            self._refuse_disguised(factor, value)
         labels = as_labels(value)
         return self._categorical(factor, labels, labels)
 
@@ -120,9 +134,23 @@ class Materialiser:
         return _Evaluated(value, numbers.shape[1], undefined)
 
     def _categorical(self, factor: Factor, value: Any, labels: pd.Series) -> _Evaluated:
+        if self._replays:
+            self._refuse_unseen(factor, labels.cat.categories)
+        else:
+            self.codings.levels[factor] = labels.cat.categories
         self.notes += label_warnings(factor.label, labels.cat.categories)
         undefined = labels.isna().to_numpy()
         return _Evaluated(value, len(labels.cat.categories), undefined if undefined.any() else None)
+
+    def _refuse_unseen(self, factor: Factor, levels: pd.Index) -> None:
+        known = self.codings.levels.get(factor)
+        if known is None:
+            raise DataError(f"{factor.label!r} held numbers in the fit, and now holds labels.")
+        if unseen := [level for level in levels.tolist() if level not in known]:
+            raise DataError(
+                f"The new data have unseen levels of {factor.label!r}: {listing(unseen)}. The fit "
+                f"knows {listing(known, 12)}. Recode those rows, or leave them out."
+            )
 
     def _refuse_disguised(self, factor: Factor, value: pd.Series) -> None:
         """Refuse what would become dummies by accident: dates, and numbers held as text."""
@@ -162,12 +190,14 @@ class Materialiser:
             for t in terms
         ]
         try:
-            matrix = formula_in_order([intercept, *lookups]).get_model_matrix(
-                pd.DataFrame(index=pd.RangeIndex(self._n_rows)),
-                context=context,
-                output="numpy",
-                na_action="ignore",
-            )
+            frame = pd.DataFrame(index=pd.RangeIndex(self._n_rows))
+            if self._replays:
+                matrix = self.codings.specs[tuple(terms)].get_model_matrix(frame, context=context)
+            else:
+                matrix = formula_in_order([intercept, *lookups]).get_model_matrix(
+                    frame, context=context, output="numpy", na_action="ignore"
+                )
+                self.codings.specs[tuple(terms)] = matrix.model_spec
             values = np.asarray(matrix, dtype=float)
         except Exception as error:
             labels = ", ".join(term.label for term in terms[:5])

@@ -14,7 +14,6 @@ from fsdml.errors import DataError, FormulaError, counted
 from fsdml.formula.blocks import Summands, split_nuisance
 from fsdml.formula.build import (
     control_terms,
-    factors_of,
     refuse_overlap,
     screened,
     single_column,
@@ -24,7 +23,7 @@ from fsdml.formula.lexing import as_written, protect_names, reading
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.sample import Provenance, Selection
 from fsdml.formula.table import Table, align
-from fsdml.formula.terms import Factor, Term, expand
+from fsdml.formula.terms import Factor, Term, expand, factors_of
 from fsdml.sample.controls import Controls, no_controls
 from fsdml.sample.design import Sample
 from fsdml.sample.ordering import order_by_data

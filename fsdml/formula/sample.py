@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +12,12 @@ import pandas as pd
 from fsdml._typing import Codes, Mask
 from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
 from fsdml.formula.columns import missing_rows
-from fsdml.formula.dimensions import Labels
-from fsdml.formula.factors import Evaluator, declared_categorical
+from fsdml.formula.dimensions import Labels, effect_column
+from fsdml.formula.factors import Evaluator
 from fsdml.formula.groups import encode_clusters, read_clusters, read_weights
-from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
+from fsdml.formula.offsets import Offset, read_offset
+from fsdml.formula.recipe import Recipe
 from fsdml.formula.slips import misplaced_lags, slopes_as_effects
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
@@ -26,6 +26,17 @@ from fsdml.sample.design import Sample
 from fsdml.support.linalg import unit_mean
 
 _MIN_ROWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The arguments that describe the rows, as the user gave them."""
+
+    cluster: Any
+    weights: Any
+    missing: str
+    offset: Any = None
+    exposure: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +49,14 @@ class Provenance:
     dropped: dict[str, int]
     weights_name: str | None
     notes: tuple[Note, ...]
+    offset: Offset | None = None
+    recipe: Recipe | None = None
+
+    @property
+    def learned_recipe(self) -> Recipe:
+        if self.recipe is None:
+            raise DataError("This result was pickled by an earlier fsdml. Fit the model again.")
+        return self.recipe
 
     def other_clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
         """Code another `cluster` argument on the same rows."""
@@ -59,11 +78,13 @@ def _label_columns(dimensions: Sequence[Labels]) -> dict[str, pd.Series]:
 class Selection:
     """The rows still in use. Every model narrows them in the same steps."""
 
-    def __init__(self, evaluator: Evaluator, cluster: Any, weights: Any, missing: str) -> None:
-        check_option("missing", missing, ["drop", "raise"])
+    def __init__(self, evaluator: Evaluator, sampling: Sampling) -> None:
+        check_option("missing", sampling.missing, ["drop", "raise"])
         self.evaluator, self._table = evaluator, evaluator.table
-        self._raise = missing == "raise"
-        self._dimensions = read_clusters(cluster, self._table)
+        self._raise = sampling.missing == "raise"
+        self._dimensions, weights = read_clusters(sampling.cluster, self._table), sampling.weights
+        offsets = {"offset": sampling.offset, "exposure": sampling.exposure}
+        self._offset = read_offset(offsets, self._table)
         self._weights = None if weights is None else read_weights(weights, self._table)
         self._dropped: dict[str, int] = {}
         self.rows: Codes | None = None
@@ -75,8 +96,9 @@ class Selection:
 
     @property
     def reserved(self) -> set[str]:
-        """The columns that clusters and weights use."""
-        return {*self.cluster_columns, *(self._weights or ())[:1]}
+        """The columns that clusters, weights and offsets use."""
+        offsets = self._offset.columns if self._offset else []
+        return {*self.cluster_columns, *(self._weights or ())[:1], *offsets}
 
     @property
     def n_rows(self) -> int:
@@ -105,6 +127,8 @@ class Selection:
         absent = {n: missing_rows(c) for n, c in _label_columns(self._dimensions).items()}
         if self._weights is not None:
             absent[self._weights[0]] = np.isnan(self._weights[1])
+        if self._offset is not None:
+            absent[" or ".join(self._offset.sources)] = np.isnan(self._offset.values)
         lost, counts = np.zeros(self.n_rows, dtype=bool), {}
         for found in (*map(self.evaluator.missing, factors), others, absent):
             for name, rows in found.items():
@@ -152,23 +176,11 @@ class Selection:
         """Code the fixed effects on the current rows."""
         groupings = []
         for term in terms:
-            labels = Labels(dict(map(self._effect_column, term.factors)))
+            labels = Labels(dict(effect_column(f, self.evaluator, self.rows) for f in term.factors))
             grouping, notes = labels.encode(None)
             groupings.append(grouping)
             self.notes += [*notes, *slopes_as_effects(labels.columns)]
         return tuple(groupings)
-
-    def _effect_column(self, factor: Factor) -> tuple[str, pd.Series]:
-        declared = declared_categorical(factor)
-        factor = Factor(column_name(declared)) if declared else factor
-        if factor.code and isinstance(factor.tree.body, ast.Subscript):
-            raise FormulaError(
-                f"fe() has no varying slopes such as {factor.label!r}. Write C(g):x in nuis()."
-            )
-        column = self.evaluator.evaluate(factor, self.rows)
-        if type(column) is not pd.Series or column.isna().any():
-            raise FormulaError(f"In fe(), {factor.label!r} must give one label for every row.")
-        return factor.label, column
 
     def finish(self, effects: tuple[Grouping, ...] = ()) -> tuple[Sample, Provenance]:
         """Code the clusters and weights on the final rows."""
@@ -179,5 +191,7 @@ class Selection:
             weights = self.current(weights)
             weights = unit_mean(weights) if np.ptp(weights) > 0 else None
         unique = tuple(dict.fromkeys([*self.notes, *notes]))
-        provenance = Provenance(self._table, self.rows, index, self._dropped, name, unique)
+        provenance = Provenance(
+            self._table, self.rows, index, self._dropped, name, unique, self._offset
+        )
         return Sample(clusters, weights, effects), provenance

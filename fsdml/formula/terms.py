@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -178,3 +178,8 @@ def _check_size(count: int, piece: str) -> None:
             f"With {shown(piece)} the formula expands to {count:,} terms, and the limit is "
             f"{MAX_TERMS:,}. List the controls alone: the learner adds interactions itself."
         )
+
+
+def factors_of(terms: Iterable[Term]) -> list[Factor]:
+    """Return each factor once, in the order written."""
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))

@@ -54,9 +54,14 @@ class Parts:
 
     def dfs(self) -> Array:
         """Return Satterthwaite's degrees of freedom, with effective numbers of clusters."""
-        variances = np.diagonal(self.one_way[self._outermost], axis1=1, axis2=2)
+        variances = np.diagonal(self.one_way, axis1=1, axis2=2)
+        return self.satterthwaite(variances, self.estimand.effective_clusters)
+
+    def satterthwaite(self, variances: Array, effective: Callable[[Dimension], Array]) -> Array:
+        """Do so for any estimates, given their variances by dimension."""
+        variances = variances[self._outermost]
         shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
-        own, most = self._degrees(self.estimand.effective_clusters)
+        own, most = self._degrees(effective)
         return np.minimum(1 / np.maximum((shares**2 / own).sum(axis=0), 1e-300), most)
 
     def joint_df(self) -> float:

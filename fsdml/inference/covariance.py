@@ -25,6 +25,10 @@ class Options:
     use_t: bool | None
     use_correction: bool
 
+    @classmethod
+    def of(cls, covariance: Covariance) -> Options:
+        return cls(covariance.cov_type, covariance.use_t, covariance.use_correction)
+
     def check(self, clusters: Clusters, cross_fit: int | None) -> None:
         check_option("cov_type", self.cov_type, COVARIANCES)
         check_flag("use_t", self.use_t or False)
@@ -58,14 +62,13 @@ class Options:
 
 def covariance(estimand: Estimand, options: Options) -> Covariance:
     """Return the covariance that the options ask for."""
-    result, influence = (
-        COVARIANCES[options.cov_type](estimand, options),
-        estimand.point.influence[0],
-    )
-    if not (np.diagonal(result.matrix) > 1e-14 * np.einsum("ij,ij->j", influence, influence)).all():
+    result, rows = COVARIANCES[options.cov_type](estimand, options), estimand.point.influence[0]
+    is_zero = ~(np.diagonal(result.matrix) > 1e-14 * np.einsum("ij,ij->j", rows, rows))
+    if is_zero.any():
         raise IdentificationError(
-            "The clustered variance is zero: the scores cancel within every cluster, as when the "
-            "treatment varies in one cluster only. Cluster at another level, or recode it."
+            f"The clustered variance is zero for {listing(np.array(estimand.names)[is_zero])}: the "
+            "scores cancel within every cluster, as when a treatment varies in one cluster only, "
+            "or a group is one cluster. Cluster at another level, or recode it."
         )
     return result
 
@@ -78,7 +81,7 @@ def of_contrasts(estimand: Estimand, own: Covariance, matrix: Array) -> Covarian
     return replace(own, matrix=parts.matrix(), dfs=parts.dfs())
 
 
-def _sandwich(estimand: Estimand, kind: str, correct: bool) -> Array:
+def sandwich(estimand: Estimand, kind: str, correct: bool) -> Array:
     """Over repeated cross-fits, take the median of each variance plus its squared deviation."""
     point, clusters = estimand.point, estimand.clusters
     matrices = np.array(
@@ -95,12 +98,12 @@ def _sandwich(estimand: Estimand, kind: str, correct: bool) -> Array:
 
 
 def _psd(estimand: Estimand, options: Options) -> Covariance:
-    matrix = _sandwich(estimand, "psd", options.use_correction)
+    matrix = sandwich(estimand, "psd", options.use_correction)
     return options.result("psd", matrix, fewest(estimand.clusters).count)
 
 
 def _cgm(estimand: Estimand, options: Options) -> Covariance:
-    cgm, psd = (_sandwich(estimand, kind, options.use_correction) for kind in ("cgm", "psd"))
+    cgm, psd = (sandwich(estimand, kind, options.use_correction) for kind in ("cgm", "psd"))
     n = fewest(estimand.clusters).count
     if is_indefinite(cgm, psd):
         text = (
@@ -120,7 +123,7 @@ def _cgm(estimand: Estimand, options: Options) -> Covariance:
 
 
 def _raw_cgm(estimand: Estimand, options: Options) -> Covariance:
-    cgm, psd = (_sandwich(estimand, kind, options.use_correction) for kind in ("cgm", "psd"))
+    cgm, psd = (sandwich(estimand, kind, options.use_correction) for kind in ("cgm", "psd"))
     negative = [n for n, value in zip(estimand.names, np.diagonal(cgm), strict=True) if value <= 0]
     if negative:
         raise IdentificationError(

@@ -22,7 +22,8 @@ from fsdml.sample.clusters import Grouping
 _LEAST_PAIRS = 8
 _SCORE, _FACTORS = 2.5, 1.45  # z for the score alone, and for both of its factors
 _MATERIAL = 0.1  # share of the variance that the missing products must add
-_MOST_COEFFICIENTS = 5
+_COMMON = 3  # periods vary this many times more than rows would make them, under a common shock
+_MOST_COEFFICIENTS, _POWER_STEPS = 5, 4
 
 
 def unmodelled(record: Record) -> list[Note]:
@@ -84,6 +85,8 @@ class _Evidence:
 
         for column, variance, factors in self._columns():
             sums, found = dimension.sums(column)[order], [z(each) for each in factors]
+            if others and np.isinf(found).any() and sums @ sums > _COMMON * (column @ column):
+                found = [z(_common_factor(dimension, others[0], each)) for each in factors]
             if sums @ sums > 2 * _MATERIAL * variance and self._is_shown(z(column), found):
                 counted = sum(_lagged_within(dimension, order, each, column) for each in others)
                 if self._is_shown(0, found) or 2 * (sums[1:] @ sums[:-1] - counted) > (
@@ -125,6 +128,16 @@ def _correlation(left: Array, right: Array) -> float:
     left, right = left - left.mean(), right - right.mean()
     size = np.sqrt((left @ left) * (right @ right))
     return float(left @ right / size * np.sqrt(len(left))) if size > 0 else -np.inf
+
+
+def _common_factor(time: Grouping, units: Grouping, values: Array) -> Array:
+    """Weight values by their units' loadings on the leading factor, which period effects leave."""
+    factor = 1.0 * (np.arange(time.count) == time.sums(values**2).argmax())
+    for _ in range(_POWER_STEPS):
+        loaded = values * units.sums(values * factor[time.codes])[units.codes]
+        factor = time.sums(loaded)
+        factor /= np.abs(factor).max() or 1.0
+    return loaded
 
 
 def _lagged_within(time: Grouping, order: Codes, units: Grouping, values: Array) -> float:

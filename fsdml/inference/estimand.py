@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.record import Point, Record, Replicates
+from fsdml.record import About, Point, Record, Replicates, Rows
 from fsdml.sample.clusters import Clusters, Dimension
 from fsdml.support.linalg import inverse_root
 
@@ -27,6 +27,16 @@ class Estimand:
     clusters: Clusters
     replicates: Replicates | None
     seed: int
+
+    @classmethod
+    def of(cls, about: About, point: Point, rows: Rows, clusters: Clusters) -> Estimand:
+        """Return a fit's own coefficients, before any deletion."""
+        loadings = rows.loadings
+        if loadings is None and rows.linear is not None and len(about.names) > 1:
+            loadings = rows.linear.loadings(point.params, rows.weights)  # an older file has none
+        if loadings is None:
+            loadings = np.sqrt(rows.leverage)[:, None]
+        return cls(about.names, about.terms, point, loadings, clusters, None, about.seed)
 
     def linear(self, matrix: Array) -> Estimand:
         """Return linear combinations of the estimates, one for each row of `matrix`."""
@@ -65,18 +75,5 @@ def effective_count(leverages: Array) -> Array:
 
 def estimand_of(record: Record) -> Estimand:
     """Return a fit's own coefficients."""
-    about, rows = record.about, record.rows
-    loadings = rows.loadings
-    if loadings is None and rows.linear is not None and len(about.names) > 1:
-        loadings = rows.linear.loadings(record.point.params, rows.weights)
-    if loadings is None:
-        loadings = np.sqrt(rows.leverage)[:, None]
-    return Estimand(
-        about.names,
-        about.terms,
-        record.point,
-        loadings,
-        record.clusters,
-        record.replicates,
-        about.seed,
-    )
+    estimand = Estimand.of(record.about, record.point, record.rows, record.clusters)
+    return replace(estimand, replicates=record.replicates)

@@ -55,6 +55,7 @@ def check_orthogonality(
     score: Score, eta: Eta, theta: Array, weights: Array | None, clusters: Clusters, alpha: float
 ) -> OrthogonalityCheck:
     check_alpha(alpha)
+    score.check_perturbation()
     if not eta:
         raise IdentificationError("The model has no nuisances, so there is nothing to check.")
     size = np.sqrt(np.mean(score.moments(eta).scores(theta) ** 2, axis=0))

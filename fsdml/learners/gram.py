@@ -69,6 +69,15 @@ class Terms:
         return result.T
 
 
+class AbsorbedTerms(Terms):
+    """Terms net of fixed effects, held whole."""
+
+    def __init__(self, terms: Terms, effects: tuple[Grouping, ...], weights: Array | None) -> None:
+        self.__dict__.update(terms.__dict__)
+        self._held = terms.whole()
+        absorb_and_clear(self._held, effects, weights)
+
+
 class System:
     """A weighted least-squares problem: the terms, then the centred targets, net of effects.
 
@@ -105,7 +114,8 @@ class System:
         np.subtract(targets, self.center[:, None], out=block[self.terms.size :])
         return block
 
-    def _product(self, rows: slice | Codes) -> Array:
+    def product(self, rows: slice | Codes) -> Array:
+        """Return the weighted sum of products over some rows."""
         block = self.columns(rows)
         if self.weights is not None:
             block *= np.sqrt(self.weights[rows])
@@ -115,7 +125,7 @@ class System:
     def gram(self) -> Array:
         total = np.zeros((self.width, self.width))
         for rows in row_chunks(self.n_rows, self.width):
-            total += self._product(rows)
+            total += self.product(rows)
         return total / self.n_rows
 
     def block_grams(self, folds: Folds) -> Array:
@@ -127,7 +137,7 @@ class System:
         for start in progress(starts, len(starts), "Tuning"):
             codes = folds.blocks.codes[start : start + stride]
             for block, rows in enumerate(rows_by_group(codes, count)):
-                grams[block] += self._product(start + rows)
+                grams[block] += self.product(start + rows)
         grams /= self.n_rows
         self.__dict__.setdefault("gram", grams.sum(axis=0))
         return grams

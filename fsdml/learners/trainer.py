@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from fsdml.errors import IdentificationError, Note
 from fsdml.learners.auto import Auto
 from fsdml.learners.base import Learner, Report, Task
 from fsdml.learners.glm import FAMILIES
+from fsdml.learners.gram import Terms
 from fsdml.learners.growth.added import Additions
 from fsdml.learners.guard import check_overfit
 from fsdml.sample.controls import Controls
@@ -35,6 +36,7 @@ class Request:
     subset: Mask | None = None
     weights: Array | None = None
     forced: Array | None = None
+    exposure: Array | None = None  # multiplies a Poisson mean
 
     @property
     def batch(self) -> object:
@@ -48,7 +50,21 @@ class Request:
         observed = (
             self.target if self.subset is None else np.where(self.subset, self.target, np.nan)
         )
-        return observed, values if self.forced is None else FAMILIES[self.kind].mean(values)
+        mean = values if self.forced is None else FAMILIES[self.kind].mean(values)
+        return observed, weighted(mean, self.exposure)
+
+    def working(self, values: Array, floor: float = 1e-14) -> tuple[Array, Array]:
+        """Return the residuals of the least squares around a fit, and its slopes G′.
+
+        Residuals are zero outside the subset. No slope is below `floor` times the mean.
+        """
+        predicted, slope = self.compare(values)[1], np.ones(len(values))
+        if self.kind == "probability":
+            slope = predicted * (1 - predicted)
+        elif self.kind != "mean":
+            slope = weighted(FAMILIES[self.kind].slope(values), self.exposure)
+        slope = np.maximum(slope, floor * (abs(slope.mean()) + 1e-10))
+        return weighted(self.target - predicted, self.subset) / slope, slope
 
 
 @dataclass(eq=False)
@@ -93,6 +109,25 @@ class Trainer:
         self._plan, self._n_jobs = plan, n_jobs
         self.learned = Learned()
         self.requests: dict[str, Request] = {}
+
+    def fitted(self, name: str) -> Learner:
+        """Return the learner of a nuisance whose target varies, with its tuning fixed."""
+        return next(learner for names, learner in self.learned.frozen.items() if name in names)
+
+    def curve(self, name: str) -> Callable[[Controls, Array | None], Array]:
+        """Return a nuisance as a function of controls and forced columns, up to any effects.
+
+        Only a basis learner keeps its fit, so any other is fitted again.
+        """
+        names = next((each for each in self.learned.frozen if name in each), None)
+        if names is None:  # a constant
+            return lambda controls, forced: np.zeros(controls.n_rows)
+        learner, j = self.learned.frozen[names], names.index(name)
+        if (own := learner.smoother) is not None:
+            return lambda c, f: Terms(own.basis, c, f).combine(own.coefficients[:, [j]])[:, 0]
+        task, subset = _task(self._plan, [self.requests[name]]), self.requests[name].subset
+        fit = learner._fit(task if subset is None else task.take(subset))
+        return lambda controls, forced: fit.predict(controls, forced)[:, 0]
 
     def learn(self, requests: Sequence[Request], known: Learned | None = None) -> dict[str, Array]:
         """Return each request's predictions. `known` holds them if they exist already."""
@@ -146,9 +181,11 @@ def _run(plan: Plan, batch: list[Request]) -> Learned:
 
 def _task(plan: Plan, batch: list[Request]) -> Task:
     first, sample = batch[0], plan.sample
-    if first.weights is not None:
-        sample = replace(sample, weights=unit_mean(weighted(first.weights, sample.weights)))
     targets, names = np.array([r.target for r in batch]).T, tuple(r.name for r in batch)
+    for extra in (each for each in (first.weights, first.exposure) if each is not None):
+        sample = replace(sample, weights=unit_mean(weighted(extra, sample.weights)))
+    if first.exposure is not None:  # a rate weighted by exposure has the count's likelihood
+        targets = targets / first.exposure[:, None]
     added = plan.added.get(first.controls.names)
     return Task(targets, names, first.controls, sample, first.kind, first.forced, plan.seed, added)
 

@@ -22,12 +22,13 @@ from fsdml.errors import (
 from fsdml.formula.sample import Provenance
 from fsdml.inference.advice import grave
 from fsdml.inference.covariance import Options, covariance
-from fsdml.inference.estimand import estimand_of
+from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import ScoreCovariance
 from fsdml.inference.small_sample import compare_with_linear, is_small
 from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.models.refitter import Refitter
+from fsdml.models.run import Run
 from fsdml.record import About, Point, Record, Rows
 from fsdml.results.results import DMLResults
 from fsdml.sample.clusters import Clusters
@@ -71,6 +72,7 @@ class Description:
     outcome: str
     terms: tuple[str, ...]
     instrumented: bool = False
+    clip: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,7 @@ class _Draw:
     remarks: Remarks
     moments: Moments
     estimate: gmm.Estimate
+    number: int
 
     @property
     def notes(self) -> list[Note]:
@@ -162,56 +165,65 @@ class Model:
         options, clusters = Options(cov_type, use_t, use_correction), self._score.sample.clusters
         options.check(clusters, n_folds)
         check_option("method", method, gmm.METHODS)
-        with blas_threads_for(self._score.n_controls):
-            record, refitter, notes = self._estimate(
-                options, method, initial_weight, n_folds, n_rep
-            )
-        record = replace(record, notes=(*record.notes, *self._beside_linear(record, options)))
+        run = Run(options, clusters, method, initial_weight, n_folds, n_rep)
+        record, refitter, notes = self._estimate(run)
+        record = replace(record, notes=(*record.notes, *self._beside_linear(record, run)))
         emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
 
-    def _estimate(
-        self, options: Options, method: str, initial_weight: Any, n_folds: int | None, n_rep: int
-    ) -> tuple[Record, Refitter, list[Note]]:
+    def _estimate(self, run: Run) -> tuple[Record, Refitter, list[Note]]:
         """Also return the notes that this fit raised."""
-        clusters = self._score.sample.clusters
-        meat = ScoreCovariance(clusters, options.sandwich, options.use_correction)
-        initial_weight = by_labels(
-            initial_weight, self._score.moment_names, "initial_weight", both=True
-        )
-        draws = []
-        for number in progress(range(n_rep), n_rep, "Repetitions"):
-            nuisances, remarks = self._nuisances(n_folds, number)
-            moments = self._score.moments(nuisances.eta)
-            estimate = gmm.estimate(moments, nuisances.weights, meat, method, initial_weight)
-            draws.append(_Draw(nuisances, remarks, moments, estimate))
-        draws, point = _aggregate(draws)
-        typical, refitter = draws[0], Refitter(self, draws[0].estimate)
-        rows, notes = self._rows(typical), [*typical.notes, *meat.notes]
-        record = Record(
-            about=self._about(typical, rows, method, n_folds),
-            point=point,
-            covariance=options.result(options.cov_type, np.empty(0), 0),  # computed from the rest
-            clusters=clusters,
-            rows=rows,
-            reports=typical.nuisances.reports,
-            notes=tuple(dict.fromkeys([*self._notes, *notes])),
-            folds=_fold_table(draws, clusters),
-        )
-        replicates = refitter.replicates(record, options.exact) if options.refits else None
-        record = replace(record, replicates=replicates, shortfall=refitter.shortfall(record))
-        return replace(record, covariance=covariance(estimand_of(record), options)), refitter, notes
+        options, score = run.options, self._score
+        meat = ScoreCovariance(run.clusters, options.sandwich, options.use_correction)
+        first = by_labels(run.initial_weight, score.moment_names, "initial_weight", both=True)
+        with blas_threads_for(score.n_controls):
+            draws = []
+            for number in progress(range(run.n_rep), run.n_rep, "Repetitions"):
+                nuisances, remarks = self._nuisances(run.n_folds, number)
+                moments = score.moments(nuisances.eta)
+                estimate = gmm.estimate(moments, nuisances.weights, meat, run.method, first)
+                draws.append(_Draw(nuisances, remarks, moments, estimate, number))
+            draws, point = _aggregate(draws)
+            refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number)
+            notes = [*draws[0].notes, *meat.notes]
+            return self._record(draws, point, run, refitter, notes), refitter, notes
 
-    def _beside_linear(self, record: Record, options: Options) -> list[Note]:
+    def _record(
+        self, draws: list[_Draw], point: Point, run: Run, refitter: Refitter, notes: list[Note]
+    ) -> Record:
+        rows, options = self._rows(draws[0]), run.options
+        about = self._about(draws[0], rows, run.method, run.n_folds)
+        estimand = Estimand.of(about, point, rows, run.clusters)
+        if options.refits:
+            estimand = replace(estimand, replicates=refitter.replicates(estimand, options.exact))
+        return Record(
+            about=about,
+            point=point,
+            covariance=covariance(estimand, options),
+            clusters=run.clusters,
+            rows=rows,
+            reports=draws[0].nuisances.reports,
+            notes=tuple(dict.fromkeys([*self._notes, *notes])),
+            replicates=estimand.replicates,
+            folds=_fold_table(draws, self._score.sample.clusters),
+            shortfall=refitter.shortfall(estimand),
+        )
+
+    def _twin(self, score: Score, same_nuisances: bool = False, **described: Any) -> Model:
+        """Return this model with another score on the same rows."""
+        twin = copy.copy(self)
+        twin._score, twin._learned = score, self._learned if same_nuisances else {}
+        twin._description = replace(self._description, **described)
+        return twin
+
+    def _beside_linear(self, record: Record, run: Run) -> list[Note]:
         """In a small sample, compare the fit with one on linear controls."""
         score = self._score.with_linear_controls() if is_small(record) else None
         if score is None:
             return []
-        twin = copy.copy(self)
-        twin._score, twin._learned = score, {}
-        options = replace(options, cov_type=options.sandwich)
+        options = replace(run.options, cov_type=run.options.sandwich)
         try:
-            linear = twin._estimate(options, record.about.method, None, None, 1)[0]
+            linear = self._twin(score)._estimate(Run(options, run.clusters, run.method))[0]
         except IdentificationError:
             return []
         return compare_with_linear(record, linear)
@@ -229,22 +241,21 @@ class Model:
     @one_blas_thread
     def _rows(self, draw: _Draw) -> Rows:
         found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
-        linear = moments if isinstance(moments, LinearMoments) else None
         return Rows(
             self._provenance.index,
             found.weights,
             weighted(moments.scores(theta), found.weights),
             moments.residuals(theta),
             self._score.leverage(found.eta, moments, theta, found.weights),
-            linear,
+            moments if isinstance(moments, LinearMoments) else None,
             dict(found.eta),
             found.observed,
             found.predicted,
-            None if linear else moments.loadings(theta, found.weights),
+            self._score.loadings(found.eta, moments, theta, found.weights),
         )
 
     def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:
-        score, description = self._score, self._description
+        score, description, offset = self._score, self._description, self._provenance.offset
         used = [report.learner for report in draw.nuisances.reports.values()]
         return About(
             title=score.title,
@@ -259,10 +270,11 @@ class Model:
             effects={effect.name: effect.count for effect in score.sample.effects},
             weights=self._provenance.weights_name,
             dropped=dict(self._provenance.dropped),
-            facts=draw.remarks.facts,
+            facts=draw.remarks.facts | (offset.facts if offset else {}),
             method=method,
             cross_fit=n_folds,
             seed=self._settings.seed,
+            clip=description.clip,
         )
 
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 from fsdml._typing import Mask
-from fsdml.errors import FormulaError, check_option, suggest_keywords
+from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
 from fsdml.formula.arrays import specify_arrays
 from fsdml.formula.build import Specification, build_design, specify
 from fsdml.formula.factors import caller_namespace
+from fsdml.formula.sample import Sampling
 from fsdml.learners.registry import resolve_roles
 from fsdml.models.base import Description, Model, Settings, settings
 from fsdml.sample.design import Design
-from fsdml.scores.registry import SCORES
+from fsdml.scores.registry import SCORES, build_score
 
 
 class DML(Model):
@@ -29,8 +30,8 @@ class DML(Model):
     controls : array_like, optional
     cluster : array_like, list of array_like, dict or DataFrame, optional
         One label per row in each dimension.
-    learner, score, weights, missing, random_state, n_jobs, clip, check_overfit
-        As for `dml`, with weights as an array.
+    learner, score, weights, missing, random_state, n_jobs, clip, check_overfit, offset, exposure
+        As for `dml`, with arrays in place of names.
 
     Notes
     -----
@@ -54,10 +55,13 @@ class DML(Model):
         n_jobs: int | None = None,
         clip: float = 0.01,
         check_overfit: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> None:
         spec = specify_arrays(endog, treatment, instruments, controls)
         options = settings(random_state, n_jobs, check_overfit)
-        self._build(spec, None, options, (cluster, weights, missing), learner, score, clip)
+        sampling = Sampling(cluster, weights, missing, offset, exposure)
+        self._build(spec, None, options, sampling, learner, score, clip)
 
     @classmethod
     @suggest_keywords
@@ -75,6 +79,8 @@ class DML(Model):
         n_jobs: int | None = None,
         clip: float = 0.01,
         check_overfit: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> DML:
         """Build a debiased machine learning model from a formula. ``fsdml.dml`` is this function.
 
@@ -93,7 +99,7 @@ class DML(Model):
             "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest", "mlp" or "boost"; a class
             from `fsdml.learners`; a list of these to stack; or a dict of any of them with keys
             "outcome", "treatment", "instrument".
-        score : {"linear", "ate", "att", "late", "logit", "poisson"}
+        score : {"linear", "ate", "att", "late", "ame", "logit", "poisson"}
         weights : str or array_like, optional
             Sampling weights. Rows of zero weight are left out.
         missing : {"drop", "raise"}
@@ -106,6 +112,9 @@ class DML(Model):
             Propensities are clipped to [clip, 1 − clip].
         check_overfit : bool
             Check learners that are not linear in a basis on one holdout of clusters.
+        offset, exposure : str or array_like, optional
+            For "poisson": the offset, and the log of the exposure, enter the index with a
+            coefficient of one.
 
         Returns
         -------
@@ -122,7 +131,8 @@ class DML(Model):
         """
         model, spec = cls.__new__(cls), specify(formula, data, caller_namespace())
         options, text = settings(random_state, n_jobs, check_overfit), " ".join(formula.split())
-        model._build(spec, text, options, (cluster, weights, missing), learner, score, clip)
+        sampling = Sampling(cluster, weights, missing, offset, exposure)
+        model._build(spec, text, options, sampling, learner, score, clip)
         return model
 
     def _build(
@@ -130,15 +140,19 @@ class DML(Model):
         spec: Specification,
         formula: str | None,
         options: Settings,
-        sampling: tuple[Any, Any, str],
+        sampling: Sampling,
         learner: Any,
         name: str,
         clip: float,
     ) -> None:
         check_option("score", name, SCORES)
-        if not 0 <= clip < 0.5:
-            raise ValueError(f"clip must be at least 0 and below 0.5, not {clip!r}.")
+        check_clip(clip)
         family, learners = SCORES[name], resolve_roles(learner)
+        if name != "poisson" and not (sampling.offset is None and sampling.exposure is None):
+            raise ValueError(
+                f"offset= and exposure= are for score='poisson', not {name!r}. In a linear model, "
+                "subtract it from the outcome: I(y - offset)."
+            )
         if spec.effects and not family.absorbs:
             raise FormulaError(
                 f"score={name!r} cannot absorb fe(): in a binary model the effects do not "
@@ -147,18 +161,18 @@ class DML(Model):
             )
 
         def separated(design: Design) -> Mask | None:
-            score = family(design, learners, clip)
+            score = build_score(name, design, learners, clip)
             score.validate()
             return score.separated()
 
-        design, provenance = build_design(spec, *sampling, family.drops_zero_groups, separated)
-        score = family(design, learners, clip)
+        design, provenance = build_design(spec, sampling, family.drops_zero_groups, separated)
+        score = build_score(name, design, learners, clip)
         treatments, instruments = design.treatments, design.instruments
         instrumented = instruments is not None and not set(treatments.names) <= set(
             instruments.names
         )
         description = Description(
-            formula, name, design.outcome.names[0], treatments.terms, instrumented
+            formula, name, design.outcome.names[0], treatments.terms, instrumented, float(clip)
         )
         self._set_up(score, provenance, description, options)
 

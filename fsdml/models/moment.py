@@ -12,7 +12,7 @@ from fsdml._typing import Array
 from fsdml.errors import check_option, listing, suggest_keywords
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.formula.nuisances import Probe, Source, build_nuisances
-from fsdml.formula.sample import Selection
+from fsdml.formula.sample import Sampling, Selection
 from fsdml.formula.table import Table
 from fsdml.learners.base import checked_options
 from fsdml.learners.registry import resolve
@@ -115,7 +115,9 @@ class MomentModel(Model):
         sources = {
             n: Source(s.formula, s.target, s.subset, s.predictions) for n, s in specs.items()
         }
-        rows = Selection(Evaluator(Table(data), caller_namespace()), cluster, weights, missing)
+        rows = Selection(
+            Evaluator(Table(data), caller_namespace()), Sampling(cluster, weights, missing)
+        )
         built, frame, sample, provenance = build_nuisances(
             sources, _probe(score, first, specs), rows
         )

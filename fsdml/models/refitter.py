@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from fsdml._typing import Array
 from fsdml.engine import gmm
-from fsdml.errors import Note
+from fsdml.errors import IdentificationError, Note, emit
+from fsdml.formula.modifiers import Modifiers, read_curve, read_groups
 from fsdml.inference import jackknife
 from fsdml.inference.absorbed import jackknife_shrinkage, sandwich_shortfall
-from fsdml.inference.estimand import estimand_of
+from fsdml.inference.advice import grave
+from fsdml.inference.covariance import Options
+from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.learners.trainer import Plan
 from fsdml.models.growth import Training, lack_of_fit
+from fsdml.models.heterogeneity import project, projectable
+from fsdml.models.nuisances import Nuisances
+from fsdml.models.prediction import Predictor
+from fsdml.models.run import Run
 from fsdml.record import Record, Replicates
 from fsdml.sample.clusters import Clusters, Effects
 from fsdml.sample.controls import no_controls
 from fsdml.sample.ordering import order_by_data
+from fsdml.scores.base import BuiltIn, Eta
+from fsdml.scores.treatment import TreatedArm
+from fsdml.support.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from fsdml.models.base import Model
+
+
+_READERS: dict[str, Callable[..., Modifiers]] = {
+    "group_effects()": read_groups,
+    "cate()": read_curve,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,48 +48,51 @@ class Refitter:
 
     model: Model
     estimate: gmm.Estimate
+    n_folds: int | None = None
+    draw: int = 0  # the repetition of cross-fitting that the estimate is from
 
     def _training(self) -> Training:
         model, (found, _) = self.model, self.model._nuisances(None, 0)
         plan = Plan(model._score.sample, model._settings.seed, frozen=found.frozen)
         return found.training or Training.run(model._score, plan)  # an old pickle has none
 
+    def _eta(self) -> Eta:
+        return self.model._nuisances(self.n_folds, self.draw)[0].eta
+
     @cached_property
     def _computed(self) -> dict[tuple[Clusters, bool], Replicates]:
         return {}
 
-    def replicates(self, record: Record, exact: bool) -> Replicates:
-        """Return the estimates without each of the record's clusters."""
-        known, clusters = self._computed, record.clusters
+    def replicates(self, estimand: Estimand, exact: bool) -> Replicates:
+        """Return the estimates without each of the estimand's clusters."""
+        known, clusters = self._computed, estimand.clusters
         if (clusters, exact) not in known:
             cheap = known.get((clusters, False))
             reusable = cheap if cheap and all(each.exact for each in cheap) else None
-            known[clusters, exact] = reusable or self._replicates(record, exact)
+            known[clusters, exact] = reusable or self._replicates(estimand, exact)
         return known[clusters, exact]
 
-    def _replicates(self, record: Record, exact: bool) -> Replicates:
+    def _replicates(self, estimand: Estimand, exact: bool) -> Replicates:
         score, options, training = self.model._score, self.model._settings, self._training()
         fit = jackknife.FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
-        found, result = jackknife.replicates(fit, record.clusters, exact, options.n_jobs), []
-        for dimension, each in zip(record.clusters, found, strict=True):
-            if score.sample.effects:
-                shrink = jackknife_shrinkage(
-                    *self._absorption(record), dimension.merged(each.groups)
-                )
-                each = replace(each, shrink=shrink)
-            result.append(each if record.about.instrumented else replace(each, systems=None))
+        found, result = jackknife.replicates(fit, estimand.clusters, exact, options.n_jobs), []
+        absorption = self._absorption(estimand) if score.sample.effects else None
+        for dimension, each in zip(estimand.clusters, found, strict=True):
+            shrink = absorption and jackknife_shrinkage(*absorption, dimension.merged(each.groups))
+            systems = each.systems if self.model._description.instrumented else None
+            result.append(replace(each, shrink=shrink, systems=systems))
         return tuple(result)
 
-    def shortfall(self, record: Record) -> dict[str, float]:
+    def shortfall(self, estimand: Estimand) -> dict[str, float]:
         """Return the share of a sandwich variance that each absorbed effect removes."""
         if not self.model._score.sample.effects:
             return {}
-        return sandwich_shortfall(*self._absorption(record), record.clusters)
+        return sandwich_shortfall(*self._absorption(estimand), estimand.clusters)
 
-    def _absorption(self, record: Record) -> tuple[Array, Array | None, Effects]:
+    def _absorption(self, estimand: Estimand) -> tuple[Array, Array | None, Effects]:
         score = self.model._score
-        weights = score.absorbed_weights(record.rows.eta, self.estimate.params)
-        return estimand_of(record).orthonormal, weights, score.sample.effects
+        weights = score.absorbed_weights(self._eta(), self.estimate.params)
+        return estimand.orthonormal, weights, score.sample.effects
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
         clusters, notes = self.model._provenance.other_clusters(cluster)
@@ -87,3 +107,55 @@ class Refitter:
         return check_orthogonality(
             self.model._score, rows.eta, theta, rows.weights, record.clusters, alpha
         )
+
+    def vary(self, record: Record, what: str, variables: Any) -> tuple[Record, Modifiers]:
+        """Estimate the effect by group or along a curve, as the record's own was estimated."""
+        model, run = self.model, Run.like(record)
+        parent, read = projectable(model._score, what), _READERS[what]
+        found = read(variables, model._provenance, parent.design)
+        score = project(parent, found, self._eta(), record.clusters)
+        own = [f"{term}:" * (len(parent.names) > 1) for term in record.about.terms]
+        twin = model._twin(score, True, terms=tuple(a + b for a in own for b in found.terms))
+        try:
+            derived = twin._estimate(run)[0]
+        except IdentificationError:
+            if not record.n_restrictions:
+                raise
+            derived = twin._estimate(replace(run, method="one-step"))[0]  # too many moments
+        facts = {"Treatment": ", ".join(parent.names), **derived.about.facts}
+        facts |= {"Interactions": "net of the fixed effects"} if score.reabsorbed else {}
+        derived = replace(derived, about=replace(derived.about, facts=facts), notes=record.notes)
+        emit([*derived.covariance.notes, *grave(derived)])
+        return derived, found
+
+    @property
+    def _built_in(self) -> BuiltIn:
+        assert isinstance(self.model._score, BuiltIn)
+        return self.model._score
+
+    def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]:
+        """Fit again without some controls, on the same rows."""
+        score, recipe = self._built_in, self.model._provenance.learned_recipe
+        design = replace(score.design, controls=recipe.without(score.design.controls, controls))
+        short = self.model._twin(type(score)(design, score.learners, score.clip))
+        return short._estimate(replace(Run.like(record), options=Options("psd", None, False)))[:2]
+
+    @cached_property
+    def _treated(self) -> Nuisances:
+        """The outcome's regression among the treated, which the ATT itself does not need."""
+        score = self._built_in
+        twin = self.model._twin(TreatedArm(score.design, score.learners, score.clip))
+        return twin._nuisances(self.n_folds, self.draw)[0]
+
+    def treated_arm(self) -> tuple[Array, Array]:
+        return self._treated.observed["g1"], self._treated.predicted["g1"]
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        extra = self._treated.training if self.model._description.score == "att" else None
+        trainers = [each.trainer for each in (self._training(), extra) if each]
+        return Predictor(self._built_in, self.model._provenance, trainers)
+
+    def predict(self, newdata: Any, offsets: Mapping[str, Any]) -> Any:
+        with one_blas_thread:
+            return self._predictor.predict(newdata, offsets, self.estimate.params)

@@ -9,14 +9,8 @@ from typing import Any
 import pandas as pd
 
 from fsdml.errors import check_alpha, check_option
-from fsdml.inference.advice import grave
-from fsdml.inference.hypotheses import j_test
-from fsdml.inference.instruments import weakest_first_stage
-from fsdml.report.column import Column, covariance_name, estimates_table
+from fsdml.report.column import Column
 from fsdml.report.peers import read_peer
-from fsdml.results.results import DMLResults
-
-_ESTIMANDS = {"linear": "Linear", "logit": "Logit", "poisson": "Poisson", "custom": "Own score"}
 
 
 def named_results(results: Any, names: Sequence[str] | None) -> tuple[list[Any], list[str] | None]:
@@ -93,43 +87,19 @@ def _spacing_aside(name: str) -> str:
     return code.replace(" ", "") + bracket + level if bracket else name.replace(" ", "")
 
 
+def is_own(result: Any) -> bool:
+    """Say whether a result is fsdml's, which describes its own column."""
+    return hasattr(type(result), "_table_column")
+
+
 def read_columns(results: Sequence[Any], alpha: float) -> list[Column]:
     check_alpha(alpha)
-    columns, known = [], [n for r in results if isinstance(r, DMLResults) for n in r.params.index]
-    for result in results:
-        column = (_fsdml if isinstance(result, DMLResults) else read_peer)(result, alpha)
+    columns = [r._table_column(alpha) if is_own(r) else read_peer(r, alpha) for r in results]
+    pairs = zip(results, columns, strict=True)
+    known = [name for result, column in pairs if is_own(result) for name in column.estimates.index]
+    for column in columns:
         column.estimates.index = pd.Index(
             [canonical(name, known) for name in column.estimates.index]
         )
         known += list(column.estimates.index)
-        columns.append(column)
     return columns
-
-
-def _fsdml(result: DMLResults, alpha: float) -> Column:
-    record, about = result._record, result._record.about
-    strength = weakest_first_stage(record)
-    independent = record.is_unclustered
-    has_controls = any(report.n_terms for report in record.reports.values())
-    terms = re.findall(r"C\([^()]*\)|[\w.]+", re.sub(r"\bfe\([^()]*\)", "", about.formula or ""))
-    return Column(
-        estimates_table(about.names, result.summary_frame(alpha).iloc[:, :6]),
-        "" if about.score == "custom" else about.outcome,
-        result.nobs,
-        "Robust"
-        if independent and result.cov_type in ("psd", "cgm", "cgm-raw")
-        else covariance_name(result.cov_type),
-        {} if independent else result.n_clusters,
-        list(about.effects),
-        about.learner + (", cross-fit" if about.cross_fit else "") if has_controls else None,
-        None if strength is None else strength[1],
-        None if record.point.j_statistic is None else j_test(record).pvalue,
-        about.weights,
-        [
-            n.headline
-            for n in (*record.notes, *record.covariance.notes, *grave(record))
-            if n.category
-        ],
-        _ESTIMANDS.get(about.score, about.score.upper()),
-        terms if about.formula and "." not in terms else None,
-    )

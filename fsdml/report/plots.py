@@ -9,8 +9,7 @@ import numpy as np
 
 from fsdml.errors import suggest_keywords
 from fsdml.report.canvas import GUIDE, literal, panels, style
-from fsdml.report.models import choose_rows, named_results, read_columns, relabelled
-from fsdml.results.results import DMLResults
+from fsdml.report.models import choose_rows, is_own, named_results, read_columns, relabelled
 
 
 @suggest_keywords
@@ -45,7 +44,7 @@ def coefplot(
     results, names = named_results(results, names)
     columns = read_columns(results, alpha)
     shown = choose_rows(columns, keep, drop, order)
-    if joint and not all(isinstance(result, DMLResults) for result in results):
+    if joint and not all(map(is_own, results)):
         raise ValueError("joint=True needs fsdml results in every column.")
     names = names or [f"({k + 1})" for k in range(len(results))]
     renamed = relabelled(labels, shown)

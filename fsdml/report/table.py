@@ -27,6 +27,8 @@ from fsdml.report.layout import (
 from fsdml.report.models import canonical, choose_rows, named_results, read_columns, relabelled
 from fsdml.support.files import replacing
 
+_ROBUSTNESS = "Robustness value"
+
 
 class RegressionTable:
     """What `regtable` returns. It displays itself in Jupyter, and prints as text."""
@@ -98,6 +100,7 @@ def regtable(
     notes: str | Sequence[str] | None = None,
     bare: bool = False,
     raw_latex: bool = False,
+    robustness: bool = False,
 ) -> RegressionTable:
     """Set fitted models side by side, ready for a paper.
 
@@ -130,6 +133,8 @@ def regtable(
         LaTeX output is the tabular alone, without float, caption or notes.
     raw_latex : bool
         Pass the text given in these options to LaTeX unescaped. Names from the data stay escaped.
+    robustness : bool
+        Add the robustness value of each model's first coefficient, where `sensitivity` has one.
 
     Returns
     -------
@@ -159,6 +164,10 @@ def regtable(
         extra_row(name, _by_column(name, row, keys), len(columns), digits, text)
         for name, row in (extra_rows or {}).items()
     ]
+    if robustness:
+        values = [getattr(result, "_robustness_value", lambda: None)() for result in results]
+        title = renamed.get(_ROBUSTNESS, _ROBUSTNESS)
+        extra.append(extra_row(title, values, len(columns), digits, text))
     sentences = [text(note) for note in ([notes] if isinstance(notes, str) else notes or [])]
     sentences += [BELOW[below].format(level=100 * (1 - alpha))] if below else []
     layout = Layout(

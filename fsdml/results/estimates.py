@@ -21,14 +21,26 @@ from fsdml.support.labelled import by_labels
 class Estimates:
     """Every member returns a fresh object, so that no caller can alter the result."""
 
-    def __init__(self, estimand: Estimand, covariance: Covariance) -> None:
+    def __init__(
+        self, estimand: Estimand, covariance: Covariance, labels: pd.Index | None = None
+    ) -> None:
         self._estimand, self._covariance = estimand, covariance
+        self._labels = pd.Index(estimand.names) if labels is None else labels
 
     def _seed(self, given: int | None) -> int:
         return self._estimand.seed if given is None else given
 
     def _by_parameter(self, values: Any) -> pd.Series:
-        return pd.Series(values, index=list(self._estimand.names), copy=True)
+        return pd.Series(values, index=self._labels.copy(), copy=True)
+
+    def _named(self, given: Any) -> Any:
+        """Put names in place of the labels of `params`, where those are not text."""
+        names = dict(zip(self._labels, self._estimand.names, strict=True))
+        if isinstance(given, pd.DataFrame) and given.columns.isin(self._labels).all():
+            given = given.set_axis([names[each] for each in given.columns], axis=1)
+        if isinstance(given, pd.DataFrame | pd.Series) and given.index.isin(self._labels).all():
+            given = given.set_axis([names[each] for each in given.index])
+        return given
 
     @property
     def params(self) -> pd.Series:
@@ -95,11 +107,11 @@ class Estimates:
             if column is not None:
                 raise ValueError("Give r_matrix or column, not both.")
             left, right = (
-                np.asarray(by_labels(each, names, "r_matrix"))
+                np.asarray(by_labels(self._named(each), names, "r_matrix"))
                 for each in (r_matrix, r_matrix if other is None else other)
             )
             return left @ matrix @ right.T
-        table = pd.DataFrame(matrix, names, names)
+        table = pd.DataFrame(matrix, self._labels.copy(), self._labels.copy())
         if column is None:
             return table
         by_name = np.asarray(column).dtype.kind not in "iu"
@@ -110,7 +122,9 @@ class Estimates:
         if cov_p is None:
             return self._covariance
         names = self._estimand.names
-        matrix = np.atleast_2d(np.asarray(by_labels(cov_p, names, "cov_p", both=True), dtype=float))
+        matrix = np.atleast_2d(
+            np.asarray(by_labels(self._named(cov_p), names, "cov_p", both=True), dtype=float)
+        )
         if matrix.shape != (len(names),) * 2:
             raise ValueError(f"cov_p must be {len(names)} by {len(names)}, not {matrix.shape}.")
         return replace(self._covariance, matrix=matrix, df=max(1, int(self.df_resid)), dfs=None)
@@ -181,7 +195,7 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return hypotheses.t_test(self._estimand, self._given(cov_p), r_matrix, use_t)
+        return hypotheses.t_test(self._estimand, self._given(cov_p), self._named(r_matrix), use_t)
 
     @suggest_keywords
     def wald_test(
@@ -201,7 +215,13 @@ class Estimates:
         `invcov` is the inverse of the constraints' covariance, and `df_constraints` their rank.
         """
         return hypotheses.wald_test(
-            self._estimand, self._given(cov_p), r_matrix, use_f, scalar, invcov, df_constraints
+            self._estimand,
+            self._given(cov_p),
+            self._named(r_matrix),
+            use_f,
+            scalar,
+            invcov,
+            df_constraints,
         )
 
     @suggest_keywords

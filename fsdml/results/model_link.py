@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import pickle
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from fsdml.errors import Note
+import pandas as pd
+
+from fsdml._typing import Array
+from fsdml.errors import DataError, Note
+from fsdml.formula.modifiers import Modifiers
+from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Record, Replicates
+from fsdml.results.reported import Reported
 from fsdml.sample.clusters import Clusters
 
 
@@ -18,15 +26,23 @@ class Refitter(Protocol):
     @property
     def model(self) -> Any: ...
 
-    def replicates(self, record: Record, exact: bool) -> Replicates: ...
+    def replicates(self, estimand: Estimand, exact: bool) -> Replicates: ...
 
-    def shortfall(self, record: Record) -> dict[str, float]: ...
+    def shortfall(self, estimand: Estimand) -> dict[str, float]: ...
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]: ...
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck: ...
 
     def lack_of_fit(self) -> LackOfFit: ...
+
+    def vary(self, record: Record, what: str, variables: Any) -> tuple[Record, Modifiers]: ...
+
+    def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]: ...
+
+    def treated_arm(self) -> tuple[Array, Array]: ...
+
+    def predict(self, newdata: Any, offsets: Mapping[str, Any]) -> pd.Series: ...
 
 
 @dataclass(frozen=True)
@@ -35,3 +51,38 @@ class SavedModel:
 
     endog_names: str
     exog_names: list[str]
+
+
+class Linked(Reported):
+    """A result, and its model unless it was loaded from a file."""
+
+    def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
+        super().__init__(record)
+        self._refitter = refitter
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the model only if it pickles: a user's lambda must not cost them the result."""
+        try:
+            refitter = pickle.dumps(self._refitter)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            refitter = pickle.dumps(None)
+        return {"record": self._record, "refitter": refitter}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        try:
+            refitter = pickle.loads(state["refitter"])
+        except (AttributeError, ImportError):  # the user's function is not defined in this process
+            refitter = None
+        Linked.__init__(self, state["record"], refitter)
+
+    def _live(self, what: str) -> Refitter:
+        if self._refitter is None:
+            raise DataError(
+                f"{what} needs a refit or the fitted model, and this result was loaded without "
+                "its data and model. "
+                "Fit the model again."
+            )
+        return self._refitter
+
+    def _by_row(self, columns: dict[Any, Any]) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=self._record.rows.index.copy(), copy=True)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import os
-import pickle
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fsdml.errors import DataError, Note, emit, listing, suggest_keywords, warning
+from fsdml.errors import Note, emit, suggest_keywords, warning
 from fsdml.inference import hypotheses, instruments, structure
-from fsdml.inference.advice import all_notes, grave
+from fsdml.inference.advice import grave
 from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.complexity import complexity
 from fsdml.inference.covariance import Options, covariance
@@ -21,53 +19,23 @@ from fsdml.inference.distributions import TestResult
 from fsdml.inference.estimand import estimand_of
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
-from fsdml.record import Record, Replicates
-from fsdml.results.estimates import Estimates
-from fsdml.results.model_link import Refitter, SavedModel
+from fsdml.record import Replicates
+from fsdml.results.follow_ups import FollowUps
+from fsdml.results.model_link import SavedModel
 
 
-class DMLResults(Estimates):
+class DMLResults(FollowUps):
     """The result of `fit`, or of `fsdml.load`. It is not built directly.
 
     Members that statsmodels also has keep their meanings and return types. Per-row outputs
     carry the user's index.
     """
 
-    def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
-        super().__init__(estimand_of(record), record.covariance)
-        self._record, self._refitter = record, refitter
-
     def __repr__(self) -> str:
         about = self._record.about
         return (
             f"<DMLResults: {about.formula or about.title}; see .summary()>\n{self.summary_frame()}"
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Keep the model only if it pickles: a user's lambda must not cost them the result."""
-        try:
-            refitter = pickle.dumps(self._refitter)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            refitter = pickle.dumps(None)
-        return {"record": self._record, "refitter": refitter}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        try:
-            refitter = pickle.loads(state["refitter"])
-        except (AttributeError, ImportError):  # the user's function is not defined in this process
-            refitter = None
-        DMLResults.__init__(self, state["record"], refitter)
-
-    def _live(self, what: str) -> Refitter:
-        if self._refitter is None:
-            raise DataError(
-                f"{what} needs a refit, and this result was loaded without its data and model. "
-                "Fit the model again."
-            )
-        return self._refitter
-
-    def _by_row(self, columns: dict[Any, Any]) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=self._record.rows.index.copy(), copy=True)
 
     @property
     def model(self) -> Any:
@@ -78,13 +46,8 @@ class DMLResults(Estimates):
         )
 
     @property
-    def n_clusters(self) -> dict[str, int]:
-        """The number of clusters in each dimension."""
-        return {dimension.name: dimension.count for dimension in self._record.clusters}
-
-    @property
     def resid(self) -> pd.Series:
-        """The outcome less its fit. For ATE, ATT and LATE, the score itself."""
+        """The outcome less its fit. For one ATE, ATT, LATE or AME, the score itself."""
         if self._record.rows.resid is None:
             raise AttributeError("A user-defined model has no residuals. See score_obs.")
         return self._by_row({0: self._record.rows.resid})[0].rename(None)
@@ -106,35 +69,6 @@ class DMLResults(Estimates):
         folds = self._record.folds or {}
         draws = zip(*folds.values(), strict=True)
         return [self._by_row(dict(zip(folds, draw, strict=True))) for draw in draws]
-
-    @property
-    def notes(self) -> list[str]:
-        """The notes under the summary."""
-        return [note.text for note in all_notes(self._record)]
-
-    @suggest_keywords
-    def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-    ) -> Any:
-        """Return a statsmodels `Summary` of the model, the coefficients and any notes.
-
-        `yname`, `xname` and `title` replace the outcome's name, the coefficients' and the title.
-        """
-        from fsdml.report.summary import summarise
-
-        record, table = self._record, self.summary_frame(alpha)
-        if yname is not None:
-            record = replace(record, about=replace(record.about, outcome=yname))
-        if xname is not None:
-            if isinstance(xname, str) or len(xname) != len(table):
-                raise ValueError(f"xname must list one name for each of {listing(table.index)}.")
-            table.index = pd.Index(xname)
-        return summarise(record, table, alpha, self.notes, title)
 
     def nuisance_summary(self) -> pd.DataFrame:
         """Return each nuisance's learner, tuning outcome, number of terms and fit.
@@ -180,7 +114,9 @@ class DMLResults(Estimates):
             notes = (*(note for note in record.notes if not note.on_clusters), *fresh)
             point = replace(record.point, j_statistic=None)
             record = replace(record, clusters=clusters, notes=notes, point=point, replicates=None)
-            record = replace(record, shortfall=self._live("Clustering anew").shortfall(record))
+            record = replace(
+                record, shortfall=self._live("Clustering anew").shortfall(estimand_of(record))
+            )
         options = Options(cov_type, use_t, use_correction)
         options.check(record.clusters, record.about.cross_fit)
         if options.refits:
@@ -199,7 +135,7 @@ class DMLResults(Estimates):
             return stored
         if self._record.about.cross_fit:
             raise ValueError(f"{what} refits full-sample nuisances. Fit without cross_fit=.")
-        replicates = self._live(what).replicates(self._record, exact)
+        replicates = self._live(what).replicates(self._estimand, exact)
         if stored is None:
             self._record = replace(self._record, replicates=replicates)
         return replicates
@@ -272,13 +208,6 @@ class DMLResults(Estimates):
                 "check_lack_of_fit() examines one full-sample fit. Fit without cross_fit=."
             )
         return self._live("check_lack_of_fit()").lack_of_fit()
-
-    @suggest_keywords
-    def plot_coefs(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
-        """Plot the estimates and intervals, and return the figure. See `fsdml.coefplot`."""
-        from fsdml.report.plots import coefplot
-
-        return coefplot([self], ax=ax, alpha=alpha, joint=joint)
 
     def plot_diagnostics(self, ax: Any = None) -> Any:
         """Plot residual on residual, nuisance fit, cluster influence and any overlap.

@@ -44,6 +44,7 @@ def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
+    manifest["result"]["record"]["about"]["about"]["clip"] = None
     return manifest
 
 

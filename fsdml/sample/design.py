@@ -56,6 +56,7 @@ class Design:
     instruments: Block | None
     controls: Controls
     sample: Sample
+    offset: Array | None = None  # added to a Poisson model's index
 
     def take(self, rows: Mask | Codes) -> Design:
         return Design(
@@ -64,4 +65,5 @@ class Design:
             None if self.instruments is None else self.instruments.take(rows),
             self.controls.take(rows),
             self.sample.take(rows),
+            None if self.offset is None else self.offset[rows],
         )

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.engine.moments import Moments
+from fsdml.engine.moments import LinearMoments, Moments, hat_shares
 from fsdml.errors import DataError, Note, listing
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design, Sample
 from fsdml.scores.deletions import Shortcut
+from fsdml.scores.expanded import Expanded
 
 Eta = Mapping[str, Array]
 _Score = TypeVar("_Score", bound="BuiltIn")
@@ -28,6 +29,17 @@ class Remarks:
 
     facts: dict[str, str] = field(default_factory=dict)  # lines for the summary's header
     notes: tuple[Note, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """New rows. `nuisance(name, controls, forced)` predicts for them, effects included."""
+
+    treatments: Array
+    controls: Controls
+    offset: Array | None
+    nuisance: Callable[..., Array]
+    slopes: Mapping[str, Array]  # of each index's forced columns
 
 
 class Score(ABC):
@@ -86,7 +98,21 @@ class Score(ABC):
 
     def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
         """Return each row's share of the information on θ."""
-        return moments.leverage(theta, weights)
+        representer = self.representer(eta)
+        if representer is None:
+            return moments.leverage(theta, weights)
+        return hat_shares(representer, weights)
+
+    def loadings(
+        self, eta: Eta, moments: Moments, theta: Array, weights: Array | None
+    ) -> Array | None:
+        """Return rows whose squares are each parameter's leverage, if `leverage` will not do."""
+        is_plain = isinstance(moments, LinearMoments) and len(theta) == 1
+        return None if is_plain else moments.loadings(theta, weights)
+
+    def representer(self, eta: Eta) -> Array | None:
+        """Return the weight on each row's outcome, by parameter, if the moments do not show it."""
+        return None
 
     def screened(self) -> tuple[Score, list[Note]]:
         """Check identification before learning, and return the score without redundant parts."""
@@ -118,6 +144,9 @@ class Score(ABC):
     def check_cross_fitting(self) -> None:  # noqa: B027
         """Refuse cross-fitting where it cannot work."""
 
+    def check_perturbation(self) -> None:  # noqa: B027
+        """Refuse the orthogonality check where nuisances cannot move one at a time."""
+
 
 @dataclass(frozen=True, eq=False)
 class BuiltIn(Score):
@@ -129,6 +158,7 @@ class BuiltIn(Score):
 
     absorbs: ClassVar[bool] = False
     drops_zero_groups: ClassVar[bool] = False
+    projects: ClassVar[bool] = False  # whether its effect can vary with the controls
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -162,6 +192,14 @@ class BuiltIn(Score):
         """Mark any rows that the controls predict perfectly, and which are to be left out."""
         return None
 
+    def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
+        """Return the score as a polynomial in the refits of its nuisances, if that will do."""
+        return None
+
+    @abstractmethod
+    def predict(self, new: Forecast, theta: Array) -> Array:
+        """Return the outcome's mean in new rows."""
+
     def take(self: _Score, rows: Mask) -> _Score:
         return replace(self, design=self.design.take(rows))
 
@@ -177,4 +215,5 @@ def require_binary(block: Block, role: str, score: str) -> None:
         raise DataError(
             f"score={score!r} needs one binary {role}, coded 0 and 1 with both present, but "
             f"{listing(block.names)} {found}. Recode it, or use score='linear'."
+            + (" For several arms, write it as one C() term." if score == "ate" else "")
         )

@@ -6,20 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit
 
 from fsdml._typing import Array
-from fsdml.engine.moments import LinearMoments
-from fsdml.learners.deletion.expansion import Derivatives, Expansion, Local
 from fsdml.learners.deletion.products import Regression, ResidualProducts
 from fsdml.learners.gram import Terms
 from fsdml.learners.rules import shared
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Sample
-from fsdml.support.linalg import solve_psd, weighted
+from fsdml.support.linalg import solve_psd
 
-_STEP = 0.05  # of an index; wide enough to smooth over the kink where a propensity is clipped
 _MOVED, _SHARE = 0.3, 0.8  # a deletion beyond either is in doubt: RMS change of an index; weight
 
 
@@ -79,81 +75,3 @@ def index_shortcut(
         return Deleted(systems, doubt(before / (1 - shares) - found.products[:, 0, 0], shares))
 
     return shortcut
-
-
-def ratio_shortcut(
-    trainer: Trainer,
-    moments: Callable[[dict[str, Array]], LinearMoments],
-    weights: Array | None,
-    pivot: str,
-) -> Shortcut | None:
-    """Expand a score a − bθ in which only the `pivot` nuisance multiplies others."""
-    eta, names = trainer.learned.values, list(trainer.requests)
-    fits = regressions(trainer, names)
-    if not fits:
-        return None
-    local = {names[j]: _local(trainer, names[j], fit, weights) for fit in fits for j in fit.targets}
-    mass = np.ones(len(eta[pivot])) if weights is None else weights
-
-    def parts(steps: dict[str, float]) -> Array:
-        found = moments(eta | {n: _shifted(trainer, n, by) for n, by in steps.items()})
-        return np.array([found.y, found.x[:, 0]]) * mass
-
-    base, taylor = parts({}), _taylor(trainer, parts, list(local), pivot)
-    functions: list[Derivatives] = [
-        {key: values[k] for key, values in taylor.items() if values[k].any()} for k in range(2)
-    ]
-    squares: Derivatives = {
-        (n, n): own.mass / own.mass.sum() for n, own in local.items() if _is_link(trainer, n)
-    }
-    expansion = Expansion(local, [*functions, squares])
-
-    def shortcut(groups: Dimension) -> Deleted:
-        changes, shares = expansion.changes(groups)
-        sums = base.sum(axis=1) - groups.sums(base.T) + changes[:, :2]
-        left = mass.sum() - groups.sums(mass)
-        return Deleted((sums / left[:, None])[:, None], doubt(changes[:, 2], shares))
-
-    return shortcut
-
-
-def _is_link(trainer: Trainer, name: str) -> bool:
-    return trainer.requests[name].kind == "probability"
-
-
-def _local(trainer: Trainer, name: str, fit: Regression, weights: Array | None) -> Local:
-    request, fitted = trainer.requests[name], trainer.learned.values[name]
-    used = np.ones(len(fitted)) if request.subset is None else 1.0 * request.subset
-    mass, slope = weighted(used, weights), np.ones(len(fitted))
-    if _is_link(trainer, name):
-        slope = np.maximum(fitted * (1 - fitted), 1e-14)
-    return Local(fit.terms, fit.rule, used * (request.target - fitted) / slope, mass * slope, mass)
-
-
-def _unit(trainer: Trainer, name: str) -> float:
-    return _STEP if _is_link(trainer, name) else float(trainer.requests[name].target.std())
-
-
-def _shifted(trainer: Trainer, name: str, by: float) -> Array:
-    values = trainer.learned.values[name]
-    return expit(logit(values) + by) if _is_link(trainer, name) else values + by
-
-
-def _taylor(
-    trainer: Trainer, parts: Callable[[dict[str, float]], Array], names: list[str], pivot: str
-) -> dict[tuple[str, ...], Array]:
-    """Return the coefficients of the second-order expansion, by central differences."""
-    base, sums = parts({}), {}
-    found: dict[tuple[str, ...], Array] = {}
-    for name in names:
-        step = _unit(trainer, name)
-        up, down = parts({name: step}), parts({name: -step})
-        found[name,], sums[name] = (up - down) / (2 * step), up + down - 2 * base
-        if _is_link(trainer, name):
-            found[name, name] = sums[name] / (2 * step**2)
-    for name in (name for name in names if name != pivot and pivot in names):
-        step = _unit(trainer, name)
-        both = parts({name: step, pivot: _STEP}) + parts({name: -step, pivot: -_STEP}) - 2 * base
-        mixed = (both - sums[name] - sums[pivot]) / (2 * step * _STEP)
-        found[name, pivot] = mixed * found[name,].any(axis=1, keepdims=True)
-    return found

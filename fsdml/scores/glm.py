@@ -7,6 +7,7 @@ written (d − m)'θ + l(x) with l = g + m'θ, so that shifting d by a constant 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -17,17 +18,13 @@ from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.learners.glm import FAMILIES, Logit
 from fsdml.learners.separation import check_separation
 from fsdml.learners.trainer import Request, Trainer
-from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
+from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
 from fsdml.scores.deletions import Shortcut, index_shortcut, regressions
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
 from fsdml.support.linalg import weighted
 
 INDEX = "l(x)"
-
-
-def _slope(family: str, index: Array) -> Array:
-    slope = FAMILIES[family].slope(index)
-    return np.maximum(slope, 1e-14 * slope.mean())
+_WIDEST_OFFSET = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,20 +110,45 @@ class PartiallyLogit(BuiltIn):
                 "have no estimated effects to put inside the link. Leave out cross_fit=."
             )
 
+    @cached_property
+    def _level(self) -> float:
+        """The log of the mean exposure, which the learner's intercept holds."""
+        offset, weights = self.design.offset, self.sample.weights
+        if offset is None:
+            return 0.0
+        return float(offset.max() + np.log(np.average(np.exp(offset - offset.max()), 0, weights)))
+
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         controls, treatments = self.design.controls, self.design.treatments.values
-        name, centred = self.design.outcome.names[0], treatments - treatments.mean(axis=0)
+        name, offset = self.design.outcome.names[0], self.design.offset
         pilot = Request(
-            name, self.outcome, controls, self.learners["outcome"], self._name, forced=centred
+            name,
+            self.outcome,
+            controls,
+            self.learners["outcome"],
+            self._name,
+            forced=treatments - treatments.mean(axis=0),
+            exposure=None if offset is None else np.exp(offset - self._level),
         )
         index = trainer.learn([pilot])[name]
-        slope = _slope(self._name, index)
+        slope = pilot.working(index)[1]
         requests = [
             Request(each, column, controls, self.learners["treatment"], weights=slope)
             for each, column in zip(self.names, treatments.T, strict=True)
         ]
         eta = trainer.learn(requests)
-        return {INDEX: index - self._partialled(eta) @ trainer.learned.slopes[name], **eta}
+        index = index - self._level - self._partialled(eta) @ trainer.learned.slopes[name]
+        return {INDEX: index, **eta}
+
+    def _baseline(self, eta: Eta) -> Array:
+        return eta[INDEX] if self.design.offset is None else eta[INDEX] + self.design.offset
+
+    def predict(self, new: Forecast, theta: Array) -> Array:
+        name, center = self.design.outcome.names[0], self.design.treatments.values.mean(axis=0)
+        fitted = np.column_stack([new.nuisance(each, new.controls) for each in self.names])
+        index = new.nuisance(name, new.controls, new.treatments - center) - self._level
+        index += (new.treatments - fitted) @ (theta - new.slopes[name])
+        return FAMILIES[self._name].mean(index if new.offset is None else index + new.offset)
 
     def _partialled(self, eta: Eta) -> Array:
         return self.design.treatments.values - np.column_stack([eta[n] for n in self.names])
@@ -138,11 +160,13 @@ class PartiallyLogit(BuiltIn):
 
     def moments(self, eta: Eta) -> Moments:
         family, start = FAMILIES[self._name], np.zeros(len(self.names))
-        return _IndexMoments(family, self.outcome, self._partialled(eta), eta[INDEX], start)
+        return _IndexMoments(
+            family, self.outcome, self._partialled(eta), self._baseline(eta), start
+        )
 
     def absorbed_weights(self, eta: Eta, theta: Array) -> Array:
-        slope = _slope(self._name, self._partialled(eta) @ theta + eta[INDEX])
-        return weighted(slope, self.sample.weights)
+        slope = FAMILIES[self._name].slope(self._partialled(eta) @ theta + self._baseline(eta))
+        return weighted(np.maximum(slope, 1e-14 * slope.mean()), self.sample.weights)
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
         """Take one Newton step: delete from the weighted least squares around the fitted index."""
@@ -150,9 +174,7 @@ class PartiallyLogit(BuiltIn):
         fits = None if exact else regressions(trainer, [name, *self.names])
         if not fits:
             return None
-        index = trainer.learned.values[name]
-        slope = _slope(self._name, index)
-        working = (self.outcome - FAMILIES[self._name].mean(index)) / slope
+        working, slope = trainer.requests[name].working(trainer.learned.values[name])
         residuals = np.vstack([working, self._partialled(eta).T])
         return index_shortcut(
             fits, residuals, weighted(slope, self.sample.weights), self.sample, theta
@@ -172,6 +194,11 @@ class PartiallyPoisson(PartiallyLogit):
         return "Partially linear Poisson"
 
     def _check_outcome(self) -> None:
+        if self.design.offset is not None and np.ptp(self.design.offset) > _WIDEST_OFFSET:
+            raise DataError(
+                f"The offset spans {np.ptp(self.design.offset):.3g}, and it is on the log scale. "
+                "For a size such as population, pass exposure= instead."
+            )
         negative = int((self.outcome < 0).sum())
         if negative:
             raise DataError(

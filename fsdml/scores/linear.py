@@ -10,13 +10,16 @@ from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import Note
 from fsdml.learners.absorb import absorb
+from fsdml.learners.deletion.expansion import Derivatives
 from fsdml.learners.deletion.products import ResidualProducts
+from fsdml.learners.gram import AbsorbedTerms
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Block
-from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
+from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score
 from fsdml.scores.deletions import Deleted, Shortcut, regressions
+from fsdml.scores.expanded import Expanded, local_fits
 from fsdml.scores.identification import (
     check_identified,
     check_residual_variation,
@@ -26,6 +29,7 @@ from fsdml.scores.identification import (
 )
 
 _SEARCHED_INSTRUMENTS = 6
+_FEW_LEVELS = 0.04  # per row: effects that a deletion may leave as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,7 @@ class PartiallyLinear(BuiltIn):
     known: Learned | None = None  # the identification check's fit, if that is also the learner's
 
     absorbs = True
+    projects = True
 
     @property
     def title(self) -> str:
@@ -100,10 +105,42 @@ class PartiallyLinear(BuiltIn):
 
     def moments(self, eta: Eta) -> LinearMoments:
         residuals = self.residuals(eta)
-        x, z = (
-            np.array([residuals[n] for n in names]).T for names in (self.names, self.moment_names)
-        )
+        x = z = np.array([residuals[name] for name in self.names]).T
+        if self.moment_names != self.names:
+            z = np.array([residuals[name] for name in self.moment_names]).T
         return LinearMoments(z, residuals[self.design.outcome.names[0]], x)
+
+    def predict(self, new: Forecast, theta: Array) -> Array:
+        fitted = np.column_stack([new.nuisance(name, new.controls) for name in self.names])
+        baseline = new.nuisance(self.design.outcome.names[0], new.controls)
+        return baseline + (new.treatments - fitted) @ theta
+
+    def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
+        """Products of residuals are exactly quadratic. Effects stay as they were fitted."""
+        effects, weights = self.sample.effects, self.sample.weights
+        nuisances, residuals = local_fits(trainer, weights), self.residuals(eta)
+        if nuisances is None:
+            return None
+        if effects:
+            distinct = dict.fromkeys(own.terms for own in nuisances.values())
+            net = {terms: AbsorbedTerms(terms, effects, weights) for terms in distinct}
+            nuisances = {n: replace(own, terms=net[own.terms]) for n, own in nuisances.items()}
+        mass = np.ones(self.sample.n_rows) if weights is None else weights
+
+        def product(a: str, b: str) -> Derivatives:
+            if a == b:
+                return {(a,): -2 * mass * residuals[a], (a, a): mass}
+            return {(a,): -mass * residuals[b], (b,): -mass * residuals[a], (a, b): mass}
+
+        def accuracy(groups: Dimension) -> bool | None:
+            cut = [effect.count for effect in effects if not groups.keeps_whole(effect)]
+            is_near = not exact and sum(cut) <= _FEW_LEVELS * len(mass)
+            return True if not cut else False if is_near else None
+
+        right = (*self.design.outcome.names, *self.names)
+        functions = [product(a, b) for a in self.moment_names for b in right]
+        systems = self.moments(eta).row_systems() * mass
+        return Expanded(nuisances, systems, functions, mass, accuracy=accuracy)
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
         residuals, sample = self.residuals(eta), self.sample

@@ -12,28 +12,26 @@ from typing import ClassVar
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.engine.moments import LinearMoments, Moments, hat_shares
-from fsdml.errors import FormulaError, IdentificationError, Note, counted, warning
+from fsdml.engine.moments import LinearMoments, ratio
+from fsdml.errors import DataError, FormulaError, IdentificationError, Note, counted, warning
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
-from fsdml.scores.base import BuiltIn, Eta, Remarks, Score, require_binary
-from fsdml.scores.deletions import Shortcut, ratio_shortcut
+from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
+from fsdml.scores.deletions import Shortcut
+from fsdml.scores.expanded import Expanded, by_differences
 from fsdml.scores.identification import check_identified, linear_residuals
 from fsdml.support.linalg import weighted
 
 PROPENSITY = "propensity"
-_EXTREME = 0.01
-_POOR_OVERLAP = 0.1  # share of the population with an extreme propensity
-
-
-def _ratio(numerator: Array, denominator: Array) -> LinearMoments:
-    return LinearMoments(np.ones((len(numerator), 1)), numerator, denominator[:, None])
+EXTREME = 0.01
+POOR_OVERLAP = 0.1  # share of the population with an extreme propensity
 
 
 @dataclass(frozen=True, eq=False)
 class AverageEffect(BuiltIn):
     """The nuisances are g0 and g1, the outcome's regressions in each arm, and the propensity."""
 
+    projects = True
     _name: ClassVar[str] = "ate"
     _arms: ClassVar[tuple[int, ...]] = (0, 1)
     _assigned_by: ClassVar[str] = "treatment"
@@ -76,7 +74,7 @@ class AverageEffect(BuiltIn):
         return trainer.learn(self._requests())
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
-        return {name: name == PROPENSITY for name in eta}
+        return {name: name.startswith(PROPENSITY) for name in eta}
 
     def label(self, nuisance: str) -> str:
         return self._assignment.names[0] if nuisance == PROPENSITY else nuisance
@@ -89,8 +87,8 @@ class AverageEffect(BuiltIn):
         chance = self._propensity(eta)
         return (self._assignment.values[:, 0] - chance) / (chance * (1 - chance))
 
-    def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
-        return hat_shares(self._outcome_weights(eta)[:, None], weights)
+    def representer(self, eta: Eta) -> Array:
+        return self._outcome_weights(eta)[:, None]
 
     def _contrast(self, target: Array, stem: str, eta: Eta) -> Array:
         """Return the augmented inverse-probability-weighted difference between the arms."""
@@ -99,11 +97,28 @@ class AverageEffect(BuiltIn):
         return high - low + self._outcome_weights(eta) * residual
 
     def moments(self, eta: Eta) -> LinearMoments:
-        return _ratio(self._contrast(self.outcome, "g", eta), np.ones(self.sample.n_rows))
+        return ratio(self._contrast(self.outcome, "g", eta), np.ones(self.sample.n_rows))
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        expanded = self.expanded(trainer, eta, exact)
+        return None if expanded is None else expanded.shortcut()
+
+    def _pairs(self, trainer: Trainer) -> list[tuple[str, str]]:
+        return [(name, PROPENSITY) for name in trainer.requests if name != PROPENSITY]
+
+    def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
+        def systems(moved: Eta) -> Array:
+            return self.moments(moved).row_systems()
+
         weights = self.sample.weights
-        return None if exact else ratio_shortcut(trainer, self.moments, weights, PROPENSITY)
+        return None if exact else by_differences(trainer, systems, weights, self._pairs(trainer))
+
+    def predict(self, new: Forecast, theta: Array) -> Array:
+        arms = [1 - new.treatments.sum(axis=1), *new.treatments.T]
+        if not np.isin(arms, (0, 1)).all():
+            raise DataError(f"The treatment {self.names[0]!r} must be 0 or 1 in the new data.")
+        means = [new.nuisance(f"g{k}", new.controls) for k in range(len(arms))]
+        return (np.array(arms) * means).sum(axis=0)
 
     def review(self, eta: Eta) -> Remarks:
         chance, name = eta[PROPENSITY], self._assignment.names[0]
@@ -129,11 +144,11 @@ class AverageEffect(BuiltIn):
 
     def _overlap_notes(self, chance: Array) -> tuple[Note, ...]:
         (whom, weights), name = self._population(), self._assignment.names[0]
-        unmatched = np.average(self._beyond(chance, _EXTREME), weights=weights)
-        if unmatched > _POOR_OVERLAP:
+        unmatched = np.average(self._beyond(chance, EXTREME), weights=weights)
+        if unmatched > POOR_OVERLAP:
             text = (
                 f"Overlap is poor: {unmatched:.0%} of {whom} have a propensity of {name!r} within "
-                f"{_EXTREME:g} of {self._ends}, so the estimate extrapolates the outcome model and "
+                f"{EXTREME:g} of {self._ends}, so the estimate extrapolates the outcome model and "
                 "its standard error does not show it. Keep the rows where both arms occur"
             )
             return (warning(text + (", or use score='att'." if self._suits_att(chance) else ".")),)
@@ -147,7 +162,7 @@ class AverageEffect(BuiltIn):
 
     def _suits_att(self, chance: Array) -> bool:
         treated = self._assignment.values[:, 0] == 1
-        return self._name == "ate" and (chance[treated] > 1 - _EXTREME).mean() <= _POOR_OVERLAP
+        return self._name == "ate" and (chance[treated] > 1 - EXTREME).mean() <= POOR_OVERLAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +190,20 @@ class EffectOnTreated(AverageEffect):
         treated = self.design.treatments.values[:, 0]
         contrast = self._outcome_weights(eta) * (self.outcome - eta["g0"])
         share = np.average(treated, weights=self.sample.weights) or 1.0  # none, in a replicate
-        return _ratio(contrast / share, treated / share)
+        return ratio(contrast / share, treated / share)
+
+
+@dataclass(frozen=True, eq=False)
+class TreatedArm(AverageEffect):
+    """Learns g1 alone. The ATT needs it only for predictions and sensitivity."""
+
+    _arms = (1,)
+
+    def _requests(self) -> list[Request]:
+        return self._by_arm("g", self.outcome, "outcome", "mean")
+
+    def review(self, eta: Eta) -> Remarks:
+        return Remarks()
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,4 +227,4 @@ class LocalEffect(AverageEffect):
 
     def moments(self, eta: Eta) -> LinearMoments:
         take_up = self._contrast(self.design.treatments.values[:, 0], "r", eta)
-        return _ratio(self._contrast(self.outcome, "g", eta), take_up)
+        return ratio(self._contrast(self.outcome, "g", eta), take_up)

@@ -5,12 +5,12 @@ A probability takes one Newton step from the full fit, with the Hessian of the r
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Codes
 from fsdml.learners.deletion.batches import Batch, batches
 from fsdml.learners.deletion.downdate import Downdate
 from fsdml.learners.gram import Terms
@@ -38,17 +38,26 @@ class Local:
 
 
 class Expansion:
-    """Each function is given by its Taylor coefficients in the nuisances' indices, row by row."""
+    """Each function is given by its Taylor coefficients in the nuisances' indices, row by row.
 
-    def __init__(self, nuisances: Mapping[str, Local], functions: list[Derivatives]) -> None:
-        self._nuisances, self._functions = nuisances, functions
-        normal = {
-            name: {(name, name): own.weights, (name,): own.weights * own.residual}
+    `profiles` gives some rows' multipliers, in a last axis. Each function is summed under each.
+    """
+
+    def __init__(
+        self,
+        nuisances: Mapping[str, Local],
+        functions: Sequence[Derivatives],
+        profiles: Callable[[slice | Codes], Array] | None = None,
+    ) -> None:
+        self._nuisances, self._functions, self._profiles = nuisances, functions, profiles
+        self._n_profiles = 1 if profiles is None else profiles(slice(1)).shape[-1]
+        normal: list[Derivatives] = [
+            {(name, name): own.weights, (name,): own.weights * own.residual}
             for name, own in nuisances.items()
-        }
-        sums = self._sums([*normal.values(), *functions])
+        ]
+        sums = self._sums(normal)
         self._downdates = {
-            name: Downdate(own[name, name], own[name,][:, None], each.mass.sum() * each.rule.ridge)
+            name: Downdate(own[name, name][0], own[name,].T, each.mass.sum() * each.rule.ridge)
             for (name, each), own in zip(nuisances.items(), sums, strict=False)
         }
         self._totals = [
@@ -56,34 +65,39 @@ class Expansion:
             for each in sums[len(normal) :]
         ]
 
-    def _sums(self, functions: list[Derivatives]) -> list[dict[tuple[str, ...], Array]]:
-        """Sum each coefficient times its nuisances' terms."""
-        sums: list[dict] = [dict.fromkeys(function, 0.0) for function in functions]
+    def _sums(self, plain: list[Derivatives]) -> list[dict[tuple[str, ...], Array]]:
+        """Sum each coefficient times its nuisances' terms, for `plain` and then the functions."""
+        every = [*plain, *self._functions]
+        sums: list[dict] = [dict.fromkeys(function, 0.0) for function in every]
         some = next(iter(self._nuisances.values()))
         for rows in row_chunks(some.terms.n_rows, some.terms.size):
             count = rows.stop - rows.start
             blocks = {name: own.columns(rows, count) for name, own in self._nuisances.items()}
-            for function, total in zip(functions, sums, strict=True):
+            one = np.ones((1, count))
+            profiles = one if self._profiles is None else self._profiles(rows).T
+            for k, (function, total) in enumerate(zip(every, sums, strict=True)):
                 for key, values in function.items():
-                    first, part = blocks[key[0]], values[rows]
-                    total[key] += first @ part if len(key) == 1 else first * part @ blocks[key[1]].T
+                    parts = values[rows] * (one if k < len(plain) else profiles)
+                    total[key] += _products(parts, *(blocks[name] for name in key))
         return sums
 
     def _whitened(self, key: tuple[str, ...], total: Array) -> Array:
-        total = self._downdates[key[0]].root.T @ total
-        return total if len(key) == 1 else total @ self._downdates[key[1]].root
+        roots = [self._downdates[name].root for name in key]
+        return total @ roots[0] if len(key) == 1 else roots[0].T @ total @ roots[1]
 
     def changes(self, groups: Dimension) -> tuple[Array, Array]:
-        """Return how each function's sum over the remaining rows moves, one column for each.
+        """Return how each sum over the remaining rows moves: groups by functions by profiles.
 
         Also return each group's largest share of any nuisance's weight.
         """
         shares = {n: groups.sums(own.mass) / own.mass.sum() for n, own in self._nuisances.items()}
-        result = np.empty((groups.count, len(self._functions)))
+        result = np.zeros((groups.count, len(self._functions), self._n_profiles))
         for batch in batches(groups, max(own.terms.size for own in self._nuisances.values())):
             steps = {name: self._step(name, batch, shares[name]) for name in self._nuisances}
-            pairs = zip(self._functions, self._totals, strict=True)
-            result[batch.groups] = np.transpose([_moved(*pair, steps, batch) for pair in pairs])
+            profiles = self._profiles and self._profiles(batch.rows)
+            for k, pair in enumerate(zip(self._functions, self._totals, strict=True)):
+                if pair[0]:
+                    result[batch.groups, k] = _moved(*pair, steps, batch, profiles)
         return result, np.max(list(shares.values()), axis=0)
 
     def _step(self, name: str, batch: Batch, shares: Array) -> tuple[Array, Array]:
@@ -94,19 +108,31 @@ class Expansion:
         return change[:, :, 0], moved[:, :, 0]
 
 
+def _products(parts: Array, first: Array, second: Array | None = None) -> Array:
+    """Sum one or two blocks of terms under each row of weights. Zero weights may be skipped."""
+    if second is None:
+        return parts @ first.T
+    used = [np.flatnonzero(p) if 2 * np.count_nonzero(p) < len(p) else slice(None) for p in parts]
+    pairs = zip(parts, used, strict=True)
+    return np.array([first[:, rows] * part[rows] @ second[:, rows].T for part, rows in pairs])
+
+
 def _moved(
     function: Derivatives,
     totals: Derivatives,
     steps: Mapping[str, tuple[Array, Array]],
     batch: Batch,
+    profiles: Array | None,
 ) -> Array:
     """Add up the polynomial over all rows, less the batch's own."""
-    result = np.zeros(len(batch.groups))
+    everywhere, own = np.zeros((1, 1)), np.zeros(batch.rows.shape)
     for key, total in totals.items():
-        change, moved = steps[key[0]]
-        everywhere, own = change @ total, batch.of(function[key]) * moved
-        if len(key) == 2:
-            everywhere = np.einsum("gk,gk->g", everywhere, steps[key[1]][0])
-            own *= steps[key[1]][1]
-        result += everywhere - own.sum(axis=1)
-    return result
+        (change, moved), (other, also) = steps[key[0]], steps[key[-1]]
+        if len(key) == 1:
+            everywhere = everywhere + change @ total.T
+        else:
+            everywhere = everywhere + np.einsum("cgk,gk->gc", change @ total, other)
+        own += batch.of(function[key]) * (moved if len(key) == 1 else moved * also)
+    if profiles is None:
+        return everywhere - own.sum(axis=1, keepdims=True)
+    return everywhere - np.einsum("gr,grc->gc", own, profiles)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.learners.base import Learner
 from fsdml.learners.basis import spline_basis
-from fsdml.learners.glm import FAMILIES
 from fsdml.learners.growth.probes import Probe, Smoother, mixing
 from fsdml.learners.rules import Rule, shared
 from fsdml.learners.smoother import Tuned
@@ -27,7 +27,7 @@ def probe_sets(
     sets: dict[tuple[str, ...], list[Probe]] = {}
     for names, frozen in trainer.learned.frozen.items():
         requests = [trainer.requests[name] for name in names]
-        if requests[0].controls.size:
+        if requests[0].controls.size and not roles.keys().isdisjoint(names):
             every = _probes(requests, frozen, trainer.learned.values, sample)
             probes = [replace(p, leads=roles[p.name]) for p in every if p.name in roles]
             sets.setdefault(requests[0].controls.names, []).extend(probes)
@@ -39,10 +39,10 @@ def probe_sets(
 
 
 def _probes(
-    requests: Sequence[Request], frozen: object, values: Mapping[str, Array], sample: Sample
+    requests: Sequence[Request], learner: Learner, values: Mapping[str, Array], sample: Sample
 ) -> Iterator[Probe]:
-    first = requests[0]
-    if not isinstance(frozen, Tuned):  # judge candidates net of the linear terms alone
+    first, frozen = requests[0], learner.smoother
+    if frozen is None:  # judge candidates net of the linear terms alone
         controls = first.controls
         basis = spline_basis(controls, "linear", rotate=True)
         rule = Rule.unpenalised(np.arange(1 if controls.is_wide else 1 + basis.size))
@@ -64,18 +64,8 @@ def _working(request: Request, fitted: Array, sample: Sample) -> tuple[Array, Ar
         weights = weights if extra is None else weighted(1.0 * extra, weights)
     if weights is not None and weights is not sample.weights:
         weights = weights * (np.count_nonzero(weights) / weights.sum())
-    observed, predicted = request.compare(fitted)
-    residual = observed - predicted
-    if request.subset is not None:
-        residual[~request.subset] = 0
-    if request.kind == "mean":
-        return residual, weights
-    if request.kind == "probability":
-        slope = np.clip(predicted * (1 - predicted), 0, None)
-    else:
-        slope = FAMILIES[request.kind].slope(fitted)
-    slope = np.maximum(slope, _LEAST_SLOPE * slope.mean() + 1e-12)
-    return residual / slope, weighted(slope, weights)
+    residual, slope = request.working(fitted, _LEAST_SLOPE)
+    return residual, weights if request.kind == "mean" else weighted(slope, weights)
 
 
 def _unrelated(probes: list[Probe]) -> list[Probe]:

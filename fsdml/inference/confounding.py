@@ -1,0 +1,131 @@
+"""The most bias that an omitted confounder can cause.
+
+Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis bound it by |ρ| √(cf_y cf_d / (1 − cf_d)) times
+√(σ²ν²), where σ² is the outcome's mean squared error and ν² the Riesz representer's mean square.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.errors import DataError
+from fsdml.inference.contrasts import Contrasts
+from fsdml.inference.covariance import Options, covariance, sandwich
+from fsdml.inference.estimand import Estimand, estimand_of
+from fsdml.record import Deletions, Point, Record
+from fsdml.support.linalg import weighted, whitener
+
+_REASONS = {
+    "linear": "with instruments, the threat is to their validity, which these bounds do not cover",
+    "late": "with an instrument, the threat is to its validity, which these bounds do not cover",
+    "logit": "a logit coefficient is no linear functional of the regression; use score='ate'",
+    "poisson": "a Poisson coefficient is no linear functional of the regression; use score='ate'",
+    "ame": "the marginal effect's representer is penalised, which would understate the bounds",
+    "custom": "your own score has no known Riesz representer",
+    "did": "the threat is to parallel trends; see pretrend_test()",
+}
+
+
+def why_not(record: Record) -> str | None:
+    """Say why a model has no sensitivity analysis, if it has none."""
+    score = record.about.score
+    is_covered = score in ("ate", "att") or (score == "linear" and not record.about.instrumented)
+    return None if is_covered else _REASONS[score]
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """σ² and ν², and each row's influence on √(σ²ν²)."""
+
+    sigma2: float
+    nu2: float
+    influence: Array
+
+    @property
+    def value(self) -> float:
+        return float(np.sqrt(self.sigma2 * self.nu2))
+
+
+def scale_of(record: Record, j: int, errors: Array) -> Scale:
+    """Measure both moments for one coefficient, given the outcome's errors."""
+    weights, is_linear = record.rows.weights, record.about.score == "linear"
+    squares = _linear_squares(record, j) if is_linear else _inverse_weight_squares(record, j)
+    sigma2, nu2 = (float(np.average(each, weights=weights)) for each in (errors**2, squares))
+    shift = nu2 * (errors**2 - sigma2) + sigma2 * (squares - nu2)
+    return Scale(sigma2, nu2, weighted(shift, weights) / (2 * np.sqrt(sigma2 * nu2) * len(shift)))
+
+
+def _linear_squares(record: Record, j: int) -> Array:
+    """Return 2 m(α) − α² for each row, whose mean is ν²."""
+    assert record.rows.linear is not None
+    treatments = record.rows.linear.x
+    white = whitener(treatments, record.rows.weights)
+    return 2 * white[j] @ white[j] - (treatments @ (white @ white[j])) ** 2
+
+
+def _inverse_weight_squares(record: Record, j: int) -> Array:
+    rows, clip = record.rows, record.about.clip
+    if clip is None:
+        raise DataError("This result was saved without what sensitivity() needs. Fit it again.")
+    if "propensity" in rows.eta:
+        chance, treated = (
+            np.clip(rows.eta["propensity"], clip, 1 - clip),
+            rows.observed["propensity"],
+        )
+        other, untreated = 1 - chance, 1 - treated
+    else:
+        arms = [f"propensity{k}" for k in (j + 1, 0)]
+        chance, other = (np.maximum(rows.eta[arm], clip) for arm in arms)
+        treated, untreated = (rows.observed[arm] for arm in arms)
+    representer, moment = treated / chance - untreated / other, 1 / chance + 1 / other
+    if record.about.score == "att":
+        share = np.average(treated, weights=rows.weights)
+        representer, moment = representer * chance / share, moment * treated * chance / share**2
+    squares = 2 * moment - representer**2
+    # With extreme propensities the orthogonal form can be negative, and the plain one stands in.
+    return squares if np.average(squares, weights=rows.weights) > 0 else representer**2
+
+
+def with_scale(record: Record, j: int, scale: Scale) -> Contrasts:
+    """Return inference on combinations of a coefficient and √(σ²ν²), of the record's own type."""
+    own, cov = estimand_of(record).linear(np.eye(len(record.about.names))[[j]]), record.covariance
+    rows = np.broadcast_to(scale.influence[:, None], own.point.influence.shape)
+    point = Point(
+        np.r_[own.point.params, scale.value],
+        np.column_stack([own.point.draws, np.full(len(rows), scale.value)]),
+        np.concatenate([own.point.influence, rows], axis=2),
+        None,
+    )
+    if not cov.deletes:  # any lags stay those of the fit
+        clusters = tuple(each.fitted_to(record.point.influence[0]) for each in own.clusters)
+        both = replace(own, point=point, clusters=clusters, replicates=None)
+        matrix = sandwich(both, cov.cov_type.removesuffix("-raw"), cov.use_correction)
+        return Contrasts(both, replace(cov, matrix=matrix))
+    names = ("estimate", "scale")
+    both = replace(own, names=names, point=point, replicates=_deleted(own, record, scale))
+    return Contrasts(both, covariance(both, Options.of(cov)))
+
+
+def _deleted(own: Estimand, record: Record, scale: Scale) -> tuple[Deletions, ...]:
+    """Both moments are flat in the nuisances, so their deletions need no refit."""
+    mass, found = weighted(np.ones(record.n_rows), record.rows.weights), []
+    for dimension, deletions in zip(own.clusters, own.replicates or (), strict=True):
+        sets = dimension.merged(deletions.groups)
+        moved = scale.value - sets.sums(scale.influence) / (1 - sets.sums(mass) / mass.sum())
+        found.append(replace(deletions, estimates=np.column_stack([deletions.estimates, moved])))
+    return tuple(found)
+
+
+def strength(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
+    """Return the multiple of √(σ²ν²) by which such a confounder can move the estimate."""
+    return np.abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
+
+
+def equal_share(multiple: float, rho: float) -> float:
+    """Return the cf_y = cf_d whose `strength` is this multiple."""
+    if multiple == 0 or rho == 0 or np.isinf(multiple):
+        return float(multiple > 0)
+    return float(2 / (1 + np.sqrt(1 + 4 * (rho / multiple) ** 2)))

@@ -1,0 +1,183 @@
+"""The outcome's regression on the treatment and controls, and the Riesz representer of its slope.
+
+Both are linear in one dictionary b. With G = mean bb′ and M = mean ∂b/∂d, the representer's loss
+ρ′Gρ − 2ρ′M is that of a regression whose cross-products are M. So any learner that tunes on Gram
+matrices can tune it, as a second target (Chernozhukov, Newey and Singh 2022).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.errors import IdentificationError
+from fsdml.learners.absorb import absorb
+from fsdml.learners.base import Fit, Learner, Report, Task
+from fsdml.learners.basis import Basis, dictionary_basis
+from fsdml.learners.gram import System, Terms, gather
+from fsdml.learners.rules import Rule, solve_rules
+from fsdml.learners.smoother import BasisLearner, Tuned
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import row_chunks, weighted
+
+_MOST_PRODUCTS = 150
+_NUDGE = 1e-5  # of the treatment's standard deviation
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary(Basis):
+    """Terms in the controls and then the treatment d, which is the last variable.
+
+    To the controls' own basis it adds a curve in d, d times their additive terms, and d² times
+    their linear ones. With `pilot`, the coefficients of E[d | x], it adds the same products of
+    that fit, so that the treatment's residual times a function of the controls is in its span.
+    """
+
+    inner: Basis = field(kw_only=True)
+    curve: Basis = field(kw_only=True)
+    pilot: Array | None = field(kw_only=True)
+
+    @property
+    def n_linear(self) -> int:
+        return self.inner.n_linear + 1
+
+    @property
+    def _widths(self) -> tuple[int, int]:
+        """How many of the controls' terms multiply d, and d²."""
+        inner, linear = self.inner, self.inner.n_added + self.inner.n_linear
+        if self.curve.size == 1 or linear > 2 * _MOST_PRODUCTS:
+            return 0, 0
+        additive = linear + len(inner.ramps) + len(inner.base_levels)
+        return additive if additive <= _MOST_PRODUCTS else linear, linear * (linear <= 50)
+
+    @property
+    def size(self) -> int:
+        piloted = 0 if self.pilot is None else 2 + self._widths[1]
+        return self.inner.size + self.curve.size + sum(self._widths) + piloted
+
+    def fill(self, controls: Array, out: Array) -> None:
+        self._fill(self._inner_terms(controls), controls[-1:], out)
+
+    def slopes(self, controls: Array) -> Array:
+        """Return each term's derivative in d, one to a row."""
+        inner, step = self._inner_terms(controls), _NUDGE * self.curve.scale[0]
+        up, down = np.empty((2, self.size, controls.shape[1]))
+        self._fill(inner, controls[-1:] + step, up)
+        self._fill(inner, controls[-1:] - step, down)
+        return (up - down) / ((controls[-1] + step) - (controls[-1] - step))
+
+    def _inner_terms(self, controls: Array) -> Array:
+        values = np.empty((self.inner.size, controls.shape[1]))
+        self.inner.fill(controls[:-1], values)
+        return values
+
+    def _fill(self, inner: Array, treatment: Array, out: Array) -> None:
+        curve, free = np.empty((self.curve.size, out.shape[1])), self.n_added + self.n_linear - 1
+        self.curve.fill(treatment, curve)
+        d, (wide, narrow) = curve[0], self._widths
+        parts = [inner[:free], curve, inner[free:], d * inner[:wide], d * d * inner[:narrow]]
+        if self.pilot is not None:
+            fit = self.pilot[0] + self.pilot[1:] @ inner
+            parts += [(d * fit)[None], (fit * fit)[None], fit * inner[:narrow]]
+        np.concatenate(parts, out=out)
+
+
+class SlopeSystem(System):
+    """The outcome's system, with a second target whose cross-products are the mean slopes."""
+
+    def __init__(
+        self, basis: Dictionary, controls: Controls, outcome: Array, sample: Sample
+    ) -> None:
+        targets = np.column_stack([outcome, np.zeros(len(outcome))])
+        super().__init__(Terms(basis, controls), targets, sample.weights, sample.effects)
+        self._basis, self._controls = basis, controls.values.T
+
+    def product(self, rows: slice | Codes) -> Array:
+        product, slopes = super().product(rows), self._basis.slopes(gather(self._controls, rows))
+        mass = weighted(
+            np.ones(slopes.shape[1]), None if self.weights is None else self.weights[rows]
+        )
+        product[1:-2, -1] = product[-1, 1:-2] = slopes @ mass
+        # The representer's own square only scales its loss, so any large number stands in for it.
+        product[-1, -1] = 1e4 * mass.sum() / self._basis.curve.scale[0] ** 2
+        return product
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes(Learner):
+    """Fits a task whose last control is the treatment. `pilot` is the fit of that on the others."""
+
+    base: BasisLearner
+    pilot: Tuned
+
+    _on_basis = True
+
+    @property
+    def _label(self) -> str:
+        return self.base._label
+
+    @property
+    def _grower(self) -> Learner:
+        return self  # the pilot's basis holds any added terms
+
+    def _dictionary(self, task: Task) -> Dictionary:
+        inner, rule = self.pilot.basis, self.pilot.rules[0]
+        treatment = task.controls.select(np.array([task.controls.size - 1]))
+        is_linear = getattr(self.base, "basis", None) == "linear"
+        curve = dictionary_basis(treatment, "linear" if is_linear else "additive", np.arange(1), ())
+        pilot = self.pilot.coefficients[:, 0] / curve.scale[0] if rule.ridge.any() else None
+        name = "linear" if is_linear else f"{inner.name}, with curves and products in the treatment"
+        fields = name, inner.columns, inner.center, inner.scale, None
+        return Dictionary(*fields, added=inner.added, inner=inner, curve=curve, pilot=pilot)
+
+    def _fit(self, task: Task) -> Fit:
+        basis = self._dictionary(task)
+        system = SlopeSystem(basis, task.controls, task.targets[:, 0], task.sample)
+        rules = self.base._tune(system, task)
+        if not rules[0].ridge.any() and basis.size + 1 >= task.sample.n_rows:
+            raise IdentificationError(
+                f"learner={self._label!r} would overfit: its dictionary has {basis.size + 1:,} "
+                f"terms for {task.sample.n_rows:,} rows. Use the default learner."
+            )
+        fit = SlopeFit(basis, tuple(rules)).solve(system)
+        return replace(fit, reports=self.base._reports(system, rules)[:1])
+
+
+@dataclass(frozen=True, eq=False)
+class SlopeFit(Learner):
+    """A tuned dictionary. Its coefficients are the outcome's and the representer's."""
+
+    basis: Dictionary
+    rules: tuple[Rule, ...]
+    coefficients: Array | None = None
+
+    _on_basis = True
+
+    def _fit(self, task: Task) -> Fit:
+        return self.solve(SlopeSystem(self.basis, task.controls, task.targets[:, 0], task.sample))
+
+    def solve(self, system: SlopeSystem) -> Fit:
+        both = solve_rules(system.gram, self.rules)
+
+        def predict(controls: Controls, forced: Array | None) -> Array:
+            return Terms(self.basis, controls).combine(both[:, :1]) + system.center[0]
+
+        frozen = replace(self, coefficients=both)
+        return Fit(lambda: system.fitted(both)[:, :1], predict, [Report("tuned")], frozen)
+
+    def slope_and_representer(self, controls: Controls, sample: Sample) -> tuple[Array, Array]:
+        assert self.coefficients is not None
+        chunks, beta = row_chunks(controls.n_rows, self.basis.size), self.coefficients[1:, 0]
+        slope = [beta @ self.basis.slopes(controls.values.T[:, rows]) for rows in chunks]
+        representer = np.array(Terms(self.basis, controls).combine(self.coefficients[:, 1:]).T)
+        if sample.effects:
+            absorb(representer, sample.effects, sample.weights)
+        return np.concatenate(slope), representer[0]
+
+    def debiased(self, gram: Array) -> float:
+        """Return M′β + ρ′(c − Gβ) from a `SlopeSystem`'s mean products."""
+        beta, rho = solve_rules(gram, self.rules).T
+        return float(gram[-1, :-2] @ beta + rho @ (gram[:-2, -2] - gram[:-2, :-2] @ beta))

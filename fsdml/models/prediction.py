@@ -1,0 +1,88 @@
+"""Extend fitted nuisances, and their fixed effects, to new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array, Codes
+from fsdml.errors import DataError, counted, listing
+from fsdml.formula.sample import Provenance
+from fsdml.formula.table import Table
+from fsdml.learners.absorb import effect_coefficients
+from fsdml.learners.trainer import Trainer
+from fsdml.sample.clusters import Effects
+from fsdml.sample.controls import Controls
+from fsdml.scores.base import BuiltIn, Forecast
+
+
+class Predictor:
+    """Each nuisance is a curve in the controls, plus a constant or fixed effects."""
+
+    def __init__(self, score: BuiltIn, provenance: Provenance, trainers: Sequence[Trainer]) -> None:
+        self._score, self._provenance = score, provenance
+        self._trainers = {name: each for each in trainers for name in each.requests}
+        self._parts: dict[str, tuple[Any, list[Array]]] = {}
+
+    def __reduce__(self) -> Any:
+        return Predictor, (self._score, self._provenance, list(self._trainers.values()))
+
+    def _split(self, name: str) -> tuple[Any, list[Array]]:
+        """Return a nuisance's curve, and what is left as a constant or by level of each effect."""
+        if name not in self._parts:
+            trainer, effects = self._trainers[name], self._score.sample.effects
+            curve, request = trainer.curve(name), trainer.requests[name]
+            rest = trainer.learned.values[name] - curve(request.controls, request.forced)
+            levels = effect_coefficients(rest[:, None], effects) if effects else [rest.mean()]
+            self._parts[name] = curve, levels
+        return self._parts[name]
+
+    def predict(self, newdata: Any, offsets: Mapping[str, Any], theta: Array) -> pd.Series:
+        design, offset = self._score.design, self._offset(newdata, offsets)
+        rows = self._provenance.learned_recipe.on(
+            newdata, None if offset is None else np.isnan(offset)
+        )
+        codes = rows.levels(design.sample.effects)
+        _require_connected(design.sample.effects, codes)
+
+        def nuisance(name: str, controls: Controls, forced: Array | None = None) -> Array:
+            curve, levels = self._split(name)
+            return curve(controls, forced) + (_effects_at(levels, codes) if codes else levels[0])
+
+        new = Forecast(
+            rows.block("treatments", design.treatments.names).values,
+            rows.controls(design.controls),
+            None if offset is None else offset[rows.source.rows],
+            nuisance,
+            {n: s for each in self._trainers.values() for n, s in each.learned.slopes.items()},
+        )
+        return pd.Series(rows.spread(self._score.predict(new, theta)), rows.index)
+
+    def _offset(self, newdata: Any, given: Mapping[str, Any]) -> Array | None:
+        own = self._provenance.offset
+        for kind in (kind for kind, values in given.items() if values is not None):
+            if own is None or kind not in own.sources:
+                raise ValueError(f"The model was fitted without {kind}=, so predict() takes none.")
+        return None if own is None else own.on(Table(newdata), given)
+
+
+def _effects_at(levels: Sequence[Array], codes: Sequence[Codes]) -> Array:
+    return np.sum([own[rows, 0] for own, rows in zip(levels, codes, strict=True)], axis=0)
+
+
+def _require_connected(effects: Effects, codes: Sequence[Codes]) -> None:
+    """Refuse sums of effects that the fit leaves open: those not recovered in a trial."""
+    if len(effects) < 2:
+        return
+    rng = np.random.default_rng(0)
+    truth = [rng.standard_normal((effect.count, 1)) for effect in effects]
+    found = effect_coefficients(_effects_at(truth, [e.codes for e in effects])[:, None], effects)
+    if count := int((np.abs(_effects_at(truth, codes) - _effects_at(found, codes)) > 1e-5).sum()):
+        raise DataError(
+            f"In {counted(count, 'new row')}, the levels of {listing(e.name for e in effects)} are "
+            "not connected in the fitted data, so the sum of their effects is not identified. "
+            "Leave those rows out."
+        )

@@ -1,0 +1,30 @@
+"""The choices of one call to `fit`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from fsdml.inference.covariance import Options
+from fsdml.record import Record
+from fsdml.sample.clusters import Clusters
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`clusters` are those of the covariance and the GMM weight. Learners keep the model's own."""
+
+    options: Options
+    clusters: Clusters
+    method: str
+    initial_weight: Any = None
+    n_folds: int | None = None
+    n_rep: int = 1
+
+    @classmethod
+    def like(cls, record: Record) -> Run:
+        """Return the choices behind a result, with the default first GMM weight."""
+        about, options = record.about, Options.of(record.covariance)
+        return cls(
+            options, record.clusters, about.method, None, about.cross_fit, len(record.point.draws)
+        )

@@ -1,0 +1,71 @@
+"""What every result with a record can show: a summary, notes, a table column and a plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from fsdml.errors import listing, suggest_keywords
+from fsdml.inference.advice import all_notes
+from fsdml.inference.estimand import estimand_of
+from fsdml.record import Record
+from fsdml.report.column import Column
+from fsdml.report.own import column_of
+from fsdml.report.plots import coefplot
+from fsdml.results.estimates import Estimates
+
+
+class Reported(Estimates):
+    """Tables and plots know a result only by `_table_column` and its public members."""
+
+    def __init__(self, record: Record, labels: pd.Index | None = None) -> None:
+        super().__init__(estimand_of(record), record.covariance, labels)
+        self._record = record
+
+    def _table_column(self, alpha: float) -> Column:
+        return column_of(self._record, self.summary_frame(alpha))
+
+    def _facts(self) -> dict[str, str]:
+        """Return further lines for the summary's header."""
+        return {}
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        """The number of clusters in each dimension."""
+        return {dimension.name: dimension.count for dimension in self._record.clusters}
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes under the summary."""
+        return [note.text for note in all_notes(self._record)]
+
+    @suggest_keywords
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Any:
+        """Return a statsmodels `Summary` of the model, the coefficients and any notes.
+
+        `yname`, `xname` and `title` replace the outcome's name, the coefficients' and the title.
+        """
+        from fsdml.report.summary import summarise
+
+        about, table = self._record.about, self.summary_frame(alpha)
+        if xname is not None and (isinstance(xname, str) or len(xname) != len(table)):
+            raise ValueError(f"xname must list one name for each of {listing(table.index)}.")
+        table.index = pd.Index(about.names if xname is None else xname)
+        outcome = about.outcome if yname is None else yname
+        about = replace(about, outcome=outcome, facts=about.facts | self._facts())
+        return summarise(replace(self._record, about=about), table, alpha, self.notes, title)
+
+    @suggest_keywords
+    def plot_coefs(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
+        """Plot the estimates and intervals, and return the figure. See `fsdml.coefplot`."""
+        return coefplot([self], ax=ax, alpha=alpha, joint=joint)

@@ -1,0 +1,215 @@
+"""How much hidden confounding would overturn an estimate."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array
+from fsdml.errors import check_alpha, suggest_keywords
+from fsdml.inference.confounding import Scale, equal_share, strength, with_scale
+from fsdml.inference.contrasts import Contrasts
+from fsdml.inference.distributions import critical_value
+from fsdml.record import Record
+from fsdml.report.curves import plot_contours
+
+Shorter = Callable[[tuple[str, ...]], tuple[float, Scale]]  # refits without some controls
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The confounder to assume, and the hypothesis to defend."""
+
+    cf_y: float
+    cf_d: float
+    rho: float
+    null: float
+    alpha: float
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Real) or not np.isfinite(float(value)):
+                raise ValueError(f"{name} must be a number, not {value!r}.")
+        for name, share in (("cf_y", self.cf_y), ("cf_d", self.cf_d)):
+            if not (0 <= share < 1 or (name, share) == ("cf_y", 1)):
+                raise ValueError(f"{name} is a share from 0 to below 1 (0.03 is 3%), not {share}.")
+        if abs(self.rho) > 1:
+            raise ValueError(f"rho is a correlation, between -1 and 1, not {self.rho}.")
+        check_alpha(self.alpha)
+
+
+class Words(str):
+    """Text that shows as itself at a prompt and in Jupyter."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+    def as_text(self) -> str:
+        return str(self)
+
+
+class Sensitivity:
+    """Bounds on one coefficient under an omitted confounder. `DMLResults.sensitivity` builds it."""
+
+    def __init__(
+        self, record: Record, j: int, scale: Scale, scenario: Scenario, shorter: Shorter
+    ) -> None:
+        self._record, self._j, self._scale, self._scenario = record, j, scale, scenario
+        self._name, self._estimate = record.about.names[j], float(record.point.params[j])
+        self._multiple = float(strength(scenario.cf_y, scenario.cf_d, scenario.rho))
+        self._side = 1 if self._estimate < scenario.null else -1  # the bound that nears the null
+        self._shorter, self._benchmarks = shorter, dict[tuple[str, ...], pd.Series]()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @cached_property
+    def _contrasts(self) -> Contrasts:
+        return with_scale(self._record, self._j, self._scale)
+
+    def _limits(self, side: int, multiples: Any, alpha: float) -> Array:
+        """Return the one-sided limits of the lower or upper bounds."""
+        moves = side * np.ravel(multiples)
+        error, df = self._contrasts.errors(np.column_stack([np.ones(len(moves)), moves]))
+        critical = np.sign(0.5 - alpha) * critical_value(
+            min(2 * alpha, 2 - 2 * alpha, 1 - 1e-12), df
+        )
+        return self._estimate + moves * self._scale.value + side * critical * error
+
+    @property
+    def bounds(self) -> pd.DataFrame:
+        """The least and greatest that the effect could be: one row, with "lower" and "upper"."""
+        ends = self._estimate + self._multiple * self._scale.value * np.array([-1, 1])
+        return pd.DataFrame([ends], [self._name], ["lower", "upper"])
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Return each bound's one-sided confidence limit: the lower in column 0, the upper in 1."""
+        alpha = self._scenario.alpha if alpha is None else alpha
+        check_alpha(alpha)
+        ends = [self._limits(side, self._multiple, alpha)[0] for side in (-1, 1)]
+        return pd.DataFrame([ends], [self._name])
+
+    @property
+    def _distance(self) -> float:
+        return abs(self._estimate - self._scenario.null) / self._scale.value
+
+    @property
+    def robustness_value(self) -> float:
+        """The cf_y = cf_d at which a bound reaches the null."""
+        return equal_share(self._distance, self._scenario.rho)
+
+    @cached_property
+    def robustness_value_alpha(self) -> float:
+        """The cf_y = cf_d at which a bound's confidence limit reaches the null."""
+        from scipy.optimize import brentq
+
+        def margin(multiple: float) -> float:
+            limit = self._limits(self._side, multiple, self._scenario.alpha)[0]
+            return float(self._side * (self._scenario.null - limit))
+
+        if margin(0) <= 0:
+            return 0.0
+        if margin(self._distance) >= 0:
+            return self.robustness_value
+        root = brentq(margin, 0, self._distance, xtol=1e-13 * self._distance)
+        return equal_share(root, self._scenario.rho)
+
+    def benchmark(self, controls: str | Sequence[str]) -> pd.Series:
+        """Measure a confounder as strong as some controls, by refitting without them.
+
+        Parameters
+        ----------
+        controls : str or list of str
+            Columns or terms of nuis(). Several leave together.
+
+        Returns
+        -------
+        pandas.Series
+            cf_y, cf_d and rho, and delta_theta, by which the estimate moves without them.
+        """
+        names = (controls,) if isinstance(controls, str) else tuple(controls)
+        if names not in self._benchmarks:
+            (estimate, short), long = self._shorter(names), self._scale
+            gains, delta = (
+                (short.sigma2 - long.sigma2, long.nu2 - short.nu2),
+                estimate - self._estimate,
+            )
+            rho = delta / np.sqrt(gains[0] * gains[1]) if min(gains) > 0 else np.sign(delta)
+            shares = np.clip([gains[0] / long.sigma2, gains[1] / short.nu2], 0, 1)
+            self._benchmarks[names] = pd.Series(
+                [*shares, np.clip(rho, -1, 1), delta],
+                ["cf_y", "cf_d", "rho", "delta_theta"],
+                name=" + ".join(names),
+            )
+        return self._benchmarks[names].copy()
+
+    def summary(self) -> Words:
+        """Say in words what the bounds and robustness values mean, with any benchmarks so far."""
+        about, own = self._record.about, self._scenario
+        (low, high), (lowest, highest) = self.bounds.iloc[0], self.conf_int().iloc[0]
+        what = f"the remaining variation in {about.outcome} and {{}} of that in "
+        what += self._name if about.score == "linear" else "the inverse-probability weights"
+        paragraphs = [
+            f"The estimate is {self._estimate:.4g}. Suppose that an omitted confounder explains "
+            f"{_percent(own.cf_y)} of {what.replace('{}', _percent(own.cf_d))}, with rho = "
+            f"{own.rho:g}. The effect then lies between {low:.4g} and {high:.4g}. The one-sided "
+            f"{_percent(1 - own.alpha)} limits of those bounds are {lowest:.4g} and {highest:.4g} "
+            f"({self._record.covariance.cov_type} covariance).",
+            f"Robustness value: a confounder must explain {_percent(self.robustness_value)} of "
+            f"both to move the effect to {own.null:g}. "
+            + (
+                f"With {_percent(self.robustness_value_alpha)} of both, the limit reaches it."
+                if self.robustness_value_alpha
+                else "The limit reaches it with no confounding at all."
+            ),
+            *map(self._verdict, self._benchmarks.values()),
+        ]
+        title = f"Sensitivity of the effect of {self._name} to omitted confounders"
+        return Words("\n\n".join([title, *(textwrap.fill(each, 78) for each in paragraphs)]))
+
+    def _verdict(self, found: pd.Series) -> str:
+        multiple = strength(found.cf_y, min(found.cf_d, 1 - 1e-12), self._scenario.rho)
+        return (
+            f"Benchmark: {found.name} has cf_y = {_percent(found.cf_y)} and cf_d = "
+            f"{_percent(found.cf_d)}. A confounder as strong could "
+            f"{'' if multiple >= self._distance else 'not '}move the effect to "
+            f"{self._scenario.null:g}."
+        )
+
+    @suggest_keywords
+    def plot(self, ax: Any = None, *, benchmarks: Any = None, limit: bool = False) -> Any:
+        """Draw contours of the bound that nears the null, and return the figure.
+
+        `benchmarks` lists controls to mark, by default those measured so far. With `limit`, the
+        contours are of that bound's confidence limit.
+        """
+        own, chosen = self._scenario, [benchmarks] if isinstance(benchmarks, str) else benchmarks
+        marked = [self.benchmark(each) for each in (self._benchmarks if chosen is None else chosen)]
+
+        def bound(cf_d: Array, cf_y: Array) -> Array:
+            multiples = strength(cf_y, cf_d, own.rho)
+            if limit:
+                return self._limits(self._side, multiples, own.alpha).reshape(multiples.shape)
+            return self._estimate + self._side * multiples * self._scale.value
+
+        value = self.robustness_value_alpha if limit else self.robustness_value
+        points = {"Scenario": (own.cf_d, own.cf_y), "Robustness value": (value, value)}
+        points |= {f"As strong as {each.name}": (each.cf_d, each.cf_y) for each in marked}
+        side = "Lower" if self._side < 0 else "Upper"
+        title = f"{side} {'confidence limit' if limit else 'bound'} on the effect of {self._name}"
+        return plot_contours(bound, own.null, points, title, ax)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

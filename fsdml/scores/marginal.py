@@ -1,0 +1,146 @@
+"""The average marginal effect of a continuous treatment, E[∂g/∂d] with g = E[y | d, x].
+
+The score is ∂g/∂d − θ + α (y − g), where α is the Riesz representer of the derivative.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.engine.moments import LinearMoments, ratio
+from fsdml.errors import DataError, FormulaError, Note
+from fsdml.learners.auto import Auto
+from fsdml.learners.gram import rows_by_group
+from fsdml.learners.ols import OLS
+from fsdml.learners.penalised import Ridge
+from fsdml.learners.slopes import SlopeFit, Slopes, SlopeSystem
+from fsdml.learners.trainer import Request, Trainer
+from fsdml.sample.clusters import Dimension
+from fsdml.sample.controls import Controls
+from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score
+from fsdml.scores.deletions import Deleted, Shortcut
+from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
+from fsdml.support.linalg import row_chunks
+from fsdml.support.parallel import progress
+
+_MOST_SOLVES = 10**11  # deletions times the cube of the dictionary's size
+_FEW_VALUES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalEffect(BuiltIn):
+    """m and l regress d and y on the controls. They shape the dictionary, and enter no moment."""
+
+    chained = True
+    absorbs = True
+    projects = True
+
+    @property
+    def title(self) -> str:
+        return "Average marginal effect"
+
+    @property
+    def _treatment(self) -> Array:
+        return self.design.treatments.values[:, 0]
+
+    def validate(self) -> None:
+        learner = self.learners["outcome"]
+        if self.design.instruments is not None or self.design.treatments.size != 1:
+            raise FormulaError(
+                "score='ame' takes one treatment and no instruments, as in 'y ~ d + nuis(x)'. It "
+                "adds curvature and interactions itself; put other treatments in nuis()."
+            )
+        if len(np.unique(self._treatment)) == 2:
+            raise DataError(
+                f"score='ame' needs a continuous treatment, and {self.names[0]!r} has two values. "
+                "Use score='ate'."
+            )
+        if not isinstance(learner, Auto | OLS | Ridge) or learner != self.learners["treatment"]:
+            raise ValueError(
+                "score='ame' differentiates one dictionary of the treatment and controls, so it "
+                "needs one learner for both roles: 'auto', 'ols' or 'ridge'."
+            )
+
+    def screened(self) -> tuple[Score, list[Note]]:
+        check_identified(self.design, linear_residuals(self.design))
+        count = len(np.unique(self._treatment))
+        text = (
+            f"{self.names[0]!r} has only {count} values, so its slope is that of a parabola. "
+            f"For the effect of each value, use C({self.names[0]}) with score='ate'."
+        )
+        return self, [Note(text)] * (count < _FEW_VALUES)
+
+    def check_cross_fitting(self) -> None:
+        if self.sample.effects:
+            raise ValueError(
+                "cross_fit= cannot be used with fe() and score='ame': held-out clusters have no "
+                "estimated effects. Leave out cross_fit=."
+            )
+
+    def _beside(self, controls: Controls, treatment: Array) -> Controls:
+        return Controls(np.vstack([controls.values.T, treatment]).T, (*controls.names, *self.names))
+
+    def learn(self, trainer: Trainer) -> dict[str, Array]:
+        controls, learner = self.design.controls, self.learners["outcome"]
+        assert isinstance(learner, Auto | OLS | Ridge)
+        targets = {"m": self._treatment, "l": self.outcome}
+        eta = trainer.learn([Request(n, each, controls, learner) for n, each in targets.items()])
+        pilot, both = trainer.fitted("m").smoother, self._beside(controls, self._treatment)
+        assert pilot is not None
+        eta |= trainer.learn([Request("g", self.outcome, both, Slopes(learner, pilot))])
+        fit = trainer.fitted("g")
+        assert isinstance(fit, SlopeFit)
+        eta["slope"], eta["riesz"] = fit.slope_and_representer(both, self.sample)
+        return eta
+
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        return {"m": True, "l": False}
+
+    def label(self, nuisance: str) -> str:
+        return self.names[0] if nuisance == "m" else nuisance
+
+    def review(self, eta: Eta) -> Remarks:
+        check_residual_variation(self.design, {self.names[0]: self._treatment - eta["m"]})
+        return Remarks()
+
+    def check_perturbation(self) -> None:
+        raise ValueError(
+            "check_orthogonality() moves one nuisance at a time, and under score='ame' g cannot "
+            "move without its slope. That score is orthogonal by construction."
+        )
+
+    def representer(self, eta: Eta) -> Array:
+        return eta["riesz"][:, None]
+
+    def moments(self, eta: Eta) -> LinearMoments:
+        signal = eta["slope"] + eta["riesz"] * (self.outcome - eta["g"])
+        return ratio(signal, np.ones(len(signal)))
+
+    def predict(self, new: Forecast, theta: Array) -> Array:
+        return new.nuisance("g", self._beside(new.controls, new.treatments[:, 0]))
+
+    def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        """Take each cluster's products from the whole, and solve again."""
+        fit, sample = trainer.fitted("g"), self.sample
+        if sample.effects or not isinstance(fit, SlopeFit):
+            return None
+        system = SlopeSystem(fit.basis, trainer.requests["g"].controls, self.outcome, sample)
+        whole = system.gram * sample.n_rows
+
+        def without(rows: Array) -> float:
+            chunks = row_chunks(len(rows), system.width)
+            left = whole - sum(system.product(rows[chunk]) for chunk in chunks)
+            return fit.debiased(left / left[0, 0])
+
+        def without_each(groups: Dimension) -> Deleted | None:
+            if groups.count * max(system.width, 150) ** 3 > _MOST_SOLVES:
+                return None
+            row_of, owners = np.arange(sample.n_rows)[groups.entries[0]], groups.entries[1]
+            members = rows_by_group(owners.codes, groups.count)
+            members = progress(members, groups.count, f"Deleting each {groups.name}")
+            return Deleted(np.array([[[without(row_of[own]), 1.0]] for own in members]))
+
+        return without_each

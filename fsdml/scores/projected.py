@@ -1,0 +1,104 @@
+"""A score that is linear in θ, with θ linear in a basis (Semenova and Chernozhukov)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsdml._typing import Array, Mask
+from fsdml.engine.moments import LinearMoments, Moments, by_basis
+from fsdml.learners.absorb import absorb
+from fsdml.learners.base import Learner
+from fsdml.learners.trainer import Trainer
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
+from fsdml.scores.base import BuiltIn, Eta, Score
+from fsdml.scores.deletions import Shortcut
+from fsdml.support.linalg import least_squares, weighted
+
+
+@dataclass(frozen=True, eq=False)
+class Projected(Score):
+    """It has the parent's nuisances. Parameters run over the basis within each of the parent's.
+
+    With `reabsorbed`, each interaction has the fixed effects removed afresh.
+    """
+
+    parent: BuiltIn
+    basis: Array
+    labels: tuple[str, ...]
+    heading: str
+    reabsorbed: bool = False
+
+    @property
+    def title(self) -> str:
+        return self.heading
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        own = self.parent.names
+        return self.labels if len(own) == 1 else tuple(f"{a}:{b}" for a in own for b in self.labels)
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        own = self.parent.moment_names or ()
+        if own == self.parent.names:
+            return self.names
+        return tuple(f"{a}:{b}" for a in own for b in self.labels)
+
+    @property
+    def sample(self) -> Sample:
+        return self.parent.sample
+
+    @property
+    def n_controls(self) -> int:
+        return self.parent.n_controls
+
+    def take(self, rows: Mask) -> Projected:
+        return replace(self, parent=self.parent.take(rows), basis=self.basis[rows])
+
+    def learn(self, trainer: Trainer) -> dict[str, Array]:
+        return self.parent.learn(trainer)
+
+    def features(self, nuisance: str) -> Controls | None:
+        return self.parent.features(nuisance)
+
+    def learners_in_use(self) -> list[Learner]:
+        return self.parent.learners_in_use()
+
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        return self.parent.search_roles(eta)
+
+    def moments(self, eta: Eta) -> Moments:
+        whole = self.parent.moments(eta)
+        if not self.reabsorbed:
+            return whole.projected(self.basis)
+        assert isinstance(whole, LinearMoments)
+        effects, weights = self.sample.effects, self.sample.weights
+        # What the effects took from the treatment comes back: times the basis, it is no effect.
+        treatments = self.parent.design.treatments.values
+        within = np.array(treatments.T)
+        absorb(within, effects, weights)
+        z, x = (by_basis(each, self.basis) for each in (whole.z, whole.x + treatments - within.T))
+        for columns in (z, x):
+            absorb(columns.T, effects, weights)
+        return LinearMoments(z, whole.y, x)
+
+    def loadings(
+        self, eta: Eta, moments: Moments, theta: Array, weights: Array | None
+    ) -> Array | None:
+        representer = self.parent.representer(eta)
+        if representer is None:
+            return moments.loadings(theta, weights)
+        slope = moments.jacobian(theta, weights)
+        assert slope is not None
+        rooted = weighted(representer, None if weights is None else np.sqrt(weights))
+        return (least_squares(slope, np.eye(len(theta))) @ by_basis(rooted, self.basis).T).T
+
+    def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
+        return self.parent.leverage(eta, self.parent.moments(eta), theta, weights)
+
+    def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        expanded = None if self.reabsorbed else self.parent.expanded(trainer, eta, exact)
+        return None if expanded is None else expanded.shortcut(self.basis)
