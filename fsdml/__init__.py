@@ -7,8 +7,10 @@ from fsdml import datasets, learners, simulation
 from fsdml._moved import register_old_paths as _register_old_paths
 from fsdml._version import __version__
 from fsdml.errors import DataError, FormulaError, FsdmlWarning, IdentificationError, OverfitWarning
+from fsdml.models.did import did
 from fsdml.models.dml import DML, dml
 from fsdml.models.moment import MomentModel, Nuisance
+from fsdml.report.events import plot_event_study
 from fsdml.report.plots import coefplot
 from fsdml.report.table import regtable
 from fsdml.results.results import DMLResults, load
@@ -28,9 +30,11 @@ __all__ = [
     "__version__",
     "coefplot",
     "datasets",
+    "did",
     "dml",
     "learners",
     "load",
+    "plot_event_study",
     "regtable",
     "simulation",
 ]

@@ -33,6 +33,8 @@ class About:
     cross_fit: int | None
     seed: int
     clip: float | None = None
+    # For each treatment that is an i(): its levels, and their coefficients or None for references.
+    timelines: dict[str, dict[str, str | None]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,23 @@ Replicates = tuple[Deletions, ...]
 
 
 @dataclass(frozen=True, eq=False)
+class Cohorts:
+    """The layout of group-time effects, whose rows are units. All times are on one scale."""
+
+    cells: Any  # the user's labels of each cell's cohort and period
+    starts: Array
+    times: Array
+    units: Array  # each unit's start, infinite if it has none
+    references: tuple[float, ...]  # the event times of a universal base
+    anticipation: int
+    n_observations: int
+
+    @property
+    def events(self) -> Array:
+        return self.times - self.starts
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     """One fit."""
 
@@ -109,13 +128,17 @@ class Record:
     notes: tuple[Note, ...]
     replicates: Replicates | None = None
     folds: dict[str, Codes] | None = None  # dimension -> draws by rows
-    shortfall: dict[str, float] | None = (
-        None  # absorbed effect -> share of a sandwich that it takes
-    )
+    shortfall: dict[str, float] | None = None  # absorbed effect -> its share of a sandwich
+    cohorts: Cohorts | None = None
 
     @property
     def n_rows(self) -> int:
         return len(self.rows.scores)
+
+    @property
+    def n_observations(self) -> int:
+        """The rows of the user's data that were used."""
+        return self.n_rows if self.cohorts is None else self.cohorts.n_observations
 
     @property
     def is_unclustered(self) -> bool:

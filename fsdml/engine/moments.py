@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.support.linalg import least_squares, weighted, whitener
+from fsdml.support.linalg import weighted, whitener
 
 
 class Moments(ABC):
@@ -23,6 +23,10 @@ class Moments(ABC):
 
     def jacobian(self, theta: Array, weights: Array | None) -> Array | None:
         """Return J = −∂ψ̄/∂θ, or None to have it computed numerically."""
+        return None
+
+    def solution(self, weights: Array | None) -> Array | None:
+        """Return the root of just-identified moments, where it needs no search."""
         return None
 
     def residuals(self, theta: Array) -> Array | None:
@@ -86,11 +90,16 @@ class MeanMoments(Moments):
 
     signals: Array
     basis: Array
-    errors: Array
+    errors: Array | None
 
     @property
     def start(self) -> Array:  # type: ignore[override]
-        return least_squares(self.basis, self.signals).T.ravel()
+        return np.zeros(self.signals.shape[1] * self.basis.shape[1])
+
+    def solution(self, weights: Array | None) -> Array:
+        white = whitener(self.basis, weights)
+        means = self.signals.T @ weighted(self.basis @ white, weights) / len(self.basis)
+        return (means @ white.T).ravel()
 
     def scores(self, theta: Array) -> Array:
         fitted = self.basis @ theta.reshape(-1, self.basis.shape[1]).T
@@ -100,7 +109,7 @@ class MeanMoments(Moments):
         gram = weighted(self.basis, weights).T @ self.basis / len(self.basis)
         return np.kron(np.eye(self.signals.shape[1]), gram)
 
-    def residuals(self, theta: Array) -> Array:
+    def residuals(self, theta: Array) -> Array | None:
         return self.errors
 
     def projected(self, basis: Array) -> MeanMoments:

@@ -80,6 +80,8 @@ def minimise(moments: Moments, weights: Array | None, root: Array, start: Array)
     if isinstance(moments, LinearMoments):
         at_zero = mean_score(moments.z * moments.y[:, None], weights)
         return least_squares(root.T @ moments.jacobian(start, weights), root.T @ at_zero)
+    if (known := moments.solution(weights)) is not None:
+        return known
     theta, finished = _search(moments, weights, root, start, np.inf)
     for _ in range(_RESTARTS):  # far from the root, the first scales can be wrong by many digits
         if finished and _gap(moments, weights, root, theta) < _SOLVED:

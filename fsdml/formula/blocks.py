@@ -60,6 +60,18 @@ def split_formula(formula: str) -> Blocks:
     return Blocks(outcome, sides[0], instruments, found["nuis"], found["fe"])
 
 
+def split_outcome_and_controls(formula: str) -> tuple[Summands, Summands]:
+    """Return both parts of ``y ~ nuis(x1 + x2)``, or of ``y ~ 1``."""
+    outcome, right = _split_sides(protect_names(formula))
+    found: dict[str, Summands] = {"nuis": [], "fe": []}
+    if len(split(right, "|")) > 1 or set(_pull_blocks(right, found)) - {("+", "1")} or found["fe"]:
+        raise FormulaError(
+            f"fsdml.did takes the outcome and controls alone, not {shown(right)}: cohort= sets the "
+            "treatment, and differencing removes the effects. Write 'y ~ nuis(x1 + x2)' or 'y ~ 1'."
+        )
+    return outcome, found["nuis"]
+
+
 def split_nuisance(formula: str) -> tuple[Summands | None, Summands]:
     """Return the target, if there is one, and the features of ``y ~ x1 + x2``."""
     text = protect_names(formula).strip()

@@ -20,12 +20,14 @@ from fsdml.errors import (
 )
 from fsdml.formula import slips
 from fsdml.formula.blocks import Summands, split_formula
+from fsdml.formula.columns import missing_rows
 from fsdml.formula.factors import (
     Evaluator,
     declared_categorical,
     functions_called,
     names_a_contrast,
 )
+from fsdml.formula.indicators import timeline
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.recipe import Part, Recipe
@@ -178,6 +180,7 @@ def _assemble(
         rows.notes += slips.effects_as_instruments(
             excluded, instruments, rows.cluster_columns, is_bare
         )
+    timelines = _timelines(spec.treatments, treatments, rows)
     features = screened(source, controls, rows.notes)
     rows.notes += source.notes
     for block in (outcome, treatments):
@@ -189,7 +192,8 @@ def _assemble(
         "treatments": Part(spec.treatments, given),
         "controls": Part(controls, (), source.owners),
     }
-    provenance = replace(provenance, recipe=Recipe.of(source, parts, spec.effects))
+    recipe = Recipe.of(source, parts, spec.effects)
+    provenance = replace(provenance, recipe=recipe, timelines=timelines)
     offset = None if provenance.offset is None else rows.current(provenance.offset.values)
     return Design(outcome, treatments, instruments, features, sample, offset), provenance
 
@@ -236,7 +240,40 @@ def _modelled(
         )
     if len(set(block.names)) < block.size:
         raise FormulaError(f"Two {role} columns have the same name among {listing(block.names)}.")
-    return block
+    return _without_empty_cells(block, terms, source.notes)
+
+
+def _without_empty_cells(block: Block, terms: Sequence[Term], notes: list[Note]) -> Block:
+    """Drop the columns of an interaction or an i() that are zero in every row, unless all are."""
+    crossed = {term.label for term in terms if len(term.factors) > 1}
+    is_cell = [t in crossed or "::" in n for n, t in zip(block.names, block.terms, strict=True)]
+    if not any(is_cell):
+        return block
+    is_used = np.asarray(block.values.any(axis=0))
+    empty = ~is_used & is_cell & np.isin(block.terms, np.array(block.terms)[is_used])
+    if empty.any():
+        names = listing(np.array(block.names)[empty], 8)
+        notes.append(Note(f"Dropped as empty, with no row in use: {names}."))
+    return block.select(np.flatnonzero(~empty))
+
+
+def _timelines(terms: Sequence[Term], block: Block, rows: Selection) -> dict[str, Any] | None:
+    """Describe each treatment that is an i(), and say if rows were lost to its missing values."""
+    evaluator, found = rows.evaluator, {}
+    for term in terms:
+        states = [evaluator.states[factor] for factor in term.factors if factor.code]
+        if levels := timeline(states, block, term.label):
+            found[term.label] = levels
+            name = next(filter(None, levels.values())).partition("::")[0]
+            if evaluator.table.find(name) and (
+                lost := missing_rows(evaluator.table.column(name)).sum()
+            ):
+                text = (
+                    f"{name!r} is missing in {counted(int(lost), 'row')}, which were dropped. If "
+                    "those are never-treated units, code them as -1000 and add that to ref=."
+                )
+                rows.notes.append(Note(text))
+    return found or None
 
 
 def _name_exogenous(instruments: Block, treatments: Block) -> Block:

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes
-from fsdml.errors import DataError, FormulaError, Note, did_you_mean, listing
+from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, listing
 from fsdml.formula.columns import factorize, label_warnings, spelling
 from fsdml.formula.factors import Evaluator, declared_categorical, subset
 from fsdml.formula.lexing import column_name, shown
-from fsdml.formula.panel import period_numbers
+from fsdml.formula.panel import calendar_steps, period_numbers
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor
 from fsdml.sample.clusters import Dimension, Grouping
@@ -71,7 +71,9 @@ class TimeLabels(Labels):
         numbers = period_numbers(column.iloc[some if rows is None else rows[some]])
         if not np.isfinite(numbers).all():
             raise DataError(f"{plain.name!r} has an infinite period. Drop or recode those rows.")
-        steps, first, rank = np.unique(_calendar(numbers), return_index=True, return_inverse=True)
+        steps, first, rank = np.unique(
+            calendar_steps(numbers), return_index=True, return_inverse=True
+        )
         if len(steps) < LEAST_PERIODS:
             raise DataError(
                 f"{self.name} has too few periods to learn how shocks persist: {len(steps)}, and "
@@ -92,21 +94,6 @@ class TimeLabels(Labels):
                 "Give fewer lags, or leave them to be chosen."
             )
         return periods, []
-
-
-def _calendar(numbers: Array) -> Array:
-    """Read codes such as 20014, 200112 and 20011231, whose jumps at a year's end are no gaps."""
-    for base, most in ((10, 4), (100, 12), (100, 53), (10_000, 1231)):
-        year, part = np.divmod(numbers, base)
-        if year.min() < 1500 or year.max() > 2200 or part.min() < 1 or part.max() > most:
-            continue
-        if base < 10_000:
-            return year * (most if most < 53 else max(52, part.max())) + part
-        dates = pd.to_datetime(
-            numbers.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce"
-        )
-        return numbers if dates.hasnans else period_numbers(pd.Series(dates))
-    return numbers
 
 
 @dataclass(frozen=True)
@@ -199,3 +186,13 @@ def effect_column(
     if type(column) is not pd.Series or column.isna().any():
         raise FormulaError(f"In fe(), {factor.label!r} must give one label for every row.")
     return factor.label, column
+
+
+def require_constant(name: str, values: Array, units: Grouping, remedy: str) -> None:
+    """Refuse an attribute of units that differs between the rows of one."""
+    changing = np.unique(units.codes[values != values[units.some_rows()][units.codes]])
+    if len(changing):
+        raise DataError(
+            f"{name!r} changes within {counted(len(changing), 'unit')} of {units.name!r}, such as "
+            f"{listing(units.labels[changing], 3)}, and must be constant in each. {remedy}"
+        )

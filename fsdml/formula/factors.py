@@ -22,6 +22,7 @@ from fsdml._typing import Codes, Mask
 from fsdml.errors import DataError, FormulaError, did_you_mean, user_frame
 from fsdml.formula.behaviour import Behaviour
 from fsdml.formula.columns import as_labels, as_numbers, missing_rows, numbers_as_text
+from fsdml.formula.indicators import indicators, pass_names
 from fsdml.formula.lexing import as_written, column_name
 from fsdml.formula.operands import (
     ARITHMETIC,
@@ -42,7 +43,7 @@ _WHOLE_COLUMN = {
     *("panel_lag", "lag", "shift", "diff", "pct_change", "rolling", "cumsum", "ffill", "bfill"),
     *("fillna", "interpolate", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"),
 }
-_FUNCTIONS = {**TRANSFORMS, "panel_lag": panel_lag}
+_FUNCTIONS = {**TRANSFORMS, "panel_lag": panel_lag, "i": indicators}
 _CALLED = "_fsdml_call_"
 
 
@@ -175,7 +176,7 @@ class Evaluator:
     def _is_plain_function(self, node: ast.expr) -> bool:
         if isinstance(node, ast.Name):
             own = not callable(self._namespace.get(node.id))
-            return own and node.id in TRANSFORMS and node.id not in _WHOLE_COLUMN
+            return own and node.id in _FUNCTIONS and node.id not in _WHOLE_COLUMN
         is_contrast = getattr(getattr(node, "value", None), "id", None) == "contr"
         return is_contrast or bool(np.isnan(_on_missing(node, 0.0)))
 
@@ -267,6 +268,9 @@ class Evaluator:
         outer = ChainMap(operands, self._namespace, _FUNCTIONS, vars(builtins))  # type: ignore[arg-type]
         tree = copy.deepcopy(factor.tree)
         scope = {identifier: outer[column_name(identifier)] for identifier in _variables(tree)}
+        for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+            if getattr(call.func, "id", None) == "i" and self._function("i") is indicators:
+                pass_names(call)
         modules = {id(n.value) for n in ast.walk(tree) if isinstance(n, ast.Attribute)}
         for node in _callees(tree):
             function = TRANSFORMS[node.id] if id(node) in modules else self._function(node.id)

@@ -76,3 +76,18 @@ def _date_numbers(dates: pd.DatetimeIndex) -> Array:
         counts = dates.to_numpy().astype("datetime64[s]").astype(np.int64)
     counts = counts - counts.min()
     return counts / max(np.gcd.reduce(counts), 1)
+
+
+def calendar_steps(numbers: Array) -> Array:
+    """Read codes such as 20014, 200112 and 20011231, whose jumps at a year's end are no gaps."""
+    for base, most in ((10, 4), (100, 12), (100, 53), (10_000, 1231)):
+        year, part = np.divmod(numbers, base)
+        if year.min() < 1500 or year.max() > 2200 or part.min() < 1 or part.max() > most:
+            continue
+        if base < 10_000:
+            return year * (most if most < 53 else max(52, part.max())) + part
+        dates = pd.to_datetime(
+            numbers.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce"
+        )
+        return numbers if dates.hasnans else period_numbers(pd.Series(dates))
+    return numbers

@@ -163,6 +163,12 @@ class NewRows:
                 f"{listing(dict.fromkeys(undefined))} is undefined (NaN) in some of the new rows, "
                 "as from the log of a negative number. Drop those rows."
             )
+        empty = [j for j, name in enumerate(block.names) if name not in names]
+        if part == "treatments" and (filled := [j for j in empty if block.values[:, j].any()]):
+            raise DataError(
+                f"Some new rows fall in {listing(block.names[j] for j in filled)}, which was empty "
+                "in the fit and has no coefficient. Leave those rows out."
+            )
         return block.select(np.array([block.names.index(name) for name in names], dtype=np.intp))
 
     def controls(self, like: Controls) -> Controls:

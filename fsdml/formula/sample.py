@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ import pandas as pd
 
 from fsdml._typing import Codes, Mask
 from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
-from fsdml.formula.columns import missing_rows
-from fsdml.formula.dimensions import Labels, effect_column
-from fsdml.formula.factors import Evaluator
+from fsdml.formula.columns import factorize, missing_rows
+from fsdml.formula.dimensions import Labels, effect_column, require_constant
+from fsdml.formula.factors import Evaluator, subset
 from fsdml.formula.groups import encode_clusters, read_clusters, read_weights
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.offsets import Offset, read_offset
@@ -51,6 +51,8 @@ class Provenance:
     notes: tuple[Note, ...]
     offset: Offset | None = None
     recipe: Recipe | None = None
+    timelines: dict[str, dict[str, str | None]] | None = None  # as in `About`
+    units: tuple[Codes | None, Grouping] | None = None  # all rows, if `rows` has one for each unit
 
     @property
     def learned_recipe(self) -> Recipe:
@@ -68,11 +70,21 @@ class Provenance:
                     f"{name!r} is missing in {counted(int(absent.sum()), 'row')} of the sample. "
                     "Build the model again with this cluster=, which drops them."
                 )
+        if self.units is not None:
+            _require_unit_attributes(dimensions, *self.units)
         return encode_clusters(dimensions, self.rows, self.index)
 
 
 def _label_columns(dimensions: Sequence[Labels]) -> dict[str, pd.Series]:
     return {name: column for labels in dimensions for name, column in labels.columns.items()}
+
+
+def _require_unit_attributes(
+    dimensions: Sequence[Labels], rows: Codes | None, units: Grouping
+) -> None:
+    remedy = "A cluster must be an attribute of the unit, such as its state in the first period."
+    for name, column in _label_columns(dimensions).items():
+        require_constant(name, factorize(subset(column, rows))[0], units, remedy)
 
 
 class Selection:
@@ -184,14 +196,28 @@ class Selection:
 
     def finish(self, effects: tuple[Grouping, ...] = ()) -> tuple[Sample, Provenance]:
         """Code the clusters and weights on the final rows."""
-        index = self.current(self._table.index)
-        clusters, notes = encode_clusters(self._dimensions, self.rows, index)
+        return self._finish(self.rows, self.current(self._table.index), effects)
+
+    def finish_by_unit(self, units: Grouping, first: Codes) -> tuple[Sample, Provenance]:
+        """Do so for a sample of units, each known by its `first` row among the current ones."""
+        _require_unit_attributes(self._dimensions, self.rows, units)
+        if self._weights is not None:
+            name, values = self._weights[0], self.current(self._weights[1])
+            if (values != values[first][units.codes]).any():
+                text = f"The weights {name!r} change within units, so each keeps its earliest."
+                self.notes.append(Note(text))
+        rows, index = self.current(np.arange(self._table.n_rows))[first], units.labels
+        sample, provenance = self._finish(rows, index.set_names([units.name]), ())
+        return sample, replace(provenance, units=(self.rows, units))
+
+    def _finish(
+        self, rows: Codes | None, index: pd.Index, effects: tuple[Grouping, ...]
+    ) -> tuple[Sample, Provenance]:
+        clusters, notes = encode_clusters(self._dimensions, rows, index)
         name, weights = self._weights or (None, None)
         if weights is not None:
-            weights = self.current(weights)
+            weights = weights if rows is None else weights[rows]
             weights = unit_mean(weights) if np.ptp(weights) > 0 else None
         unique = tuple(dict.fromkeys([*self.notes, *notes]))
-        provenance = Provenance(
-            self._table, self.rows, index, self._dropped, name, unique, self._offset
-        )
+        provenance = Provenance(self._table, rows, index, self._dropped, name, unique, self._offset)
         return Sample(clusters, weights, effects), provenance

@@ -17,6 +17,7 @@ from fsdml.inference.sandwich import MAX_DIMENSIONS, cluster_products
 from fsdml.inference.structure import is_degenerate
 from fsdml.record import Record
 from fsdml.sample.clusters import Dimension, fewest
+from fsdml.sample.panel import written
 
 _TOO_FEW_EFFECTIVE, _FEW_EFFECTIVE = 2.9, 25  # three equal clusters are not under the first
 _INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
@@ -24,6 +25,7 @@ _ALL_OF_IT = 0.9  # the same for nodes and blocks of time, which are large by de
 _NUISANCE_SHARE = 0.5  # of the fewest clusters
 _MOMENT_SHARE = 0.25
 _WEAK_F = 10
+_FEW_IN_COHORT = 5
 _UNSTABLE_RATIO = 2
 _GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
 
@@ -31,13 +33,18 @@ _GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
 def grave(record: Record) -> list[Note]:
     """Return the warnings that apply."""
     own = _Advice(record)
-    return [note for note in (own.too_few(), own.absorbed(), own.weak()) if note and note.category]
+    return [
+        note
+        for note in (*small_cohorts(record), own.too_few(), own.absorbed(), own.weak())
+        if note and note.category
+    ]
 
 
 def all_notes(record: Record) -> list[Note]:
     """Return the notes stored in the record, and then those that follow from it."""
     own = _Advice(record)
     found = [
+        *small_cohorts(record),
         own.too_few() or own.uneven() or own.overlapping(),
         *unmodelled(record),
         own.absorbed(),
@@ -46,6 +53,30 @@ def all_notes(record: Record) -> list[Note]:
     ]
     found += [own.many_moments(), own.degenerate(), own.unstable(), own.outdated()]
     return [*record.notes, *record.covariance.notes, *filter(None, found)]
+
+
+def small_cohorts(record: Record) -> list[Note]:
+    """Name the cohorts of a staggered design that lie in very few clusters."""
+    cohorts = record.cohorts
+    if cohorts is None:
+        return []
+    labels = map(written, cohorts.cells.get_level_values(0))
+    names = dict(zip(cohorts.starts.tolist(), labels, strict=True))
+    if (cohorts.units == np.inf).any() and record.about.facts["Comparison"] == "never treated":
+        names[np.inf] = "never treated"
+    notes = []
+    for dimension in record.clusters:
+        counts = {
+            names[g]: np.count_nonzero(dimension.sums(1.0 * (cohorts.units == g))) for g in names
+        }
+        if few := [f"{name} ({n})" for name, n in counts.items() if n <= _FEW_IN_COHORT]:
+            text = (
+                f"Cohort {', '.join(few)} has too few clusters of {dimension.name!r} for its own "
+                "standard errors to be reliable. Rely on aggregates over many cohorts, in which "
+                "the small ones have little weight."
+            )
+            notes.append(warning(text))
+    return notes
 
 
 class _Advice:

@@ -20,6 +20,7 @@ from fsdml.record import Record
 from fsdml.sample.clusters import Grouping
 
 _LEAST_PAIRS = 8
+_SPARSE = 40  # steps for each label; quarters coded as 200101 need 25
 _SCORE, _FACTORS = 2.5, 1.45  # z for the score alone, and for both of its factors
 _MATERIAL = 0.1  # share of the variance that the missing products must add
 _COMMON = 3  # periods vary this many times more than rows would make them, under a common shock
@@ -28,7 +29,7 @@ _MOST_COEFFICIENTS, _POWER_STEPS = 5, 4
 
 def unmodelled(record: Record) -> list[Note]:
     """Return a note for each plain dimension that acts like time, or pair that acts like a dyad."""
-    if record.is_unclustered:
+    if record.is_unclustered or record.cohorts is not None:
         return []
     plain = [each.margins[0] for each in record.clusters if each.is_plain]
     evidence, notes = _Evidence(record), []
@@ -155,6 +156,8 @@ def _time_order(labels: pd.Index) -> Codes | None:
     if kind == "string" and all(re.match(r"(1[5-9]|2[01])\d\d(\D|$)", each) for each in labels):
         keys = [list(map(int, re.findall(r"\d+", each))) for each in labels]
         return np.array(sorted(range(len(keys)), key=keys.__getitem__))
-    if kind in ("integer", "floating", "datetime64", "datetime", "date", "period"):
-        return labels.argsort()
-    return None
+    if kind in ("integer", "floating"):  # sparse codes, such as counties', are no periods
+        values = np.sort(labels.to_numpy(dtype=float))
+        is_dense = np.ptp(values) <= _SPARSE * len(values) * np.diff(values).min()
+        return labels.argsort() if is_dense or 1.5e7 < values[0] < values[-1] < 2.2e7 else None
+    return labels.argsort() if kind in ("datetime64", "datetime", "date", "period") else None

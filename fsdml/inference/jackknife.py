@@ -54,16 +54,27 @@ def replicates(fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None
             deleted = shortcut(rows) if shortcut else None
         if deleted is None:
             groups, rows = dimension.deletions(_affordable_refits(fit, rows.count), fit.seed)
-            result.append(Deletions(groups, *_refits(fit, rows, np.arange(rows.count), n_jobs)))
+            found = Deletions(groups, *_refits(fit, rows, np.arange(rows.count), n_jobs))
+            result.append(_held(fit, found, rows))
         else:
             result.append(_from_shortcut(fit, deleted, groups, rows, n_jobs))
     return tuple(result)
 
 
+def _held(fit: FullFit, found: Deletions, rows: Dimension) -> Deletions:
+    """Keep at its full-sample value any parameter that the score lets a deletion leave open."""
+    undefined = fit.score.undefined(rows)
+    if undefined is None:
+        return found
+    return replace(found, estimates=np.where(undefined, fit.estimate.params, found.estimates))
+
+
 def _from_shortcut(
     fit: FullFit, deleted: Deleted, groups: Codes, rows: Dimension, n_jobs: int | None
 ) -> Deletions:
-    found = Deletions(groups, _solve(fit, deleted.systems), deleted.systems)
+    estimates = deleted.estimates if deleted.systems is None else _solve(fit, deleted.systems)
+    assert estimates is not None
+    found = _held(fit, Deletions(groups, estimates, deleted.systems), rows)
     if deleted.doubt is None:
         return found
     squares = np.nan_to_num(found.estimates - fit.estimate.params) ** 2
@@ -73,9 +84,9 @@ def _from_shortcut(
     worst = np.argsort(-doubt, kind="stable")[: min(MAX_REFITS, int((doubt > 1).sum()))]
     if len(worst):
         found.estimates[worst], systems = _refits(fit, rows, worst, n_jobs)
-        if systems is not None:
+        if systems is not None and deleted.systems is not None:
             deleted.systems[worst] = systems
-    return replace(found, exact=False)
+    return replace(_held(fit, found, rows), exact=False)
 
 
 def _affordable_refits(fit: FullFit, n_clusters: int) -> int:

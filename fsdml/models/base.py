@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,7 +30,7 @@ from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.models.refitter import Refitter
 from fsdml.models.run import Run
-from fsdml.record import About, Point, Record, Rows
+from fsdml.record import About, Cohorts, Point, Record, Rows
 from fsdml.results.results import DMLResults
 from fsdml.sample.clusters import Clusters
 from fsdml.scores.base import Remarks, Score
@@ -73,6 +74,7 @@ class Description:
     terms: tuple[str, ...]
     instrumented: bool = False
     clip: float | None = None
+    cohorts: Cohorts | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +94,17 @@ class Model:
     """Learns its nuisances on the first `fit`, and reuses them afterwards."""
 
     def _set_up(
-        self, score: Score, provenance: Provenance, description: Description, options: Settings
+        self,
+        score: Score,
+        provenance: Provenance,
+        description: Description,
+        options: Settings,
+        remarks: Sequence[Note] = (),
     ) -> None:
         with one_blas_thread:
             self._score, notes = score.screened()
         self._provenance, self._description, self._settings = provenance, description, options
-        self._notes = (*provenance.notes, *notes)
+        self._notes = (*provenance.notes, *remarks, *notes)
         self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
         emit(self._notes)
 
@@ -207,6 +214,7 @@ class Model:
             replicates=estimand.replicates,
             folds=_fold_table(draws, self._score.sample.clusters),
             shortfall=refitter.shortfall(estimand),
+            cohorts=self._description.cohorts,
         )
 
     def _twin(self, score: Score, same_nuisances: bool = False, **described: Any) -> Model:
@@ -275,6 +283,7 @@ class Model:
             cross_fit=n_folds,
             seed=self._settings.seed,
             clip=description.clip,
+            timelines=self._provenance.timelines,
         )
 
 

@@ -28,7 +28,7 @@ def projectable(score: Score, what: str) -> BuiltIn:
             "Put the interaction in the formula, as d:C(g), or use score='ame' for effects on the "
             "outcome's own scale."
             if isinstance(score, BuiltIn)
-            else "Give each group a parameter of its own in the score."
+            else "Fit each group apart, or give it a parameter of its own in your score."
         )
         raise ValueError(
             f"{what} needs a score that is linear in the effect, and that of this model "

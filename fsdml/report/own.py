@@ -12,7 +12,13 @@ from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
 from fsdml.report.column import Column, covariance_name, estimates_table
 
-_ESTIMANDS = {"linear": "Linear", "logit": "Logit", "poisson": "Poisson", "custom": "Own score"}
+_ESTIMANDS = {
+    "linear": "Linear",
+    "logit": "Logit",
+    "poisson": "Poisson",
+    "custom": "Own score",
+    "did": "DiD",
+}
 
 
 def column_of(record: Record, table: pd.DataFrame) -> Column:
@@ -24,7 +30,7 @@ def column_of(record: Record, table: pd.DataFrame) -> Column:
     return Column(
         estimates_table(about.names, table.iloc[:, :6]),
         "" if about.score == "custom" else about.outcome,
-        record.n_rows,
+        record.n_observations,
         "Robust" if independent and not record.covariance.deletes else covariance_name(cov_type),
         {} if independent else {each.name: each.count for each in record.clusters},
         list(about.effects),

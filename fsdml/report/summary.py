@@ -92,7 +92,7 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         ("Formula", formula),
         ("Dep. Variable", None if about.score == "custom" else about.outcome),
         ("Learner", about.learner),
-        ("Rows used", f"{record.n_rows:,}"),
+        ("Rows used", f"{record.n_observations:,}"),
         ("Rows dropped", dropped or "0"),
         (
             "Covariance",

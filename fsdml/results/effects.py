@@ -1,8 +1,9 @@
-"""Effects derived from a fit: by group, or along a curve."""
+"""Effects derived from a fit: by group, along a curve, or averaged over cohorts and periods."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -16,13 +17,14 @@ from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value, two_sided_pvalue
 from fsdml.record import Record
 from fsdml.report.curves import plot_curve
+from fsdml.report.events import Timeline, plot_event_study
 from fsdml.results.reported import Reported
 
 _GRID = 200
 
 
 class Effects(Reported):
-    """What `group_effects` and `cate` return. It is not built directly.
+    """What `group_effects`, `cate` and `aggregate` return. It is not built directly.
 
     It has a result's estimates, intervals, tests, `summary` and `plot_coefs`, under the covariance
     type of the result that it came from, and it goes into `regtable`.
@@ -34,19 +36,47 @@ class Effects(Reported):
         labels: pd.Index,
         equal: Array | None = None,
         curve: Curve | None = None,
+        overall: Effects | None = None,
+        timeline: Timeline | None = None,
     ) -> None:
         super().__init__(record, labels)
-        self._equal, self._curve = equal, curve
+        self._equal, self._curve, self._overall, self._times = equal, curve, overall, timeline
 
     def __repr__(self) -> str:
         return f"<Effects: {self._record.about.title}; see .summary()>\n{self.summary_frame()}"
 
     def _facts(self) -> dict[str, str]:
-        if self._equal is None or not len(self._equal):
-            return {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FsdmlWarning)  # the test's own df show a lost rank
-            return {"Equal effects": describe_test(self.equality_test())}
+        facts = {}
+        if self._overall is not None:
+            row = self._overall.summary_frame().iloc[0]
+            facts["Overall"] = f"{row.coef:.4g} (std err {row.std_err:.4g})"
+        if self._equal is not None and len(self._equal):
+            facts["Equal effects"] = describe_test(self.equality_test)
+        if self._times is not None and self._labels.min() < -self._anticipation:
+            facts["Pre-trends"] = describe_test(self.pretrend_test)
+        return facts
+
+    @property
+    def overall(self) -> Effects:
+        """An aggregate's one summary effect, with its own error and interval."""
+        if self._overall is None and self._record.about.names != ("ATT",):
+            raise AttributeError("overall is for an aggregate() that has treated periods.")
+        return self._overall or self
+
+    def pretrend_test(self) -> Any:
+        """Test that an event study's effects before treatment, and any anticipation, are zero."""
+        self._timeline(None)
+        return self._test_zero(self._labels < -self._anticipation)
+
+    def _timeline(self, term: str | None) -> tuple[Timeline, Any]:
+        if self._times is None:
+            raise ValueError("These effects are not by event time. Use aggregate('event').")
+        return self._times, self
+
+    @suggest_keywords
+    def plot_event_study(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = True) -> Any:
+        """Plot the effects by event time, and return the figure. See `fsdml.plot_event_study`."""
+        return plot_event_study(self, ax=ax, alpha=alpha, joint=joint)
 
     def equality_test(self) -> Any:
         """Test that the effect is the same in every group, or all along the curve.
@@ -56,7 +86,7 @@ class Effects(Reported):
         statsmodels.stats.contrast.ContrastResults
         """
         if self._equal is None or not len(self._equal):
-            raise ValueError("There is one effect only, so there is nothing to compare.")
+            raise ValueError("There are no groups to compare. For other tests, see wald_test.")
         return self.wald_test(self._equal)
 
     @cached_property
@@ -134,6 +164,8 @@ class Effects(Reported):
         numeric = [n for n, c in variables.items() if c.dtype.kind in "fiu" and c.nunique() > 2]
         if along is not None:
             check_option("along", along, numeric)
+        if self._times is not None:
+            return self.plot_event_study(ax, alpha=alpha)
         if not numeric:
             return self.plot_coefs(ax, alpha=alpha)
         along = along or max(numeric, key=lambda name: min(variables[name].nunique(), 10))
@@ -155,8 +187,13 @@ class Effects(Reported):
         )
 
 
-def describe_test(test: Any) -> str:
-    """Word one of statsmodels' joint tests on one line."""
+def describe_test(run: Callable[[], Any]) -> str:
+    """Word a joint test on one line."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FsdmlWarning)
+        test = run()
+    if any(issubclass(each.category, FsdmlWarning) for each in caught):
+        return "not testable: more effects than the clusters can support"
     law = f"chi2({test.df_denom:g})"
     if test.distribution == "F":
         law = f"F({test.df_num:g}, {round(test.df_denom, 1):g})"

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fsdml._typing import Array
 from fsdml.errors import suggest_keywords
 from fsdml.inference import hypotheses
+from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
@@ -32,6 +34,11 @@ class Estimates:
 
     def _by_parameter(self, values: Any) -> pd.Series:
         return pd.Series(values, index=self._labels.copy(), copy=True)
+
+    def _combined(self, matrix: Array) -> Estimates:
+        """Return linear combinations of the estimates."""
+        estimand = self._estimand
+        return Estimates(estimand.linear(matrix), of_contrasts(estimand, self._covariance, matrix))
 
     def _named(self, given: Any) -> Any:
         """Put names in place of the labels of `params`, where those are not text."""
@@ -62,11 +69,6 @@ class Estimates:
         """Two-sided p-values for each coefficient being zero."""
         df = reference_df(self._covariance)
         return self._by_parameter(two_sided_pvalue(self.tvalues.to_numpy(), df))
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._estimand.loadings)
 
     @property
     def df_resid(self) -> float:

@@ -57,7 +57,7 @@ class Linked(Reported):
     """A result, and its model unless it was loaded from a file."""
 
     def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
-        super().__init__(record)
+        super().__init__(record, None if record.cohorts is None else record.cohorts.cells)
         self._refitter = refitter
 
     def __getstate__(self) -> dict[str, Any]:

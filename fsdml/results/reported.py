@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from fsdml._typing import Mask
 from fsdml.errors import listing, suggest_keywords
 from fsdml.inference.advice import all_notes
 from fsdml.inference.estimand import estimand_of
@@ -31,6 +33,21 @@ class Reported(Estimates):
     def _facts(self) -> dict[str, str]:
         """Return further lines for the summary's header."""
         return {}
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.n_observations
+
+    @property
+    def _anticipation(self) -> int:
+        return 0 if self._record.cohorts is None else self._record.cohorts.anticipation
+
+    def _test_zero(self, chosen: Mask) -> Any:
+        """Test the effects before treatment."""
+        if not chosen.any():
+            raise ValueError("There is no effect before treatment to test: too few early periods.")
+        return self.wald_test(np.eye(len(chosen))[chosen])
 
     @property
     def n_clusters(self) -> dict[str, int]:

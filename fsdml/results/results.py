@@ -20,11 +20,12 @@ from fsdml.inference.estimand import estimand_of
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Replicates
+from fsdml.results.events import Events
 from fsdml.results.follow_ups import FollowUps
 from fsdml.results.model_link import SavedModel
 
 
-class DMLResults(FollowUps):
+class DMLResults(FollowUps, Events):
     """The result of `fit`, or of `fsdml.load`. It is not built directly.
 
     Members that statsmodels also has keep their meanings and return types. Per-row outputs
@@ -49,7 +50,7 @@ class DMLResults(FollowUps):
     def resid(self) -> pd.Series:
         """The outcome less its fit. For one ATE, ATT, LATE or AME, the score itself."""
         if self._record.rows.resid is None:
-            raise AttributeError("A user-defined model has no residuals. See score_obs.")
+            raise AttributeError("This model has no one residual for each row. See score_obs.")
         return self._by_row({0: self._record.rows.resid})[0].rename(None)
 
     @property

@@ -22,7 +22,7 @@ from fsdml._version import __version__
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
 from fsdml.learners.base import Report
-from fsdml.record import About, Covariance, Deletions, Point, Record, Rows
+from fsdml.record import About, Cohorts, Covariance, Deletions, Point, Record, Rows
 from fsdml.results.labels import Get, Put, decode_index, encode_index
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.dyads import Dyads
@@ -44,7 +44,9 @@ def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
-    manifest["result"]["record"]["about"]["about"]["clip"] = None
+    record = manifest["result"]["record"]
+    record["about"]["about"] |= {"clip": None, "timelines": None}
+    record["cohorts"] = None
     return manifest
 
 
@@ -63,6 +65,7 @@ _CLASSES: dict[str, Any] = {
     "rows": Rows,
     "deletions": Deletions,
     "grouping": Grouping,
+    "cohorts": Cohorts,
     "periods": Periods,
     "dyads": Dyads,
     "linear": LinearMoments,

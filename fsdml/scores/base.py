@@ -14,6 +14,7 @@ from fsdml.engine.moments import LinearMoments, Moments, hat_shares
 from fsdml.errors import DataError, Note, listing
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Trainer
+from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design, Sample
 from fsdml.scores.deletions import Shortcut
@@ -131,6 +132,10 @@ class Score(ABC):
 
         Unless it must be `exact`, it may approximate.
         """
+        return None
+
+    def undefined(self, groups: Dimension) -> Mask | None:
+        """Mark, by group, the parameters that its deletion may leave without data."""
         return None
 
     def absorbed_weights(self, eta: Eta, theta: Array) -> Array | None:

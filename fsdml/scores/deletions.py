@@ -24,11 +24,12 @@ class Deleted:
     """The mean score without each group, as a − Bθ.
 
     `systems` is groups by moments by (a, B). An approximation has a `doubt` for each group, which
-    exceeds one where that group is better refitted.
+    exceeds one where that group is better refitted. A score may give its `estimates` instead.
     """
 
-    systems: Array
+    systems: Array | None
     doubt: Array | None = None
+    estimates: Array | None = None
 
 
 Shortcut = Callable[[Dimension], Deleted | None]
@@ -43,12 +44,15 @@ def regressions(trainer: Trainer, names: Sequence[str]) -> list[Regression] | No
     """Return the fits of the named nuisances, or None unless all are linear in a basis."""
     found = []
     for own, learner in trainer.learned.frozen.items():
+        if set(own).isdisjoint(names):
+            continue
         if (smoother := learner.smoother) is None:
             return None
         request = trainer.requests[own[0]]
         terms = Terms(smoother.basis, request.controls, request.forced)
         for rule, targets in shared(smoother.rules):
-            found.append(Regression(terms, rule, [names.index(own[j]) for j in targets]))
+            if wanted := [names.index(own[j]) for j in targets if own[j] in names]:
+                found.append(Regression(terms, rule, wanted))
     return found
 
 

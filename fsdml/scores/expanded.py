@@ -84,9 +84,11 @@ class _Profiles:
         return np.concatenate([blocks[:, :, 0] @ self.one[:, None], slopes], axis=2)
 
 
-def local_fits(trainer: Trainer, weights: Array | None) -> dict[str, Local] | None:
+def local_fits(
+    trainer: Trainer, weights: Array | None, names: Sequence[str] | None = None
+) -> dict[str, Local] | None:
     """Return each learned nuisance's problem around its fit, if all are linear in a basis."""
-    names = list(trainer.requests)
+    names = list(trainer.requests) if names is None else names
     fits = regressions(trainer, names) or ()
     return {names[j]: local(trainer, names[j], f, weights) for f in fits for j in f.targets} or None
 

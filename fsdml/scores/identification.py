@@ -86,6 +86,16 @@ def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str)
     return f"is collinear with the other {role}s, given the controls"
 
 
+def _remedy(name: str, term: str) -> str:
+    if "::" not in name and not name.startswith(f"{term}["):
+        return "Remove it, or what determines it."
+    return (
+        "Levels are identified only against a reference, and dropping one changes what the others "
+        "mean. Choose one more, as in i(event, ref=[-1, -1000]). An event study needs the code of "
+        "the never treated there, or a second period if there are none."
+    )
+
+
 def check_identified(design: Design, residuals: Mapping[str, Array]) -> tuple[Codes, list[Note]]:
     """Refuse an unidentified model. Returns the instruments to keep, and notes on the others."""
     weights = design.sample.weights
@@ -95,7 +105,7 @@ def check_identified(design: Design, residuals: Mapping[str, Array]) -> tuple[Co
             if j not in kept:
                 raise IdentificationError(
                     f"The {role} {name!r} {_cause(name, design, residuals, role)}, so no "
-                    "variation is left to estimate from. Remove it, or what determines it."
+                    f"variation is left to estimate from. {_remedy(name, block.terms[j])}"
                 )
     if design.instruments is None:
         return np.arange(0), []

@@ -1,0 +1,196 @@
+"""Difference-in-differences with staggered adoption."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml.errors import (
+    DataError,
+    Note,
+    check_clip,
+    check_count,
+    check_option,
+    counted,
+    listing,
+    suggest_keywords,
+    warning,
+)
+from fsdml.formula.cohorts import Roles, build_panel
+from fsdml.formula.factors import Evaluator, caller_namespace
+from fsdml.formula.sample import Sampling
+from fsdml.formula.table import Table
+from fsdml.learners.registry import resolve_roles
+from fsdml.models.base import Description, Model, settings
+from fsdml.record import Cohorts
+from fsdml.sample.panel import Cell, Panel, written
+from fsdml.scores.group_time import GroupTime, Sources
+
+_SPARE_UNITS, _COUNTED_CONTROLS = 5, 10  # an arm needs this many units more than it has controls
+
+
+class DiD(Model):
+    """What `fsdml.did` returns. Call its `fit`."""
+
+
+@suggest_keywords
+def did(
+    formula: str,
+    data: Any,
+    *,
+    unit: str,
+    time: str,
+    cohort: str,
+    cluster: Any = None,
+    control: str = "never",
+    base: str = "varying",
+    anticipation: int = 0,
+    learner: Any = "auto",
+    weights: Any = None,
+    missing: str = "drop",
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    clip: float = 0.01,
+    check_overfit: bool = True,
+) -> DiD:
+    """Build a model of the average effect on each cohort in each period.
+
+    It is Callaway and Sant'Anna's doubly robust estimator, with full-sample learners.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ nuis(x1 + x2)"``, or ``"y ~ 1"`` without controls. Each comparison takes the
+        controls of its earlier period.
+    data : pandas, polars or pyarrow table
+        At most one row for each unit and period.
+    unit, time, cohort : str
+        Columns. The cohort is the unit's first treated period, or 0, missing or infinite if none.
+    cluster : optional
+        As for `dml`, but attributes of units. By default the unit.
+    control : {"never", "notyet"}
+        Compare with the never treated, or with all that are not yet treated.
+    base : {"varying", "universal"}
+        Before treatment, take changes from the previous period, or from the last one before it.
+    anticipation : int
+        By how much of `time` units may respond before they are treated.
+    learner, weights, missing, random_state, n_jobs, clip, check_overfit
+        As for `dml`. The "outcome" learner fits changes, and the "treatment" one the propensity.
+
+    Returns
+    -------
+    DiD
+        Its `fit` gives effects by (cohort, time), and that result's `aggregate` averages them.
+    """
+    spelt = re.sub(r"[^a-z]|treated", "", str(control))  # as R's did and DoubleML write them too
+    check_option("control", spelt if spelt in ("never", "notyet") else control, ["never", "notyet"])
+    check_option("base", base, ["varying", "universal"])
+    check_count("anticipation", anticipation, 0)
+    check_clip(clip)
+    options, learners = settings(random_state, n_jobs, check_overfit), resolve_roles(learner)
+    evaluator, roles = Evaluator(Table(data), caller_namespace()), Roles(unit, time, cohort)
+    sampling = Sampling([unit] if cluster is None else cluster, weights, missing)
+    panel, outcome, provenance = build_panel(formula, evaluator, roles, sampling, anticipation)
+    cells, notes = _usable(panel, spelt == "notyet", base == "universal", anticipation)
+    facts = {
+        "Units": f"{panel.sample.n_rows:,}, in {counted(len(panel.times), 'period')}",
+        "Comparison": "not yet treated" if spelt == "notyet" else "never treated",
+        "Base period": base + (f", anticipation {anticipation}" if anticipation else ""),
+    }
+    score = GroupTime(panel, _sources(panel, cells, notes), learners, clip, facts)
+    terms = tuple(f"cohort {written(panel.cohort_labels[cell.start])}" for cell in cells)
+    text, cohorts = " ".join(formula.split()), _cohorts(panel, cells, roles, base, anticipation)
+    model = DiD()
+    model._set_up(
+        score, provenance, Description(text, "did", outcome, terms, cohorts=cohorts), options, notes
+    )
+    return model
+
+
+def _usable(
+    panel: Panel, not_yet: bool, universal: bool, anticipation: int
+) -> tuple[list[Cell], list[Note]]:
+    """Keep the cells with units in both arms, and say which are left out."""
+    cells, notes = list(panel.cells(not_yet, universal, anticipation)), []
+    if not np.isinf(panel.starts).any():
+        last = max(panel.cohort_labels)
+        if not not_yet or len(panel.cohort_labels) == 1:
+            remedy = "" if not_yet else ", or pass control='notyet' to compare with later cohorts"
+            raise DataError(
+                "There is no comparison group: every unit is treated at some time. Code any that "
+                f"never are as 0, missing or infinite{remedy}."
+            )
+        cells = [cell for cell in cells if cell.start < last and cell.untreated_until < last]
+        text = (
+            f"No unit is never treated, so the last cohort, {written(panel.cohort_labels[last])}, "
+            "serves only for comparison, and periods from its treatment on have no effects."
+        )
+        notes.append(Note(text))
+    is_empty = {c: min(panel.arms(c)[0].sum(), panel.arms(c)[1].sum() - 1) < 1 for c in cells}
+    if not any(panel.times[c.period] >= c.start for c in cells if not is_empty[c]):
+        raise DataError(
+            "There is no comparison group: in no treated period are a cohort and two comparison "
+            "units seen both then and before treatment."
+        )
+    if empty := [cell.name for cell in cells if is_empty[cell]]:
+        text = (
+            f"Left out, for want of a treated unit or two comparison units seen in both periods: "
+            f"{listing(empty)}. Aggregates average the other cells."
+        )
+        notes.append(Note(text))
+    return [cell for cell in cells if not is_empty[cell]], notes
+
+
+def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, Sources]:
+    """Name each cell's nuisances after the first cell that needs them. Thin arms get none."""
+    size = panel.controls[0].size
+    if not size:
+        return dict.fromkeys(cells, (None, None))
+    needed = _SPARE_UNITS + min(size, _COUNTED_CONTROLS)
+    names, thin = dict[Any, str](), dict[str, None]()
+    found: dict[Cell, Sources] = {}
+    for cell in cells:
+        (treated, untreated), stem = panel.arms(cell), cell.name.removeprefix("ATT")
+        if untreated.sum() < needed:
+            raise DataError(
+                f"{cell.name} has {counted(int(untreated.sum()), 'comparison unit')}, too few to "
+                f"learn from {counted(size, 'control')}. Use fewer controls or none ('y ~ 1'), "
+                "control='notyet', or fewer periods."
+            )
+        shared = np.packbits(untreated).tobytes(), panel.controls[min(cell.period, cell.base)]
+        mean = names.setdefault((*shared, cell.period, cell.base), f"g0{stem}")
+        chance = names.setdefault((*shared, np.packbits(treated).tobytes()), f"propensity{stem}")
+        found[cell] = mean, chance if treated.sum() >= needed else None
+        if treated.sum() < needed:
+            thin[written(panel.cohort_labels[cell.start])] = None
+    if thin:
+        text = (
+            f"Cohort {', '.join(thin)} is too small to learn a propensity from, with under "
+            f"{needed} units in some period. Its effects rest on the outcome regression alone. "
+            "Pool or drop small cohorts."
+        )
+        notes.append(warning(text))
+    return found
+
+
+def _cohorts(
+    panel: Panel, cells: list[Cell], roles: Roles, base: str, anticipation: int
+) -> Cohorts:
+    starts = np.array([cell.start for cell in cells])
+    labels = [
+        [panel.cohort_labels[cell.start] for cell in cells],
+        panel.period_labels[[cell.period for cell in cells]],
+    ]
+    bases = {float(panel.times[cell.base] - cell.start) for cell in cells if base == "universal"}
+    return Cohorts(
+        pd.MultiIndex.from_arrays(labels, names=[roles.cohort, roles.time]),
+        starts,
+        panel.times[[cell.period for cell in cells]],
+        panel.starts,
+        tuple(sorted(bases)),
+        int(anticipation),
+        int((~np.isnan(panel.outcomes)).sum()),
+    )

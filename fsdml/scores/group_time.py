@@ -1,0 +1,216 @@
+"""Doubly robust group-time effects (Callaway and Sant'Anna 2021), with one row for each unit.
+
+In a cell, D marks the cohort, e = ΔY − g₀(X), and o = m/(1 − m) among the comparison units. The
+effect is mean(De)/mean(D) − mean(oe)/mean(o).
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fsdml._typing import Array, Mask
+from fsdml.engine.moments import MeanMoments, Moments
+from fsdml.errors import Note, warning
+from fsdml.learners.base import Learner
+from fsdml.learners.deletion.expansion import Derivatives, Expansion
+from fsdml.learners.trainer import Request, Trainer
+from fsdml.sample.clusters import Dimension
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
+from fsdml.sample.panel import Cell, Panel, written
+from fsdml.scores.base import Eta, Remarks, Score
+from fsdml.scores.deletions import Deleted, Shortcut, doubt
+from fsdml.scores.expanded import local_fits
+from fsdml.scores.treatment import EXTREME, POOR_OVERLAP
+from fsdml.support.linalg import weighted
+
+_SEARCHED_COHORTS = 4
+Sources = tuple[str | None, str | None]  # the names of a cell's g₀ and m, where it learns them
+
+
+@dataclass(frozen=True, eq=False)
+class GroupTime(Score):
+    """Cells that need the same regression share it."""
+
+    panel: Panel
+    cells: Mapping[Cell, Sources]
+    learners: Mapping[str, Learner]
+    clip: float
+    facts: Mapping[str, str]
+
+    @property
+    def title(self) -> str:
+        return "Group-time average effects on the treated"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(cell.name for cell in self.cells)
+
+    @property
+    def sample(self) -> Sample:
+        return self.panel.sample
+
+    @property
+    def n_controls(self) -> int:
+        return self.panel.controls[0].size
+
+    @cached_property
+    def _mass(self) -> Array:
+        return weighted(np.ones(self.sample.n_rows), self.sample.weights)
+
+    def take(self, rows: Mask) -> GroupTime:
+        return replace(self, panel=self.panel.take(rows))
+
+    def _controls(self, cell: Cell) -> Controls:
+        return self.panel.controls[min(cell.period, cell.base)]
+
+    @cached_property
+    def _owners(self) -> dict[str, Cell]:
+        """The first cell that uses each nuisance."""
+        owners: dict[str, Cell] = {}
+        for cell, own in self.cells.items():
+            for name in filter(None, own):
+                owners.setdefault(name, cell)
+        return owners
+
+    def features(self, nuisance: str) -> Controls:
+        return self._controls(self._owners[nuisance])
+
+    def learners_in_use(self) -> list[Learner]:
+        return [self.learners["outcome"], self.learners["treatment"]] if self._owners else []
+
+    def learn(self, trainer: Trainer) -> dict[str, Array]:
+        requests, subsets = [], dict[bytes, Mask]()  # one object for one subset, to share a Gram
+        for name, cell in self._owners.items():
+            treated, untreated = self.panel.arms(cell)
+            if name == self.cells[cell][0]:
+                target, role, kind = np.nan_to_num(self.panel.change(cell)), "outcome", "mean"
+                rows = subsets.setdefault(np.packbits(untreated).tobytes(), untreated)
+            else:
+                target, role, kind, rows = (
+                    1.0 * treated,
+                    "treatment",
+                    "probability",
+                    treated | untreated,
+                )
+            requests.append(
+                Request(name, target, self._controls(cell), self.learners[role], kind, rows)
+            )
+        return trainer.learn(requests) if requests else {}
+
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        """Search one long change of each large cohort. What it finds serves every cell."""
+        longest: dict[float, Cell] = {}
+        for cell in sorted(self.cells, key=lambda each: each.period - each.base):
+            longest[cell.start] = cell
+        cells = sorted(longest.values(), key=lambda cell: -self.panel.arms(cell)[0].sum())
+        alike = [cell for cell in cells if self._controls(cell) is self._controls(cells[0])]
+        sources = [self.cells[cell] for cell in alike[:_SEARCHED_COHORTS]]
+        return {g: False for g, _ in sources if g} | {m: True for _, m in sources if m}
+
+    def _parts(self, cell: Cell, eta: Eta) -> tuple[Array, Array, Array]:
+        """Return D, o and e, each zero outside the cell."""
+        (treated, untreated), (mean, chance) = self.panel.arms(cell), self.cells[cell]
+        error = self.panel.change(cell) - (eta[mean] if mean else 0)
+        m = np.clip(eta[chance], 1e-300, 1 - max(self.clip, 1e-12)) if chance else 0.5
+        return 1.0 * treated, untreated * m / (1 - m), np.where(treated | untreated, error, 0)
+
+    def _arms(self, cell: Cell, eta: Eta) -> Iterator[tuple[Array, Array]]:
+        """Yield each arm's signed weights, which average ±1, and the errors."""
+        *arms, error = self._parts(cell, eta)
+        for sign, own in zip((1, -1), arms, strict=True):
+            yield sign * own / (self._mass @ own / len(own) or 1.0), error  # none, in a replicate
+
+    def moments(self, eta: Eta) -> MeanMoments:
+        signals = np.zeros((len(self.cells), self.sample.n_rows))
+        for signal, cell in zip(signals, self.cells, strict=True):
+            for weights, error in self._arms(cell, eta):
+                term = self._mass @ (weights * error) / len(error)
+                signal += term + weights * error - np.abs(weights) * term
+        return MeanMoments(signals.T, np.ones((self.sample.n_rows, 1)), None)
+
+    def loadings(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
+        rows = np.array([sum(own for own, _ in self._arms(cell, eta)) for cell in self.cells])
+        return weighted(rows.T, None if weights is None else np.sqrt(weights))
+
+    def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
+        squares = self.loadings(eta, moments, theta, weights) ** 2
+        return squares @ (1 / squares.sum(axis=0)) / len(theta)
+
+    def review(self, eta: Eta) -> Remarks:
+        notes, highest = dict[float, Note](), 0.0
+        for name, cell in self._owners.items():
+            if name == self.cells[cell][1]:
+                treated, untreated = self.panel.arms(cell)
+                highest = max(highest, eta[name][treated | untreated].max())
+                unmatched = np.average(eta[name][treated] > 1 - EXTREME, 0, self._mass[treated])
+                if unmatched > POOR_OVERLAP:
+                    notes[cell.start] = warning(
+                        f"Overlap is poor: {unmatched:.0%} of cohort "
+                        f"{written(self.panel.cohort_labels[cell.start])} have a propensity within "
+                        f"{EXTREME:g} of 1, so their comparison extrapolates the outcome model. "
+                        "Use fewer controls, or keep the units that have a match."
+                    )
+        overlap = {"Overlap": f"propensity at most {highest:.3f}, clip={self.clip:g}"}
+        return Remarks({**self.facts, **(overlap if highest else {})}, tuple(notes.values()))
+
+    def undefined(self, groups: Dimension) -> Mask:
+        arms = (
+            [groups.sums(1.0 * arm) == arm.sum() for arm in self.panel.arms(c)] for c in self.cells
+        )
+        return np.array([first | second for first, second in arms]).T
+
+    def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
+        is_linear = all(learner.smoother for learner in trainer.learned.frozen.values())
+        if eta and (exact or not is_linear):
+            return None
+
+        def without_each(groups: Dimension) -> Deleted:
+            cohorts = itertools.groupby(self.cells, lambda cell: cell.start)
+            found = [self._without(list(cells), trainer, eta, groups) for _, cells in cohorts]
+            doubts = np.max([each for _, each in found], axis=0) if eta else None
+            return Deleted(None, doubts, np.hstack([estimates for estimates, _ in found]))
+
+        return without_each
+
+    def _without(
+        self, cells: list[Cell], trainer: Trainer, eta: Eta, groups: Dimension
+    ) -> tuple[Array, Array]:
+        """Return one cohort's effects without each group, and the doubt about each group."""
+        names = list(dict.fromkeys(name for cell in cells for name in self.cells[cell] if name))
+        local = local_fits(trainer, self.sample.weights, names) or {}
+        values, functions = [], list[Derivatives]()
+        for cell in cells:
+            treated, odds, error = self._parts(cell, eta)
+            values += [self._mass * each for each in (treated * error, treated, odds * error, odds)]
+            functions += self._derivatives(cell, eta, values[-3:], local)
+        sums = np.array([each.sum() - groups.sums(each) for each in values]).T
+        doubts = np.zeros(groups.count)
+        if local:
+            links = [name for name in local if trainer.requests[name].kind == "probability"]
+            squares: Derivatives = {(n, n): local[n].mass / local[n].mass.sum() for n in links}
+            changes, shares = Expansion(local, [*functions, squares]).changes(groups)
+            sums += changes[:, :-1, 0]
+            doubts = doubt(changes[:, -1, 0] / max(len(links), 1), shares)
+        with np.errstate(all="ignore"):  # an arm that a group holds whole
+            means = sums[:, ::2] / sums[:, 1::2]
+        return np.nan_to_num(means[:, ::2] - means[:, 1::2], posinf=0, neginf=0), doubts
+
+    def _derivatives(
+        self, cell: Cell, eta: Eta, sums: list[Array], local: Mapping
+    ) -> list[Derivatives]:
+        """Expand the weighted De, D, oe and o. The odds are the exponential of m's index."""
+        (g, m), (treated, product, odds) = self.cells[cell], sums
+        free = eta[m] < 1 - self.clip if m else 0
+        functions: list[dict] = [
+            {(g,): -treated},
+            {},
+            {(g,): -odds, (g, m): -odds * free, (m,): product * free, (m, m): product * free / 2},
+            {(m,): odds * free, (m, m): odds * free / 2},
+        ]
+        return [{k: v for k, v in each.items() if set(k) <= set(local)} for each in functions]
