@@ -25,7 +25,6 @@ from fsdml.sample.controls import screen_controls
 from fsdml.sample.design import Design
 
 MAX_EFFECTS = 200
-_SUPPORT = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,6 @@ class Curve:
     recipe: Recipe
     names: tuple[str, ...]
     variables: pd.DataFrame
-    support: Array  # rows of the basis that trace the sample's range
 
     def basis(self, newdata: Any) -> tuple[Array, pd.Index]:
         """Return the basis, which is NaN in incomplete rows, and the rows' index."""
@@ -132,20 +130,10 @@ def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifier
     basis[1:], names = block.values.T, ("Intercept", *block.names)
     inputs = dict.fromkeys(name for own in recipe.inputs.values() for name in own)
     variables = pd.DataFrame({n: evaluator.evaluate(Factor(n), provenance.rows) for n in inputs})
-    curve = Curve(recipe, block.names, variables, spread_rows(basis.T))
+    curve = Curve(recipe, block.names, variables)
     return Modifiers(
         formula.strip(), basis.T, names, ("Intercept", *block.terms), pd.Index(names), curve=curve
     )
-
-
-def spread_rows(basis: Array) -> Array:
-    """Pick rows at even steps along each column, whatever their order."""
-    if len(basis) <= _SUPPORT:
-        return basis
-    ends = [basis.argmin(axis=0), basis.argmax(axis=0)]
-    some = basis[:: max(1, len(basis) // 20_000)]
-    steps = np.linspace(0, len(some) - 1, _SUPPORT // basis.shape[1] + 2).astype(int)
-    return np.vstack([*(basis[e] for e in ends), some[np.argsort(some, axis=0)[steps].ravel()]])
 
 
 def _require_complete(label: str, absent: Array) -> None:

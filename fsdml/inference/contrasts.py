@@ -14,7 +14,7 @@ from fsdml.record import Covariance
 from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import diagonal_scale, row_chunks
 
-_DRAWS = 20_000
+_DRAWS, _POINTS = 20_000, 400
 
 
 def quadratic(matrix: Array, forms: Array) -> Array:
@@ -62,7 +62,9 @@ class Contrasts:
         covariance, rng = self._covariance, np.random.default_rng(seed)
         scale = diagonal_scale(covariance.matrix)
         values, vectors = np.linalg.eigh(covariance.matrix / np.outer(scale, scale))
-        paths = matrix * scale @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+        paths = (
+            _spread_rows(matrix) * scale @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+        )
         paths /= np.linalg.norm(paths, axis=1, keepdims=True) + 1e-300
         draws = rng.standard_normal((_DRAWS, len(scale)))
         maxima = np.concatenate([np.abs(d @ paths.T).max(axis=1) for d in np.split(draws, 20)])
@@ -70,3 +72,12 @@ class Contrasts:
         maxima /= 1 if df is None else np.sqrt(rng.chisquare(df, _DRAWS) / df)
         critical = max(np.quantile(maxima, 1 - alpha), critical_value(alpha, df))
         return float(two_sided_pvalue(critical, df))
+
+
+def _spread_rows(matrix: Array) -> Array:
+    """Stand in for many rows by some at even steps along each column, the extremes included."""
+    if len(matrix) <= _POINTS:
+        return matrix
+    varying = [column for column in matrix.T if np.ptp(column) > 0] or [matrix[:, 0]]
+    steps = np.linspace(0, len(matrix) - 1, _POINTS // len(varying) + 2).astype(int)
+    return matrix[np.concatenate([np.argsort(column)[steps] for column in varying])]

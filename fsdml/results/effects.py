@@ -12,7 +12,7 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml.errors import FsdmlWarning, check_alpha, check_option, suggest_keywords
-from fsdml.formula.modifiers import Curve, spread_rows
+from fsdml.formula.modifiers import Curve
 from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value, two_sided_pvalue
 from fsdml.record import Record
@@ -126,7 +126,7 @@ class Effects(Reported):
         -------
         pandas.DataFrame
             coef, std_err, statistic, pvalue, ci_lower and ci_upper; and band_lower and band_upper,
-            which cover the whole curve at once, over the sample's range and these rows.
+            which cover the curve in all of these rows at once.
         """
         check_alpha(alpha)
         curve = self._of_curve("predict()")
@@ -134,8 +134,7 @@ class Effects(Reported):
         basis, index = curve.basis(own if newdata is None else newdata)
         known = ~np.isnan(basis).any(axis=1)
         matrix = self._rows_for(basis[known], param)
-        support = self._rows_for(np.vstack([curve.support, spread_rows(basis[known])]), param)
-        level = self._contrasts.uniform_level(support, alpha, self._estimand.seed)
+        level = self._contrasts.uniform_level(matrix, alpha, self._estimand.seed)
         coef, (error, df) = matrix @ self._estimand.point.params, self._contrasts.errors(matrix)
         columns = {"coef": coef, "std_err": error, "statistic": coef / error}
         columns["pvalue"] = two_sided_pvalue(coef / error, df)
