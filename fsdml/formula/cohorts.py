@@ -65,11 +65,11 @@ def build_panel(
         raise FormulaError("The unit and the cohort cannot be controls: they predict treatment.")
     factors = factors_of([*outcome, *controls])
     rows.drop_missing([*factors, *unit.factors, *time.factors])
-    rows.materialise(factors)
+    source = rows.materialise(factors)
     timing = _timing(evaluator.table, roles, rows, anticipation)
     if _drop_early(timing, rows, anticipation):
+        source = rows.materialise(factors)
         timing = _timing(evaluator.table, roles, rows, anticipation)
-    source = rows.materialise(factors)
     values = single_column(source.block(outcome), "outcome")
     features = screened(source, controls, rows.notes)
     rows.notes += [*source.notes, *timing.notes]

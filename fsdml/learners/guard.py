@@ -61,7 +61,7 @@ def check_extrapolation(
     """Warn if predictions for rows outside the training set stray far from anything observed."""
     low, high = np.nanmin(observed), np.nanmax(observed)
     excess = (predicted - np.clip(predicted, low, high)) ** 2
-    if not excess.mean() > 0.5 * np.nanvar(observed):
+    if not excess.any() or not excess.mean() > 0.5 * np.nanvar(observed):
         return []
     dimension = max(clusters, key=lambda each: each.sums(excess).max())
     worst = dimension.labels[[dimension.sums(excess).argmax()]]

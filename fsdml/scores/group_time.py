@@ -7,14 +7,14 @@ effect is mean(De)/mean(D) − mean(oe)/mean(o).
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.engine.moments import MeanMoments, Moments
+from fsdml.engine.moments import MeanMoments
 from fsdml.errors import Note, warning
 from fsdml.learners.base import Learner
 from fsdml.learners.deletion.expansion import Derivatives, Expansion
@@ -31,6 +31,18 @@ from fsdml.support.linalg import weighted
 
 _SEARCHED_COHORTS = 4
 Sources = tuple[str | None, str | None]  # the names of a cell's g₀ and m, where it learns them
+
+
+@dataclass(frozen=True, eq=False)
+class _CellMoments(MeanMoments):
+    representer: Array  # the weight on each unit's change, by cell
+
+    def loadings(self, theta: Array, weights: Array | None) -> Array:
+        return weighted(self.representer, None if weights is None else np.sqrt(weights))
+
+    def leverage(self, theta: Array, weights: Array | None) -> Array:
+        squares = self.loadings(theta, weights) ** 2
+        return squares @ (1 / squares.sum(axis=0)) / len(theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,27 +132,17 @@ class GroupTime(Score):
         m = np.clip(eta[chance], 1e-300, 1 - max(self.clip, 1e-12)) if chance else 0.5
         return 1.0 * treated, untreated * m / (1 - m), np.where(treated | untreated, error, 0)
 
-    def _arms(self, cell: Cell, eta: Eta) -> Iterator[tuple[Array, Array]]:
-        """Yield each arm's signed weights, which average ±1, and the errors."""
-        *arms, error = self._parts(cell, eta)
-        for sign, own in zip((1, -1), arms, strict=True):
-            yield sign * own / (self._mass @ own / len(own) or 1.0), error  # none, in a replicate
-
-    def moments(self, eta: Eta) -> MeanMoments:
-        signals = np.zeros((len(self.cells), self.sample.n_rows))
-        for signal, cell in zip(signals, self.cells, strict=True):
-            for weights, error in self._arms(cell, eta):
-                term = self._mass @ (weights * error) / len(error)
-                signal += term + weights * error - np.abs(weights) * term
-        return MeanMoments(signals.T, np.ones((self.sample.n_rows, 1)), None)
-
-    def loadings(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
-        rows = np.array([sum(own for own, _ in self._arms(cell, eta)) for cell in self.cells])
-        return weighted(rows.T, None if weights is None else np.sqrt(weights))
-
-    def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
-        squares = self.loadings(eta, moments, theta, weights) ** 2
-        return squares @ (1 / squares.sum(axis=0)) / len(theta)
+    def moments(self, eta: Eta) -> _CellMoments:
+        signals, representer = np.zeros((2, len(self.cells), self.sample.n_rows))
+        shares = self._mass / self.sample.n_rows
+        for signal, signed, cell in zip(signals, representer, self.cells, strict=True):
+            *arms, error = self._parts(cell, eta)
+            for sign, arm in zip((1, -1), arms, strict=True):
+                arm *= sign / (shares @ arm or 1.0)  # a replicate can have an empty arm
+                mean = sign * (shares @ (arm * error))
+                signal += sign * mean + arm * (error - mean)
+                signed += arm
+        return _CellMoments(signals.T, np.ones((len(shares), 1)), None, representer.T)
 
     def review(self, eta: Eta) -> Remarks:
         notes, highest = dict[float, Note](), 0.0
