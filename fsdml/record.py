@@ -102,10 +102,10 @@ Replicates = tuple[Deletions, ...]
 class Cohorts:
     """The layout of group-time effects, whose rows are units. All times are on one scale."""
 
-    cells: Any  # the user's labels of each cell's cohort and period
+    cells: Any  # the user's labels of each cell's cohort and period; None once aggregated
     starts: Array
     times: Array
-    units: Array  # each unit's start, infinite if it has none
+    units: Array  # each unit's start, infinite unless it is in some cell as treated
     references: tuple[float, ...]  # the event times of a universal base
     anticipation: int
     n_observations: int

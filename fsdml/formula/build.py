@@ -116,8 +116,15 @@ def screened(source: Materialiser, terms: Sequence[Term], notes: list[Note]) -> 
     controls = screen_controls(block.values, block.names)
     controls = replace(controls, originals=source.originals(terms, block))
     if controls.dropped:
+        _record_constants(source, block, controls.dropped)
         notes.append(Note(f"Constant or collinear controls dropped: {listing(controls.dropped)}."))
     return controls
+
+
+def _record_constants(source: Materialiser, block: Block, dropped: Sequence[str]) -> None:
+    for name, column in zip(block.names, block.values.T, strict=True):
+        if name in dropped and np.ptp(column) == 0:
+            source.codings.constants[name] = float(column[0])
 
 
 def single_column(block: Block, role: str) -> Block:
@@ -188,10 +195,7 @@ def _assemble(
     sample, provenance = rows.finish(effects)
     clusters = order_by_data(sample.clusters, features, [*outcome.values.T, *treatments.values.T])
     sample = replace(sample, clusters=clusters)
-    parts = {
-        "treatments": Part(spec.treatments, given),
-        "controls": Part(controls, (), source.owners),
-    }
+    parts = {"treatments": Part(spec.treatments, given), "controls": Part(controls)}
     recipe = Recipe.of(source, parts, spec.effects)
     provenance = replace(provenance, recipe=recipe, timelines=timelines)
     offset = None if provenance.offset is None else rows.current(provenance.offset.values)
@@ -240,10 +244,10 @@ def _modelled(
         )
     if len(set(block.names)) < block.size:
         raise FormulaError(f"Two {role} columns have the same name among {listing(block.names)}.")
-    return _without_empty_cells(block, terms, source.notes)
+    return _without_empty_cells(block, terms, source)
 
 
-def _without_empty_cells(block: Block, terms: Sequence[Term], notes: list[Note]) -> Block:
+def _without_empty_cells(block: Block, terms: Sequence[Term], source: Materialiser) -> Block:
     """Drop the columns of an interaction or an i() that are zero in every row, unless all are."""
     crossed = {term.label for term in terms if len(term.factors) > 1}
     is_cell = [t in crossed or "::" in n for n, t in zip(block.names, block.terms, strict=True)]
@@ -252,8 +256,9 @@ def _without_empty_cells(block: Block, terms: Sequence[Term], notes: list[Note])
     is_used = np.asarray(block.values.any(axis=0))
     empty = ~is_used & is_cell & np.isin(block.terms, np.array(block.terms)[is_used])
     if empty.any():
-        names = listing(np.array(block.names)[empty], 8)
-        notes.append(Note(f"Dropped as empty, with no row in use: {names}."))
+        names = np.array(block.names)[empty].tolist()
+        _record_constants(source, block, names)
+        source.notes.append(Note(f"Dropped as empty, with no row in use: {listing(names, 8)}."))
     return block.select(np.flatnonzero(~empty))
 
 

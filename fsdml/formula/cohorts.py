@@ -20,10 +20,12 @@ from fsdml.formula.panel import calendar_steps, period_numbers
 from fsdml.formula.sample import Provenance, Sampling, Selection
 from fsdml.formula.table import Table
 from fsdml.formula.terms import column_term, expand, factors_of
-from fsdml.sample.clusters import Grouping
+from fsdml.sample.clusters import Grouping, ranks
 from fsdml.sample.controls import Controls
 from fsdml.sample.ordering import order_by_data
 from fsdml.sample.panel import Panel
+
+_UNEVEN = 1.5
 
 
 @dataclass(frozen=True)
@@ -105,14 +107,20 @@ def _refuse_duplicates(units: Grouping, periods: Grouping) -> None:
 
 
 def _on_one_scale(time: pd.Series, cohort: pd.Series, notes: list[Note]) -> tuple[Array, Array]:
-    """Number the distinct periods and cohorts alike. Numbers stay as they are."""
+    """Number the distinct periods and cohorts alike. Plain numbers stay, and others are ranked."""
     times, plain = period_numbers(time), cohort.astype(object)
     is_code = plain.map(lambda x: isinstance(x, int | float) and (x == 0 or np.isinf(x)))
     never, starts = missing_rows(cohort) | is_code.to_numpy(bool), np.full(len(cohort), np.inf)
-    numbers = as_numbers(plain)
-    if as_numbers(time.astype(object)) is None or not np.array_equal(times, time.astype(float)):
-        starts[~never] = _in_periods(time, times, plain[~never])
-        return times, starts
+    own, numbers, steps = as_numbers(time.astype(object)), as_numbers(plain), calendar_steps(times)
+    if own is None or not np.array_equal(steps, own):
+        order, gaps = np.argsort(times), np.diff(np.sort(steps))
+        starts[~never] = _in_periods(time.iloc[order], plain[~never], notes)
+        if len(gaps) and gaps.max() > _UNEVEN * gaps.min():
+            text = (
+                f"The periods of {time.name!r} are unevenly spaced. Event times count those seen."
+            )
+            notes.append(Note(text))
+        return 1.0 * ranks(order), starts
     if numbers is None:
         raise DataError(
             f"The cohort {cohort.name!r} must hold the first treated {time.name}, as a number. "
@@ -120,9 +128,8 @@ def _on_one_scale(time: pd.Series, cohort: pd.Series, notes: list[Note]) -> tupl
         )
     if (numbers == 0).any() and times.min() <= 0 <= times.max():
         never &= ~((numbers == 0) & _zero_is_a_period(times, never.sum() > 1, cohort, notes))
-    both = calendar_steps(np.r_[times, numbers[~never]])
-    starts[~never] = both[len(times) :]
-    return both[: len(times)], starts
+    starts[~never] = numbers[~never]
+    return times, starts
 
 
 def _zero_is_a_period(times: Array, has_other: bool, cohort: pd.Series, notes: list[Note]) -> bool:
@@ -136,32 +143,47 @@ def _zero_is_a_period(times: Array, has_other: bool, cohort: pd.Series, notes: l
     return has_other
 
 
-def _in_periods(time: pd.Series, times: Array, starts: pd.Series) -> Array:
-    """Return the first period at or after each date, period or level."""
-    order = np.argsort(times)
+def _in_periods(time: pd.Series, starts: pd.Series, notes: list[Note]) -> Array:
+    """Return the rank of the first period that does not end before each start."""
     try:
-        known, wanted = (_instants(each, time) for each in (time.iloc[order], starts))
+        known, ends = _instants(time, time, "start"), _instants(time, time, "end")
+        wanted = _instants(starts, time, "start")
     except (TypeError, ValueError, KeyError) as error:
         raise DataError(
             f"The cohort {starts.name!r} must hold the first treated {time.name}, in the same "
             f"form. It has {listing(starts, 3)} against {listing(time, 3)}."
         ) from error
-    step = np.diff(known).min(initial=np.inf) if len(known) > 1 else 1.0
-    beyond = np.maximum(wanted - known[-1], 0) / step
-    return np.ceil(np.interp(wanted, known, times[order]) + np.round(beyond, 1) - 1e-9)
+    found, step = np.searchsorted(ends, wanted), np.diff(known).min(initial=np.inf)
+    if (between := (found > 0) & (found < len(known)) & ~np.isin(wanted, known)).any():
+        pair = listing(starts[between][:1]), listing(time.iloc[found[between][:1]])
+        text = (
+            f"Some starts are not periods of the data: {pair[0]} counts as treated from {pair[1]}."
+        )
+        notes.append(Note(text))
+    return found + np.maximum(np.round((wanted - known[-1]) / step) - 1, 0)
 
 
-def _instants(values: pd.Series, time: pd.Series) -> Array:
+def _instants(values: pd.Series, time: pd.Series, side: str) -> Array:
     if is_categorical(time) and time.cat.ordered:
         return np.array([time.cat.categories.get_loc(each) for each in values], dtype=float)
-    if len(values) and as_numbers(values) is not None:
+    numbers, is_coded = (
+        as_numbers(values.astype(object)),
+        as_numbers(time.astype(object)) is not None,
+    )
+    if len(values) and is_coded != (numbers is not None):
         raise TypeError("numbers are not dates")
-    stamps = [x.start_time if isinstance(x, pd.Period) else pd.Timestamp(x) for x in values]
+    if numbers is not None:
+        return numbers
+    stamps = [
+        getattr(x, f"{side}_time") if isinstance(x, pd.Period) else pd.Timestamp(x) for x in values
+    ]
     return np.array([stamp.tz_localize(None).timestamp() for stamp in stamps])
 
 
 def _drop_early(timing: _Timing, rows: Selection, anticipation: int) -> bool:
-    early = timing.starts - anticipation <= timing.times[0]
+    entries = np.full(timing.units.count, np.inf)
+    np.minimum.at(entries, timing.units.codes, timing.times[timing.periods.codes])
+    early = timing.starts - anticipation <= entries[timing.units.codes]
     if not np.isfinite(timing.starts[~early]).any():
         when = " after the first period" if early.any() else " within the sample's periods"
         raise DataError(

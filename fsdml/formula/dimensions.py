@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes
-from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, listing
+from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, listing, warning
 from fsdml.formula.columns import factorize, label_warnings, spelling
 from fsdml.formula.factors import Evaluator, declared_categorical, subset
 from fsdml.formula.lexing import column_name, shown
@@ -122,7 +122,20 @@ class DyadLabels(Labels):
                 f"Cluster by {first.name} alone."
             )
         dyads = Dyads(self.name, tuple(self.columns), nodes, len(labels), labels)
-        return dyads, label_warnings(self.name, labels)
+        return dyads, label_warnings(self.name, labels) or _padding_warnings(self.name, labels)
+
+
+def _padding_warnings(name: str, labels: pd.Index) -> list[Note]:
+    """Warn of codes that one side pads with zeros."""
+    if labels.dtype.kind in "fiubmM":
+        return []
+    codes = pd.Index([text for text in map(str, labels) if text.isdigit()], dtype=object)
+    twins = codes[codes.str.lstrip("0").duplicated(keep=False)]
+    text = (
+        f"Labels of {name!r} differ only by leading zeros, so they count as different nodes: "
+        f"{listing(sorted(twins, key=int), 6)}. If they are the same, use pd.to_numeric."
+    )
+    return [warning(text)] if len(twins) else []
 
 
 def _cause(first: Grouping, second: Grouping) -> str:

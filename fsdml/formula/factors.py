@@ -293,6 +293,13 @@ class Evaluator:
     def _explain(self, factor: Factor, error: Exception) -> Exception:
         if isinstance(error, DataError):
             return error
+        for state in self._learned.get(factor, {}).values():
+            if "lower_bound" in state and "bounds" in str(error):
+                return DataError(
+                    f"{factor.label!r} was fitted from {state['lower_bound']:g} to "
+                    f"{state['upper_bound']:g}, and some new rows lie outside. Leave them out, or "
+                    "give the spline extrapolation='clip'."
+                )
         for name in self.inputs(factor):
             column = self._column(name)
             if as_numbers(column) is None and (problem := numbers_as_text(name, column)):

@@ -18,6 +18,8 @@ from fsdml.formula.lexing import column_name, protect_names, shown, split
 from fsdml.formula.table import Table, align, to_pandas
 from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Dimension, each_row
 
+_FORM = re.compile(r"(time|dyad)\(.*\)\Z")
+
 
 def read_clusters(cluster: Any, table: Table) -> list[Labels]:
     """Return one entry for each dimension that the `cluster` argument names or holds."""
@@ -25,6 +27,8 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
     for key, entry in _entries(cluster, table):
         if isinstance(entry, str | int):
             dimensions += _named(str(entry), table)
+        elif isinstance(cluster, Mapping) and (call := _FORM.match(str(key))):
+            dimensions.append(_from_arrays(call[0], entry, table))
         else:
             column = align(entry, table.index, "cluster")
             name = column.name if key is None else key
@@ -34,6 +38,16 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
             )
     refuse_unsound(dimensions)
     return dimensions
+
+
+def _from_arrays(key: str, values: Any, table: Table) -> Labels:
+    """Read ``{"time(year)": years}`` or ``{"dyad(a, b)": (left, right)}``."""
+    names = [name.strip() for name in key[key.index("(") + 1 : -1].split(",") if "=" not in name]
+    columns = [values] if len(names) == 1 else [column for _, column in _entries(values, table)]
+    if len(columns) != len(names):
+        raise DataError(f"cluster[{key!r}] must hold {len(names)} columns, one for each name.")
+    pairs = zip(names, columns, strict=True)
+    return read_call(key, Table({name: align(own, table.index, "cluster") for name, own in pairs}))
 
 
 def _entries(cluster: Any, table: Table) -> list[tuple[Any, Any]]:

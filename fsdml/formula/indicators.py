@@ -27,17 +27,16 @@ _ARGUMENTS = ("x", "other")
 def indicators(
     x: Any,
     other: Any = None,
-    *,
+    *extra: Any,
     ref: Any = None,
     ref2: Any = None,
     written: Sequence[str] = _ARGUMENTS,
     _state: Any = None,
 ) -> Any:
     """Name the columns as fixest does: year::2005, year::2005:treated or year::2005:group::b."""
-    if other is not None and np.ndim(unwrapped(other)) == 0:
-        raise DataError(
-            f"i()'s second argument is a variable. For a reference write ref={other!r}."
-        )
+    if extra or (other is not None and np.ndim(unwrapped(other)) == 0):
+        given = extra[0] if extra else other
+        raise DataError(f"i() takes one or two variables. For a reference write ref={given!r}.")
     columns = _dummies(x, written[0], ref, _state.setdefault("x", {}))
     if other is not None:
         plain = pd.Series(unwrapped(other))

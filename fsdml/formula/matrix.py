@@ -37,10 +37,12 @@ class _Evaluated:
 
 @dataclass(frozen=True)
 class Codings:
-    """The levels of each categorical, and formulaic's coding of each set of terms."""
+    """What coding learned, such as levels, and formulaic's spec for each set of terms."""
 
     levels: dict[Factor, pd.Index] = field(default_factory=dict)
     specs: dict[tuple[Term, ...], Any] = field(default_factory=dict)
+    owners: dict[str, str] = field(default_factory=dict)  # each column's term
+    constants: dict[str, float] = field(default_factory=dict)  # the columns dropped as constant
 
 
 class Materialiser:
@@ -54,7 +56,6 @@ class Materialiser:
         self.codings, self._replays = learned or Codings(), learned is not None
         self._factors: dict[Factor, _Evaluated] = {}
         self.notes: list[Note] = []
-        self.owners: dict[str, str] = {}  # the term of each column built so far
 
     def undefined(self, factor: Factor) -> Mask | None:
         """Mark the rows at which a factor is NaN although its inputs are present."""
@@ -74,7 +75,7 @@ class Materialiser:
                 names.append(name)
                 owners.append(term.label)
                 columns.append(column)
-        self.owners.update(zip(names, owners, strict=True))
+        self.codings.owners.update(zip(names, owners, strict=True))
         values = np.array(columns, dtype=float).reshape(len(columns), self._n_rows).T
         return Block(values, tuple(names), tuple(owners))
 

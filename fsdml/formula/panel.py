@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.errors import DataError, counted
+from fsdml.errors import DataError, counted, listing
 from fsdml.formula.columns import as_numbers, factorize, is_categorical, missing_rows
 
 
@@ -53,7 +54,7 @@ def period_numbers(time: pd.Series) -> Array:
     elif kind == "period":
         numbers[present] = [each.ordinal for each in time[present]]
     elif kind in ("datetime64", "datetime", "date"):
-        numbers[present] = _date_numbers(pd.DatetimeIndex(time[present]).tz_localize(None))
+        numbers[present] = _date_numbers(pd.DatetimeIndex(time[present]))
     else:
         raise DataError(
             f"{time.name!r} has no order in time. Use whole numbers, dates, periods or an ordered "
@@ -66,14 +67,31 @@ def _has_own_order(time: pd.Series) -> bool:
     """Say whether a categorical's order counts. Rising numbers and dates also show their gaps."""
     levels = time.cat.categories
     is_text = pd.api.types.infer_dtype(levels) in ("string", "mixed", "mixed-integer", "interval")
+    if time.cat.ordered and is_text and _is_missorted([str(level) for level in levels]):
+        raise DataError(
+            f"The levels of {time.name!r} are in alphabetical order, which is not that of time: "
+            f"{listing(levels)}. List the categories in time's order, or use dates."
+        )
     return bool(time.cat.ordered and (is_text or not levels.is_monotonic_increasing))
+
+
+def _is_missorted(levels: list[str]) -> bool:
+    """Spot an alphabetical order that puts 2001m10 before 2001m2, or April before January."""
+    if levels != sorted(levels):
+        return False
+    years = [re.findall(r"(?<!\d)\d{4}(?!\d)", level) for level in levels]
+    padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(12), level) for level in levels]
+    has_months = all(any(month in level.lower() for level in levels) for month in ("jan", "feb"))
+    return has_months or padded != sorted(padded) or years != sorted(years)
 
 
 def _date_numbers(dates: pd.DatetimeIndex) -> Array:
     """Count in the longest step that fits: whole months if each has one date, else any interval."""
+    is_hourly = dates.tz is not None and dates.normalize().nunique() < dates.nunique()
+    dates = dates.tz_convert(None) if is_hourly else dates.tz_localize(None)  # as clocks change
     counts = np.asarray(12 * dates.year + dates.month, dtype=np.int64)
     if len(np.unique(counts)) < dates.nunique():
-        counts = dates.to_numpy().astype("datetime64[s]").astype(np.int64)
+        counts = dates.to_numpy().astype("datetime64[us]").astype(np.int64)
     counts = counts - counts.min()
     return counts / max(np.gcd.reduce(counts), 1)
 

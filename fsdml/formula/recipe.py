@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -32,7 +32,6 @@ class Part:
 
     terms: Sequence[Term]
     given: Sequence[Term] = ()
-    owners: Mapping[str, str] = field(default_factory=dict)  # each column's term
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +84,7 @@ class Recipe:
         for name in names or [""]:
             check_option("control", name, sorted(set().union(*known.values())))
             lost |= {label for label, own in known.items() if name in own}
-        kept = [j for j, name in enumerate(controls.names) if part.owners[name] not in lost]
+        kept = [j for j, name in enumerate(controls.names) if self.codings.owners[name] not in lost]
         if len(kept) == controls.size:
             raise DataError(f"{listing(names)} was dropped from the fit as constant or collinear.")
         left = controls.select(np.array(kept, dtype=np.intp))
@@ -96,12 +95,12 @@ class Recipe:
         return ChainMap(self.variables, caller_namespace())  # type: ignore[arg-type]
 
     def _evaluator(self, data: Any) -> Evaluator:
-        return Evaluator(Table(data), self.namespace(), self.states)
+        return Evaluator(new_table(data), self.namespace(), self.states)
 
     def on(self, newdata: Any, absent: Array | None = None) -> NewRows:
         """Evaluate the terms on the complete rows of a frame, less any that are marked `absent`."""
-        evaluator = self._evaluator(newdata)
         needed = dict.fromkeys(name for names in self.inputs.values() for name in names)
+        evaluator = self._evaluator(newdata)
         lacking = [name for name in needed if evaluator.table.find(name) is None]
         if lacking:
             raise UnknownColumnError(
@@ -135,6 +134,14 @@ class Recipe:
                 )
 
 
+def new_table(data: Any) -> Table:
+    """Read the rows to predict for. A dict of single values is one row."""
+    if data is None or isinstance(data, np.ndarray | list):
+        raise DataError("newdata must be a table, with columns named as in the model's summary.")
+    is_row = isinstance(data, Mapping) and all(map(np.isscalar, data.values()))
+    return Table(pd.DataFrame([data]) if is_row else data)
+
+
 def _as_frame(value: Any) -> pd.DataFrame:
     return pd.DataFrame(unwrapped(value))
 
@@ -155,7 +162,7 @@ class NewRows:
 
     def block(self, part: str, names: Sequence[str]) -> Block:
         """Return the named columns of one block."""
-        own = self.recipe.parts[part]
+        own, constants = self.recipe.parts[part], self.recipe.codings.constants
         block = self.source.block(own.terms, own.given)
         if np.isnan(block.values).any():
             undefined = np.array(block.terms)[np.isnan(block.values).any(axis=0)]
@@ -163,12 +170,13 @@ class NewRows:
                 f"{listing(dict.fromkeys(undefined))} is undefined (NaN) in some of the new rows, "
                 "as from the log of a negative number. Drop those rows."
             )
-        empty = [j for j, name in enumerate(block.names) if name not in names]
-        if part == "treatments" and (filled := [j for j in empty if block.values[:, j].any()]):
-            raise DataError(
-                f"Some new rows fall in {listing(block.names[j] for j in filled)}, which was empty "
-                "in the fit and has no coefficient. Leave those rows out."
-            )
+        for j, name in enumerate(block.names):
+            if name in constants and (block.values[:, j] != constants[name]).any():
+                raise DataError(
+                    f"{name!r} was {constants[name]:g} in every row of the fit, as in an empty "
+                    "cell or once separated rows had left, so nothing is known of other values. "
+                    "Leave out the new rows that have them."
+                )
         return block.select(np.array([block.names.index(name) for name in names], dtype=np.intp))
 
     def controls(self, like: Controls) -> Controls:

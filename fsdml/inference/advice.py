@@ -26,6 +26,10 @@ _NUISANCE_SHARE = 0.5  # of the fewest clusters
 _MOMENT_SHARE = 0.25
 _WEAK_F = 10
 _FEW_IN_COHORT = 5
+_THIN_ARMS = {  # by the sign of a unit's weight in a cell
+    1: ("Cohort", "Rely on aggregates over many cohorts, in which small ones have little weight."),
+    -1: ("The comparison group of cohort", "Aggregates suffer too: leave out the thin periods."),
+}
 _UNSTABLE_RATIO = 2
 _GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
 
@@ -56,26 +60,23 @@ def all_notes(record: Record) -> list[Note]:
 
 
 def small_cohorts(record: Record) -> list[Note]:
-    """Name the cohorts of a staggered design that lie in very few clusters."""
-    cohorts = record.cohorts
-    if cohorts is None:
+    """Name the cohorts of a staggered design that, or whose comparisons, lie in few clusters."""
+    cohorts, signs, notes = record.cohorts, record.rows.loadings, []
+    if cohorts is None or cohorts.cells is None or signs is None:
         return []
-    labels = map(written, cohorts.cells.get_level_values(0))
-    names = dict(zip(cohorts.starts.tolist(), labels, strict=True))
-    if (cohorts.units == np.inf).any() and record.about.facts["Comparison"] == "never treated":
-        names[np.inf] = "never treated"
-    notes = []
+    names = np.array([written(label) for label in cohorts.cells.get_level_values(0)])
     for dimension in record.clusters:
-        counts = {
-            names[g]: np.count_nonzero(dimension.sums(1.0 * (cohorts.units == g))) for g in names
-        }
-        if few := [f"{name} ({n})" for name, n in counts.items() if n <= _FEW_IN_COHORT]:
-            text = (
-                f"Cohort {', '.join(few)} has too few clusters of {dimension.name!r} for its own "
-                "standard errors to be reliable. Rely on aggregates over many cohorts, in which "
-                "the small ones have little weight."
-            )
-            notes.append(warning(text))
+        for sign, (subject, advice) in _THIN_ARMS.items():
+            counts = [np.count_nonzero(dimension.sums(1.0 * (sign * each > 0))) for each in signs.T]
+            least = {name: np.compress(names == name, counts).min() for name in names.tolist()}
+            if few := ", ".join(
+                f"{name} ({n})" for name, n in least.items() if n <= _FEW_IN_COHORT
+            ):
+                text = (
+                    f"{subject} {few} has too few clusters of {dimension.name!r} for reliable "
+                    f"standard errors. {advice}"
+                )
+                notes.append(warning(text))
     return notes
 
 

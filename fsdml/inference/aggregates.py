@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Mask
+from fsdml.inference.advice import small_cohorts
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.estimand import Estimand, estimand_of
 from fsdml.record import Cohorts, Deletions, Point, Record
@@ -107,4 +108,6 @@ def aggregate(record: Record, scheme: Scheme) -> Record:
         covariance=covariance(estimand, Options.of(record.covariance)),
         rows=replace(record.rows, loadings=loadings),
         replicates=replicates,
+        notes=(*record.notes, *small_cohorts(record)),
+        cohorts=record.cohorts and replace(record.cohorts, cells=None),
     )

@@ -19,6 +19,7 @@ from fsdml.errors import Note
 from fsdml.record import Record
 from fsdml.sample.clusters import Grouping
 
+_TIME_WORDS = re.compile(r"^t$|year|yr|time|date|period|quarter|month|week|day|wave", re.I)
 _LEAST_PAIRS = 8
 _SPARSE = 40  # steps for each label; quarters coded as 200101 need 25
 _SCORE, _FACTORS = 2.5, 1.45  # z for the score alone, and for both of its factors
@@ -77,7 +78,7 @@ class _Evidence:
 
     def persists(self, dimension: Grouping, others: list[Grouping]) -> bool:
         order = _time_order(dimension.labels)
-        if order is None or len(order) <= _LEAST_PAIRS:
+        if order is None or len(order) <= _LEAST_PAIRS or _is_an_id(dimension, others):
             return False
 
         def z(values: Array) -> float:
@@ -148,6 +149,15 @@ def _lagged_within(time: Grouping, order: Codes, units: Grouping, values: Array)
     sums, some = cells.sums(values), cells.some_rows()
     follows = (np.diff(units.codes[some]) == 0) & (np.diff(time.codes[some]) == 1)
     return float(sums[1:][follows] @ sums[:-1][follows])
+
+
+def _is_an_id(dimension: Grouping, others: list[Grouping]) -> bool:
+    """Say whether numbers are likely those of units, which are often sorted by place or sector."""
+    labels = dimension.labels
+    if labels.dtype.kind not in "fiu" or _TIME_WORDS.search(dimension.name):
+        return False
+    is_dated = bool(re.match(r"(1[5-9]|2[01])\d\d", str(labels.min())))
+    return not is_dated and all(other.count < dimension.count for other in others)
 
 
 def _time_order(labels: pd.Index) -> Codes | None:

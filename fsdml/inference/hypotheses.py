@@ -110,12 +110,14 @@ def wald_test_terms(
     return result
 
 
-def delta_method(estimand: Estimand, own: Covariance, function: Callable[[pd.Series], Any]) -> Any:
+def delta_method(
+    estimand: Estimand, own: Covariance, function: Callable[[pd.Series], Any], labels: pd.Index
+) -> Any:
     params, cov = estimand.point.params, own.matrix
 
     def evaluate(theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            value = function(_Parameters(theta.copy(), index=list(estimand.names)))
+            value = function(_Parameters(theta.copy(), index=labels.copy()))
         return np.asarray(value, dtype=float).ravel()
 
     se = np.sqrt(np.diagonal(cov))
@@ -136,10 +138,11 @@ def delta_method(estimand: Estimand, own: Covariance, function: Callable[[pd.Ser
 
 
 class _Parameters(pd.Series):
-    """Parameters that can be read by name or by position."""
+    """Parameters that can be read by label, or by position where the labels are text."""
 
     def __getitem__(self, key: Any) -> Any:
-        return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
+        is_position = isinstance(key, int | np.integer) and self.index.inferred_type == "string"
+        return self.iloc[key] if is_position else super().__getitem__(key)
 
 
 def j_test(record: Record) -> TestResult:

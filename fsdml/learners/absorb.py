@@ -9,6 +9,7 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import IdentificationError, listing
+from fsdml.learners.levels import Levels
 from fsdml.sample.clusters import Grouping
 from fsdml.support.linalg import weighted
 from fsdml.support.parallel import progress
@@ -16,7 +17,7 @@ from fsdml.support.parallel import progress
 _TOLERANCE, _MAX_STEPS = 1e-13, 20_000
 _PROCESS = os.getpid()
 _Solver = Callable[[Array], tuple[Array, Array, bool]]
-_ABSORBED = 1e-17  # share of a column's sum of squares below which the effects have absorbed it
+ABSORBED = 1e-17  # share of a column's sum of squares below which the effects have absorbed it
 _BATCH = 16  # columns solved together; bounds the solver's working memory
 
 
@@ -27,9 +28,19 @@ def absorb(columns: Array, effects: Sequence[Grouping], weights: Array | None) -
         mass = effect.sizes() if weights is None else effect.sums(weights)
         for column in columns:
             column -= (effect.sums(weighted(column, weights)) / mass)[effect.codes]
-        return
-    for batch, _, residuals in _solved(columns, effects, weights):
-        batch[:] = residuals.T
+    elif levels := Levels.of(effects, weights):
+        for column, values in zip(columns, _by_level(levels, columns, weights), strict=True):
+            levels.subtract(column, values)
+    else:
+        for batch, _, residuals in _solved(columns, effects, weights):
+            batch[:] = residuals.T
+
+
+def _by_level(levels: Levels, columns: Array, weights: Array | None) -> Array:
+    sums = np.zeros((len(columns), levels.count))
+    for total, column in zip(sums, columns, strict=True):
+        levels.add(total[None], weighted(column, weights)[None], slice(None))
+    return levels.solve(sums)
 
 
 def effect_coefficients(columns: Array, effects: Sequence[Grouping]) -> list[Array]:
@@ -37,6 +48,8 @@ def effect_coefficients(columns: Array, effects: Sequence[Grouping]) -> list[Arr
     if len(effects) == 1 or not columns.size:
         sums = [np.array([e.sums(c) for c in columns.T]).reshape(-1, e.count).T for e in effects]
         return [own / effect.sizes()[:, None] for own, effect in zip(sums, effects, strict=True)]
+    if levels := Levels.of(effects, None):
+        return levels.by_effect(_by_level(levels, columns.T, None).T, effects)
     values = np.hstack([found for _, found, _ in _solved(columns.T, effects, None)])
     return np.split(values, np.cumsum([effect.count for effect in effects])[:-1])
 
@@ -98,4 +111,4 @@ def absorb_and_clear(columns: Array, effects: Sequence[Grouping], weights: Array
     """As `absorb`, and set to zero each variable of which only rounding error is left."""
     before = np.einsum("ij,ij->i", columns, columns)
     absorb(columns, effects, weights)
-    columns[np.einsum("ij,ij->i", columns, columns) <= _ABSORBED * before] = 0
+    columns[np.einsum("ij,ij->i", columns, columns) <= ABSORBED * before] = 0

@@ -89,13 +89,14 @@ class Auto(BasisLearner):
         n_free = 1 + terms.n_forced + terms.basis.n_added + n_linear
         n_folds = _FOLDS if terms.size <= _LARGE else 3  # each block holds a Gram matrix
         partitions, folds = tuning_folds(task.sample.clusters, self.tuning, n_folds)
+        grams = [system.block_grams(each) for each in partitions] if n_free < terms.size else []
         linear = f"{counted(n_linear, 'linear term')} unpenalised"
         if task.sample.effects:
             absorbed = int((np.diagonal(system.gram)[n_free - n_linear : n_free] == 0).sum())
             linear += f" ({absorbed} absorbed by the fixed effects)" if absorbed else ""
         if n_free == terms.size:
             return Rule.unpenalised(np.arange(n_free), linear)
-        reduced, train, valid = cross_validation(system, n_free, partitions)
+        reduced, train, valid = cross_validation(system, n_free, partitions, grams)
         room = _room(task) - n_free  # the dictionary may use half of it, and never interpolates
         floor = least_penalty(reduced.gram[: reduced.size, : reduced.size], room / 2)
         penalty = max(best_ridge_penalties(train, valid, reduced.size).min(), floor)

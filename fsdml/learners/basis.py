@@ -110,8 +110,23 @@ def _quartiles(values: Array) -> Array:
     """Quantiles that stay put when every row is repeated, and mirror when the sign flips."""
     position = len(values) * np.arange(1, 4) / 4
     below, above = np.ceil(position).astype(int) - 1, position.astype(int)
-    ordered = np.sort(values) if len(values) < _SORTED else np.partition(values, [*below, *above])
+    places = np.union1d(below, above)
+    ordered = np.sort(values) if len(values) < _SORTED else _partitioned(values, places)
     return np.array([values.min(), *(ordered[below] / 2 + ordered[above] / 2), values.max()])
+
+
+def _partitioned(values: Array, places: Codes) -> Array:
+    """Settle one place at a time, which NumPy does far faster than several at once."""
+    ordered, start = values.copy(), 0
+    for place in places.tolist():
+        rest = ordered[start:]
+        if place == start:
+            least = rest.argmin()
+            rest[0], rest[least] = rest[least], rest[0]
+        else:
+            rest.partition(place - start)
+        start = place + 1
+    return ordered
 
 
 def _ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ramp]:

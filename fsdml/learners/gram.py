@@ -8,14 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.learners.absorb import absorb_and_clear
+from fsdml.learners.absorb import ABSORBED, absorb_and_clear
 from fsdml.learners.basis import Basis
+from fsdml.learners.levels import Levels
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
 from fsdml.sample.folds import Folds
-from fsdml.support.linalg import chunk_rows, row_chunks
+from fsdml.support.linalg import chunk_rows, row_chunks, weighted
 from fsdml.support.parallel import progress
 
+_LONGER = 4  # sums by level take chunks this much longer, since they go column by column
+_NEARLY = 1e-9  # share of a column left, below which sums alone cannot measure it
 _HELD_CELLS = 8_000_000  # a basis up to this size is built once and kept
 
 
@@ -96,7 +99,30 @@ class System:
         self.width = terms.size + self.n_targets
         self.center = np.average(targets, axis=0, weights=weights)
         self._targets = np.ascontiguousarray(targets.T)
-        self._absorbed = self._absorb(effects) if effects else None
+        self._levels = Levels.of(effects, weights) if effects else None
+        self._absorbed = self._absorb(effects) if effects and not self._levels else None
+        if self._levels:
+            self._fit_effects(self._levels)
+
+    def _fit_effects(self, levels: Levels) -> None:
+        """Fit every column by level, and find those of which only rounding error is left."""
+        sums, squares = np.zeros((self.width, levels.count)), np.zeros(self.width)
+        chunks = list(row_chunks(self.n_rows, self.width // _LONGER))
+        for rows in progress(chunks, len(chunks), "Absorbing effects"):
+            block = self._raw(rows)
+            heavy = block if self.weights is None else block * self.weights[rows]
+            squares += np.einsum("ij,ij->i", heavy, block)
+            levels.add(sums[1:], heavy[1:], rows)
+        self._by_level, self._is_lost = levels.solve(sums), np.zeros(self.width, dtype=bool)
+        suspects = squares - np.einsum("ij,ij->i", sums, self._by_level) <= _NEARLY * squares
+        if suspects.any():
+            left = sum(
+                weighted(self.columns(r)[suspects].T ** 2, self._mass(r)).sum(0) for r in chunks
+            )
+            self._is_lost[suspects] = left <= ABSORBED * squares[suspects]
+
+    def _mass(self, rows: slice | Codes) -> Array | None:
+        return None if self.weights is None else self.weights[rows]
 
     def _absorb(self, effects: tuple[Grouping, ...]) -> Array:
         values = self.terms.whole(self.n_targets)
@@ -108,6 +134,13 @@ class System:
         """Return a new array of the terms and targets on some rows, one variable to a row."""
         if self._absorbed is not None:
             return np.array(gather(self._absorbed, rows))
+        block = self._raw(rows)
+        if self._levels:
+            self._levels.subtract(block, self._by_level, rows)
+            block[self._is_lost] = 0
+        return block
+
+    def _raw(self, rows: slice | Codes) -> Array:
         targets = gather(self._targets, rows)
         block = np.empty((self.width, targets.shape[1]))
         self.terms.fill(rows, block[: self.terms.size])
@@ -149,6 +182,9 @@ class System:
             return (self._targets - targets + coefficients.T @ terms).T
         fitted = self.terms.combine(coefficients)
         fitted += self.center
+        if self._levels:
+            terms, targets = np.split(self._by_level, [self.terms.size])
+            self._levels.subtract(fitted.T, coefficients.T @ terms - targets)
         return fitted
 
     def residuals(self, coefficients: Array) -> Array:

@@ -97,9 +97,7 @@ class SlopeSystem(System):
 
     def product(self, rows: slice | Codes) -> Array:
         product, slopes = super().product(rows), self._basis.slopes(gather(self._controls, rows))
-        mass = weighted(
-            np.ones(slopes.shape[1]), None if self.weights is None else self.weights[rows]
-        )
+        mass = weighted(np.ones(slopes.shape[1]), self._mass(rows))
         product[1:-2, -1] = product[-1, 1:-2] = slopes @ mass
         # The representer's own square only scales its loss, so any large number stands in for it.
         product[-1, -1] = 1e4 * mass.sum() / self._basis.curve.scale[0] ** 2

@@ -129,37 +129,49 @@ def _usable(
             "serves only for comparison, and periods from its treatment on have no effects."
         )
         notes.append(Note(text))
-    is_empty = {c: min(panel.arms(c)[0].sum(), panel.arms(c)[1].sum() - 1) < 1 for c in cells}
-    if not any(panel.times[c.period] >= c.start for c in cells if not is_empty[c]):
-        raise DataError(
-            "There is no comparison group: in no treated period are a cohort and two comparison "
-            "units seen both then and before treatment."
-        )
-    if empty := [cell.name for cell in cells if is_empty[cell]]:
+    return _filled(panel, cells, notes), notes
+
+
+def _needed(panel: Panel) -> int:
+    """Return the fewest units from which an arm's regression is learned."""
+    size = panel.controls[0].size
+    return _SPARE_UNITS + min(size, _COUNTED_CONTROLS) if size else 2
+
+
+def _filled(panel: Panel, cells: list[Cell], notes: list[Note]) -> list[Cell]:
+    needed, lost = _needed(panel), dict[str, list[Cell]]()
+    for cell in cells:
+        treated, untreated = panel.arms(cell)
+        if not treated.any() or untreated.sum() < needed:
+            reason = f"want of a treated unit or {needed} comparison units seen in both periods"
+            lost.setdefault(reason, []).append(cell)
+        elif panel.times[cell.period] < cell.start and not np.ptp(
+            panel.change(cell)[treated | untreated]
+        ):
+            lost.setdefault("an outcome that changes alike in every unit", []).append(cell)
+    for reason, own in lost.items():
         text = (
-            f"Left out, for want of a treated unit or two comparison units seen in both periods: "
-            f"{listing(empty)}. Aggregates average the other cells."
+            f"Left out, for {reason}: {listing(c.name for c in own)}. Aggregates average the rest."
         )
         notes.append(Note(text))
-    return [cell for cell in cells if not is_empty[cell]], notes
+        cells = [cell for cell in cells if cell not in own]
+    if not any(panel.times[cell.period] >= cell.start for cell in cells):
+        raise DataError(
+            f"There is no comparison group large enough: in no treated period are a cohort and "
+            f"{needed} comparison units seen both then and before treatment. Use fewer controls, "
+            "or more units."
+        )
+    return cells
 
 
 def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, Sources]:
     """Name each cell's nuisances after the first cell that needs them. Thin arms get none."""
-    size = panel.controls[0].size
-    if not size:
+    if not panel.controls[0].size:
         return dict.fromkeys(cells, (None, None))
-    needed = _SPARE_UNITS + min(size, _COUNTED_CONTROLS)
-    names, thin = dict[Any, str](), dict[str, None]()
+    needed, names, thin = _needed(panel), dict[Any, str](), dict[str, None]()
     found: dict[Cell, Sources] = {}
     for cell in cells:
         (treated, untreated), stem = panel.arms(cell), cell.name.removeprefix("ATT")
-        if untreated.sum() < needed:
-            raise DataError(
-                f"{cell.name} has {counted(int(untreated.sum()), 'comparison unit')}, too few to "
-                f"learn from {counted(size, 'control')}. Use fewer controls or none ('y ~ 1'), "
-                "control='notyet', or fewer periods."
-            )
         shared = np.packbits(untreated).tobytes(), panel.controls[min(cell.period, cell.base)]
         mean = names.setdefault((*shared, cell.period, cell.base), f"g0{stem}")
         chance = names.setdefault((*shared, np.packbits(treated).tobytes()), f"propensity{stem}")
@@ -169,8 +181,8 @@ def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, S
     if thin:
         text = (
             f"Cohort {', '.join(thin)} is too small to learn a propensity from, with under "
-            f"{needed} units in some period. Its effects rest on the outcome regression alone. "
-            "Pool or drop small cohorts."
+            f"{needed} units in some period. Its effects rest on the outcome regression alone, "
+            "whose noise only cov_type='adaptive' counts. Use that, or pool small cohorts."
         )
         notes.append(warning(text))
     return found
@@ -189,7 +201,7 @@ def _cohorts(
         pd.MultiIndex.from_arrays(labels, names=[roles.cohort, roles.time]),
         starts,
         panel.times[[cell.period for cell in cells]],
-        panel.starts,
+        np.where(np.any([panel.arms(cell)[0] for cell in cells], axis=0), panel.starts, np.inf),
         tuple(sorted(bases)),
         int(anticipation),
         int((~np.isnan(panel.outcomes)).sum()),

@@ -6,18 +6,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Codes
 from fsdml.engine import gmm
-from fsdml.engine.moments import LinearMoments
-from fsdml.errors import IdentificationError, listing
+from fsdml.engine.moments import LinearMoments, by_basis
+from fsdml.errors import IdentificationError
 from fsdml.formula.modifiers import Modifiers
 from fsdml.inference.sandwich import ScoreCovariance, cluster_products
-from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.learners.absorb import absorb
+from fsdml.learners.ols import OLS
+from fsdml.sample.clusters import Clusters
+from fsdml.sample.design import Design
 from fsdml.scores.base import BuiltIn, Eta, Score
 from fsdml.scores.projected import Projected
-from fsdml.support.linalg import is_positive_definite, weighted
+from fsdml.support.linalg import (
+    independent_columns,
+    is_positive_definite,
+    least_squares,
+    row_chunks,
+    triangular_factor,
+    weighted,
+)
 
 _ABSORBED = 0.1  # share of an interaction's variation that the effects may take unnoticed
+_TRIAL_ROWS, _VANISHED = 20_000, 1e-8
 _MATERIAL, _SIGNIFICANT = 0.5, 3.0  # a gap over the estimate's error, and over its own
 
 
@@ -39,43 +50,66 @@ def projectable(score: Score, what: str) -> BuiltIn:
 
 def project(parent: BuiltIn, modifiers: Modifiers, eta: Eta, clusters: Clusters) -> Projected:
     """Return the score in which the effect varies with the modifiers."""
-    if modifiers.groups is not None:
-        _require_variation(parent, modifiers.groups, modifiers.names)
+    _require_variation(parent.design, modifiers)
     kind = "along" if modifiers.groups is None else "by"
     heading = f"{parent.title}: effect of {', '.join(parent.names)} {kind} {modifiers.title}"
     score = Projected(parent, modifiers.basis, modifiers.names, heading)
     if not parent.sample.effects or parent.representer(eta) is not None:
         return score
     again = replace(score, reabsorbed=True)
-    return again if _differs(score, again, eta, clusters) else score
+    plain, net, weights = score.moments(eta), again.moments(eta), parent.sample.weights
+    assert isinstance(plain, LinearMoments) and isinstance(net, LinearMoments)
+    if _differs(plain, net, weights, clusters):
+        return again
+    if set(parent.learners.values()) == {OLS()}:  # least squares stays the textbook regression
+        return score
+    slopes = (weighted(each.z, weights).T @ plain.x for each in (plain, net))
+    return replace(score, blur=least_squares(*slopes))
 
 
-def _require_variation(score: BuiltIn, groups: Grouping, names: tuple[str, ...]) -> None:
-    """A group without both arms would get an effect from the learner's extrapolation alone."""
-    design = score.design
+def _require_variation(design: Design, modifiers: Modifiers) -> None:
+    """Residuals vary even where the treatment does not, so judge by the treatment itself."""
+    some = slice(None, None, max(1, design.sample.n_rows // _TRIAL_ROWS))
     for block in filter(None, (design.treatments, design.instruments)):
-        for name, column in zip(block.names, block.values.T, strict=True):
-            for cells in [*(groups.intersect(e) for e in design.sample.effects)] or [groups]:
-                moves = column != column[cells.some_rows()][cells.codes]
-                if (flat := np.flatnonzero(groups.sums(1.0 * moves) == 0)).size:
-                    where = ", given the fixed effects" if design.sample.effects else ""
-                    raise IdentificationError(
-                        f"{name!r} does not vary in the group {listing(names[j] for j in flat)}"
-                        f"{where}, so no effect can be estimated there. Pool it with another."
-                    )
+        for rows in (some, slice(None)):  # what varies in some rows varies in all
+            lost = _unidentified(block.values[rows], modifiers.basis[rows], design, rows)
+            if not len(lost) or some.step == 1:
+                break
+        if len(lost):
+            j, k = divmod(int(lost[0]), len(modifiers.names))
+            where = "in the group" if modifiers.groups else "apart from its other terms along"
+            given = ", given the fixed effects" if design.sample.effects else ""
+            raise IdentificationError(
+                f"{block.names[j]!r} does not vary {where} {modifiers.names[k]!r}{given}, so no "
+                "effect can be estimated there. Pool groups or use fewer terms, so that each has "
+                "treated and untreated rows, and leave such interactions out of the model itself."
+            )
 
 
-def _differs(plain: Projected, again: Projected, eta: Eta, clusters: Clusters) -> bool:
+def _unidentified(values: Array, basis: Array, design: Design, rows: slice) -> Codes:
+    """Return the products with the basis that the effects, the basis and earlier products span."""
+    columns = np.vstack([basis.T, by_basis(values, basis).T])
+    noise = _VANISHED * np.linalg.norm(columns, axis=1)
+    if design.sample.effects:
+        absorb(columns, [effect.take(rows) for effect in design.sample.effects], None)
+    factor = triangular_factor(columns.T[chunk] for chunk in row_chunks(*columns.T.shape))
+    kept = independent_columns(factor, noise)[0] - basis.shape[1]
+    return np.setdiff1d(np.arange(len(columns) - basis.shape[1]), kept)
+
+
+def _differs(
+    first: LinearMoments, second: LinearMoments, weights: Array | None, clusters: Clusters
+) -> bool:
     """Say whether the effects distort the plain interactions, as in short or staggered panels."""
-    first, second = plain.moments(eta), again.moments(eta)
-    assert isinstance(first, LinearMoments) and isinstance(second, LinearMoments)
-    weights = plain.sample.weights
 
     def squares(columns: Array) -> Array:
         return np.einsum("ij,ij->j", weighted(columns, weights), columns)
 
     if not is_positive_definite(second.z.T @ second.z):
-        return False
+        raise IdentificationError(
+            "The fixed effects leave too little variation to tell these effects apart. Use fewer "
+            "groups or terms, or put the interaction in the formula."
+        )
     if (squares(second.z) < (1 - _ABSORBED) * squares(first.z)).any():
         return True
     meat = ScoreCovariance(clusters, "psd", False)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, counted, listing
+from fsdml.formula.recipe import new_table
 from fsdml.formula.sample import Provenance
-from fsdml.formula.table import Table
 from fsdml.learners.absorb import effect_coefficients
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Effects
@@ -66,7 +66,7 @@ class Predictor:
         for kind in (kind for kind, values in given.items() if values is not None):
             if own is None or kind not in own.sources:
                 raise ValueError(f"The model was fitted without {kind}=, so predict() takes none.")
-        return None if own is None else own.on(Table(newdata), given)
+        return None if own is None else own.on(new_table(newdata), given)
 
 
 def _effects_at(levels: Sequence[Array], codes: Sequence[Codes]) -> Array:

@@ -13,8 +13,9 @@ from fsdml.errors import suggest_keywords
 from fsdml.report.canvas import GUIDE, literal, panels, style
 from fsdml.report.models import named_results
 
-_SERIES = "fsdml event study"
-_MOST_TICKS = 21
+_OURS = "fsdml event study"
+_TICK_ROOM = 80  # characters across the axis
+_YEARS, _CODED = 1_000, 10_000  # levels from here on are years, and codes such as 201912
 _FAR = 3  # a reference this many of the widest steps from the estimates is a code, not a period
 
 
@@ -32,28 +33,31 @@ class Timeline:
     def of_levels(cls, levels: Mapping[str, str | None]) -> Timeline:
         """Read the levels of an i(), each with its coefficient's name unless it is a reference."""
         numbers = pd.to_numeric(pd.Series(list(levels)), errors="coerce")
-        places: list[Any] = list(levels) if numbers.isna().any() else numbers.tolist()
+        is_text = numbers.isna().any() or numbers[[*map(bool, levels.values())]].min() > _CODED
+        places: list[Any] = list(levels) if is_text else numbers.tolist()
         pairs = list(zip(places, levels.values(), strict=True))
         label = next(name for _, name in pairs if name).partition("::")[0].rpartition(":")[2]
-        times, references = (
-            [at for at, name in pairs if bool(name) == kind] for kind in (True, False)
-        )
-        order = places if numbers.isna().any() else ()
-        onset = 0 if not order and min(places) < 0 <= max(times) else None
-        return cls(label, times, references, onset, order)
+        times, references = ([x for x, name in pairs if bool(name) == own] for own in (True, False))
+        onset = 0 if not is_text and min(places) < 0 <= max(times) < _YEARS else None
+        return cls(label, times, references, onset, places if is_text else ())
 
-    def positions(self) -> tuple[Any, list[float]]:
+    def positions(self, order: Sequence[str]) -> tuple[Any, list[float]]:
         """Return where to draw the estimates, and the references that are periods."""
-        if self.order:
-            times, references = (
-                [self.order.index(x) for x in own] for own in (self.times, self.references)
-            )
-            return np.array(times, dtype=float), [float(each) for each in references]
+        if order:
+            return np.array([*map(order.index, self.times)]), [*map(order.index, self.references)]
         at = np.array(self.times, dtype=float)
         reach = _FAR * np.diff(np.sort(at)).max(initial=1)
-        return at, [
-            x for x in self.references if at.min() - reach <= x <= at.max() + reach and x not in at
-        ]
+        near = [x for x in self.references if at.min() - reach <= x <= at.max() + reach]
+        return at, [x for x in near if x not in at]
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    name: str | None
+    timeline: Timeline
+    estimates: Any
+    interval: pd.DataFrame
+    band: pd.DataFrame | None
 
 
 @suggest_keywords
@@ -79,7 +83,7 @@ def plot_event_study(
     joint : bool
         Draw the sup-t band, which covers all of a result's periods at once, behind the intervals.
     term : str, optional
-        One of several i() terms. By default the first.
+        One of several i() terms. By default the first of those with the most variables.
     ax : matplotlib.axes.Axes, optional
         Results already drawn on it stay, and these are set beside them.
 
@@ -90,62 +94,70 @@ def plot_event_study(
     results, names = named_results(results, names)
     if not all(hasattr(type(result), "_timeline") for result in results):
         raise TypeError("plot_event_study takes fitted fsdml results. For others, use coefplot.")
-    studies = [result._timeline(term) for result in results]
+    series = []
+    for k, (timeline, own) in enumerate(result._timeline(term) for result in results):
+        band = own.conf_int(alpha, joint=True) if joint else None
+        series.append(
+            _Series(names[k] if names else None, timeline, own.params, own.conf_int(alpha), band)
+        )
     figure, (ax,) = panels(ax, 1, (6.6, 3.9))
-    earlier = sum(line.get_gid() == _SERIES for line in ax.lines)
-    count = earlier + len(results)
-    for k, (timeline, estimates) in enumerate(studies, start=earlier):
-        name = literal(names[k - earlier]) if names else f"({k + 1})" if count > 1 else None
-        shift = 0.6 * (k - (count - 1) / 2) / count if not earlier else 0.18 * k
-        _draw(ax, timeline, estimates, (alpha, joint), shift, k, name)
-    if not earlier:
-        _frame(ax, [timeline for timeline, _ in studies], results[0]._table_column(alpha).outcome)
-        _key(ax, alpha, joint, any(timeline.positions()[1] for timeline, _ in studies))
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    series = [*getattr(ax, "_event_studies", ()), *series]
+    order = _shared_order([each.timeline for each in series])
+    if not hasattr(ax, "_event_studies"):
+        outcome = results[0]._table_column(alpha).outcome
+        ax.set(xlabel=literal(series[0].timeline.label), ylabel=f"Effect on {literal(outcome)}")
+    ax._event_studies = series  # so that a later call can draw them all afresh, side by side
+    for artist in [each for each in ax.get_children() if each.get_gid() == _OURS]:
+        artist.remove()
+    at = np.unique([x for each in series for part in each.timeline.positions(order) for x in part])
+    step = float(np.diff(at).min()) if len(at) > 1 else 1.0
+    for k, each in enumerate(series):
+        name = each.name or (f"({k + 1})" if len(series) > 1 else None)
+        shift = 0.6 * step * (k - (len(series) - 1) / 2) / len(series)
+        _draw(ax, each, order, shift, style(k) | {"gid": _OURS}, name and literal(name))
+    _frame(ax, at, order, series[0].timeline.onset, step)
+    _key(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
     return figure
 
 
-def _step(at: Any) -> float:
-    return float(np.diff(np.sort(at)).min()) if len(at) > 1 else 1.0
+def _shared_order(timelines: Sequence[Timeline]) -> list[str]:
+    """Merge the levels of results whose times are text, keeping the order of each."""
+    if len({bool(each.order) for each in timelines}) > 1:
+        raise ValueError("These results count time in different ways, so they cannot share axes.")
+    orders = [list(each.order) for each in timelines]
+    merged = list(dict.fromkeys(x for own in sorted(orders, key=len, reverse=True) for x in own))
+    return sorted(merged) if all(own == sorted(own) for own in orders) else merged
 
 
 def _draw(
-    ax: Any,
-    timeline: Timeline,
-    estimates: Any,
-    level: tuple[float, bool],
-    shift: float,
-    k: int,
-    name: str | None,
+    ax: Any, series: _Series, order: Sequence[str], shift: float, look: dict, name: str | None
 ) -> None:
-    (at, references), (alpha, joint), look = timeline.positions(), level, style(k)
-    shift *= _step([*at, *references])
-    if joint:
-        band = estimates.conf_int(alpha, joint=True)
-        ax.vlines(at + shift, band[0], band[1], color=look["color"], alpha=0.25, linewidth=5)
-    interval = estimates.conf_int(alpha)
-    ax.vlines(at + shift, interval[0], interval[1], color=look["color"], linewidth=1.3)
-    look |= {"linestyle": "none", "markersize": 5}
-    ax.plot(at + shift, estimates.params, label=name, gid=_SERIES, **look)
+    (at, references), lines = (
+        series.timeline.positions(order),
+        {"color": look["color"], "gid": _OURS},
+    )
+    if series.band is not None:
+        ax.vlines(at + shift, series.band[0], series.band[1], alpha=0.25, linewidth=5, **lines)
+    ax.vlines(at + shift, series.interval[0], series.interval[1], linewidth=1.3, **lines)
+    look = look | {"linestyle": "none", "markersize": 5}
+    ax.plot(at + shift, series.estimates, label=name, **look)
     ax.plot(np.add(references, shift), np.zeros(len(references)), markerfacecolor="white", **look)
 
 
-def _frame(ax: Any, timelines: Sequence[Timeline], outcome: str) -> None:
-    first = timelines[0]
-    at = np.unique([x for each in timelines for part in each.positions() for x in part])
-    ax.axhline(0, **GUIDE)
-    if first.onset is not None and at.min() < first.onset:
-        ax.axvline(first.onset - _step(at) / 2, linestyle="--", **GUIDE)
-    shown = at[:: -(-len(at) // (_MOST_TICKS if np.abs(at).max() < 100 and not first.order else 9))]
-    texts = [first.order[int(x)] if first.order else f"{x:g}".replace("-", "−") for x in shown]
-    ax.set_xticks(shown, [literal(text) for text in texts])
-    ax.set(xlabel=literal(first.label), ylabel=f"Effect on {literal(outcome)}")
+def _frame(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: float) -> None:
+    ax.axhline(0, gid=_OURS, **GUIDE)
+    if onset is not None and at.min() < onset:
+        ax.axvline(onset - step / 2, linestyle="--", gid=_OURS, **GUIDE)
+    texts = [order[int(x)] if order else f"{x:g}".replace("-", "−") for x in at]
+    every = -(-len(at) * (2 + max(map(len, texts))) // _TICK_ROOM)
+    ax.set_xticks(at[::every], [literal(text) for text in texts[::every]])
 
 
 def _key(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
-    level = f"{100 * (1 - alpha):g}%"
-    ax.plot([], [], color="0.4", linewidth=1.3, label=f"{level} pointwise")
+    level, look = f"{100 * (1 - alpha):g}%", {"color": "0.4", "gid": _OURS}
+    ax.plot([], [], linewidth=1.3, label=f"{level} pointwise", **look)
     if joint:
-        ax.plot([], [], color="0.4", alpha=0.25, linewidth=5, label=f"{level} joint")
+        ax.plot([], [], alpha=0.25, linewidth=5, label=f"{level} joint", **look)
     if has_reference:
-        ax.plot([], [], "o", color="0.4", markerfacecolor="white", markersize=5, label="Reference")
+        ax.plot([], [], "o", markerfacecolor="white", markersize=5, label="Reference", **look)
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -87,7 +87,7 @@ class Effects(Reported):
         """
         if self._equal is None or not len(self._equal):
             raise ValueError("There are no groups to compare. For other tests, see wald_test.")
-        return self.wald_test(self._equal)
+        return self._test_many(self._equal)
 
     @cached_property
     def _contrasts(self) -> Contrasts:
@@ -102,7 +102,8 @@ class Effects(Reported):
         """Place a basis among the coefficients of one treatment."""
         names, size = self._record.about.names, basis.shape[1]
         treatments = [name.removesuffix(":Intercept") for name in names[::size]]
-        if param is not None and len(treatments) > 1:
+        treatments = treatments if len(treatments) > 1 else [self._record.about.facts["Treatment"]]
+        if param is not None:
             check_option("param", param, treatments)
         j = treatments.index(param) if param in treatments else 0
         return np.pad(basis, [(0, 0), (j * size, len(names) - (j + 1) * size)])
@@ -170,9 +171,11 @@ class Effects(Reported):
         along = along or max(numeric, key=lambda name: min(variables[name].nunique(), 10))
         held = {name: _typical(column) for name, column in variables.items() if name != along}
         values = np.unique(variables[along])
-        if len(values) > 10:
-            low, high = variables[along].quantile([0.01, 0.99])
+        low, high = variables[along].quantile([0.01, 0.99], interpolation="nearest")
+        if len(values) > _GRID:
             values = np.linspace(low, high, _GRID)
+        elif len(values) > 10:
+            values = values[(low <= values) & (values <= high)]
         table = self.predict(pd.DataFrame({along: values, **held}), alpha=alpha, param=param)
         about = self._record.about
         label = f"Effect of {param or about.facts['Treatment'].split(', ')[0]} on {about.outcome}"
@@ -191,12 +194,14 @@ def describe_test(run: Callable[[], Any]) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FsdmlWarning)
         test = run()
-    if any(issubclass(each.category, FsdmlWarning) for each in caught):
+    doubts = [str(each.message) for each in caught if issubclass(each.category, FsdmlWarning)]
+    if any("covariance of rank" in text for text in doubts):
         return "not testable: more effects than the clusters can support"
+    caveat = " (rejects too often here; use 'adaptive')" if doubts else ""
     law = f"chi2({test.df_denom:g})"
     if test.distribution == "F":
         law = f"F({test.df_num:g}, {round(test.df_denom, 1):g})"
-    return f"{law} = {float(test.statistic):.3f}, p-value = {float(test.pvalue):.4f}"
+    return f"{law} = {float(test.statistic):.3f}, p-value = {float(test.pvalue):.4f}{caveat}"
 
 
 def _typical(column: pd.Series) -> Any:

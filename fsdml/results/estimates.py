@@ -254,11 +254,11 @@ class Estimates:
         Parameters
         ----------
         func : callable
-            Takes the parameters, indexed by name or position, and returns one or more numbers.
+            Takes the parameters, indexed as `params` is, and returns one or more numbers.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
             With `effect`, `sd`, `statistic`, `pvalue` and `conf_int()`.
         """
-        return hypotheses.delta_method(self._estimand, self._covariance, func)
+        return hypotheses.delta_method(self._estimand, self._covariance, func, self._labels)

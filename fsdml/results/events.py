@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,8 @@ class Events(Linked):
             )
         if term is not None:
             check_option("term", term, known)
-        levels = known[term or next(iter(known))]
+        # Beside its interaction with the treated, a plain i() holds the period effects.
+        levels = known[term or max(known, key=lambda each: _n_factors(known[each]))]
         names = [name for name in levels.values() if name]
         rows = np.eye(len(self._labels))[self._labels.get_indexer(names)]
         return Timeline.of_levels(levels), self._combined(rows)
@@ -96,12 +98,17 @@ class Events(Linked):
         return plot_event_study(self, ax=ax, alpha=alpha, joint=joint, term=term)
 
 
+def _n_factors(levels: Mapping[str, str | None]) -> int:
+    return next(filter(None, levels.values())).replace("::", "").count(":")
+
+
 def _within(cohorts: Cohorts, window: Any, kind: str) -> Any:
     if window is None:
         return np.ones(len(cohorts.events), dtype=bool)
     if np.shape(window) != (2,):
         raise ValueError(f"window must be two event times, such as (-4, 4), not {window!r}.")
-    kept = (window[0] <= cohorts.events) & (cohorts.events <= window[1])
+    low, high = np.array(window, dtype=float)  # None leaves an end open
+    kept = ~((cohorts.events < low) | (cohorts.events > high))
     if not (kept & ((cohorts.events >= 0) | (kind == "event"))).any():
         raise ValueError(
             f"The window {window!r} holds no effect to average. Event times run from "

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Mask
-from fsdml.errors import listing, suggest_keywords
+from fsdml._typing import Array, Mask
+from fsdml.errors import emit, listing, suggest_keywords, warning
 from fsdml.inference.advice import all_notes
 from fsdml.inference.estimand import estimand_of
 from fsdml.record import Record
@@ -18,6 +18,8 @@ from fsdml.report.column import Column
 from fsdml.report.own import column_of
 from fsdml.report.plots import coefplot
 from fsdml.results.estimates import Estimates
+
+_MANY, _CLUSTERS_PER_CONSTRAINT = 4, 8
 
 
 class Reported(Estimates):
@@ -47,7 +49,22 @@ class Reported(Estimates):
         """Test the effects before treatment."""
         if not chosen.any():
             raise ValueError("There is no effect before treatment to test: too few early periods.")
-        return self.wald_test(np.eye(len(chosen))[chosen])
+        return self._test_many(np.eye(len(chosen))[chosen])
+
+    def _test_many(self, matrix: Array) -> Any:
+        """Return a Wald test, with a warning if a sandwich cannot support so many constraints."""
+        estimand, used = self._estimand, matrix.any(axis=0)
+        if not self._covariance.deletes and len(matrix) >= _MANY:
+            fitted = [each.fitted_to(estimand.point.influence[0]) for each in estimand.clusters]
+            worth = min(d.independent(estimand.effective_clusters(d))[used].min() for d in fitted)
+            if len(matrix) * _CLUSTERS_PER_CONSTRAINT > worth:
+                text = (
+                    f"This test has {len(matrix)} constraints for about {worth:.0f} effective "
+                    f"clusters, so under {self.cov_type.upper()} it rejects too often. Use "
+                    "cov_type='adaptive'."
+                )
+                emit([warning(text)])
+        return self.wald_test(matrix)
 
     @property
     def n_clusters(self) -> dict[str, int]:

@@ -31,8 +31,8 @@ class Expanded:
     links: Sequence[str] = ()  # the nuisances whose refits are approximated
     accuracy: Callable[[Dimension], bool | None] = lambda groups: True  # exact, near, or None
 
-    def shortcut(self, basis: Array | None = None) -> Shortcut:
-        """Delete from the score itself, or from the score in which θ varies with a basis."""
+    def shortcut(self, basis: Array | None = None, blur: Array | None = None) -> Shortcut:
+        """Delete from the score itself, or from a `Projected` one with this basis and blur."""
         profiles = _Profiles(np.ones((len(self.mass), 1)) if basis is None else basis)
         local, entries = self.nuisances, self.systems.reshape(-1, len(self.mass))
         squares: Derivatives = {(n, n): local[n].mass / local[n].mass.sum() for n in self.links}
@@ -50,6 +50,8 @@ class Expanded:
                 changes[:, :-1, k] += values.sum(axis=1) - groups.sums(values.T)
             sums, left = profiles.unfold(changes), self.mass.sum() - groups.sums(self.mass)
             systems = profiles.arrange(sums[:, :-1], len(self.systems)) / left[:, None, None]
+            if blur is not None:
+                systems[:, :, 1:] = systems[:, :, 1:] @ blur
             if not self.links:
                 return Deleted(systems, None if is_exact else np.zeros(groups.count))
             return Deleted(systems, doubt(sums[:, -1] @ profiles.one @ profiles.one, shares))

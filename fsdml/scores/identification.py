@@ -89,6 +89,8 @@ def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str)
 def _remedy(name: str, term: str) -> str:
     if "::" not in name and not name.startswith(f"{term}["):
         return "Remove it, or what determines it."
+    if name.count("::") > 1:
+        return "Both variables are categorical, so give the second a reference too, with ref2=."
     return (
         "Levels are identified only against a reference, and dropping one changes what the others "
         "mean. Choose one more, as in i(event, ref=[-1, -1000]). An event study needs the code of "

@@ -22,13 +22,15 @@ from fsdml.support.linalg import least_squares, weighted
 class Projected(Score):
     """It has the parent's nuisances. Parameters run over the basis within each of the parent's.
 
-    With `reabsorbed`, each interaction has the fixed effects removed afresh.
+    Fixed effects pull the plain regression's coefficients together, to `blur` times the true ones.
+    Where that is not all, `reabsorbed` removes the effects afresh from each interaction.
     """
 
     parent: BuiltIn
     basis: Array
     labels: tuple[str, ...]
     heading: str
+    blur: Array | None = None
     reabsorbed: bool = False
 
     @property
@@ -72,9 +74,12 @@ class Projected(Score):
 
     def moments(self, eta: Eta) -> Moments:
         whole = self.parent.moments(eta)
-        if not self.reabsorbed:
+        if self.blur is None and not self.reabsorbed:
             return whole.projected(self.basis)
         assert isinstance(whole, LinearMoments)
+        if self.blur is not None:
+            plain = whole.projected(self.basis)
+            return LinearMoments(plain.z, plain.y, plain.x @ self.blur)
         effects, weights = self.sample.effects, self.sample.weights
         # What the effects took from the treatment comes back: times the basis, it is no effect.
         treatments = self.parent.design.treatments.values
@@ -101,4 +106,4 @@ class Projected(Score):
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
         expanded = None if self.reabsorbed else self.parent.expanded(trainer, eta, exact)
-        return None if expanded is None else expanded.shortcut(self.basis)
+        return None if expanded is None else expanded.shortcut(self.basis, self.blur)

@@ -78,7 +78,7 @@ def test_empty_cells_are_dropped_with_a_note(panel):
     crossed = twfe(panel, "i(first, C(event), ref=0, ref2=[-1000, -1])")
     assert "first::2003:event::0" in crossed.params.index
     assert_allclose(crossed.predict(panel.tail(50)), crossed.fittedvalues.tail(50))
-    with pytest.raises(fsdml.DataError, match="was empty in the fit"):
+    with pytest.raises(fsdml.DataError, match="as in an empty cell"):
         result.predict(panel.assign(post=1.0))
 
 
@@ -100,3 +100,18 @@ def test_missing_event_times_are_explained(panel):
 def test_a_collinear_period_is_named_and_never_dropped(panel, terms, message):
     with pytest.raises(ValueError, match=message):
         twfe(panel, terms)
+
+
+def test_the_plot_takes_the_interaction_and_aligns_dates(panel):
+    both = fsdml.dml("y ~ treated * i(year, ref=2002)", panel, cluster="state").fit()
+    drawn = both.plot_event_study().axes[0].lines[0].get_ydata()
+    assert_allclose(drawn, both.params.filter(regex="treated:|:treated"))
+    dated = panel.assign(date=pd.to_datetime(panel.year.astype(str)))
+    fits = [
+        twfe(x, "i(date, treated, ref='2003-01-01')") for x in (dated[dated.year > 2002], dated)
+    ]
+    ax = fits[0].plot_event_study().axes[0]
+    fits[1].plot_event_study(ax)
+    assert list(ax.lines[0].get_xdata().round()) == [3, 4, 5]
+    assert [text.get_text() for text in ax.get_legend().texts][:2] == ["(1)", "(2)"]
+    plt.close("all")

@@ -245,6 +245,8 @@ def test_a_network_around_a_hub_can_be_tuned(trade):
         lambda t: pd.period_range("2000-01", periods=16, freq="M").to_timestamp(how="end")[t],
         lambda t: pd.date_range("2021-03-01", periods=16, freq="7D", tz="Europe/Paris")[t],
         lambda t: pd.date_range("2021-03-01", periods=16).date[t],
+        lambda t: pd.date_range("2021-10-30 20:00", periods=16, freq="60min", tz="Europe/Paris")[t],
+        lambda t: pd.date_range("2021-03-01", periods=16, freq="100ms")[t],
         lambda t: pd.Categorical(pd.date_range("2021-03-01", periods=16)[t]),
         lambda t: pd.Categorical.from_codes(t, list("qwertyuiopasdfgh"), ordered=True),
         lambda t: pd.Categorical.from_codes(t, [*range(9, 17), *range(1, 9)], ordered=True),
@@ -284,6 +286,13 @@ def test_other_ways_to_ask(trade):
     assert_same(
         ols(trade, None).get_robustcov_results(cluster=["time (year)", "dyad(b,a)"]), expected
     )
+    arrays = {"dyad(a, b)": (trade.a, trade.b.to_numpy()), "time(year)": trade.year}
+    controls = trade[["x1", "x2", "x3"]]
+    assert_same(
+        fsdml.DML(trade.y, trade.d, None, controls, cluster=arrays, learner="ols").fit(), expected
+    )
+    with pytest.warns(fsdml.FsdmlWarning, match="leading zeros"):
+        ols(trade.assign(a=trade.a.astype(str), b=trade.b.astype(str).str.zfill(2)), "dyad(a, b)")
     spaced = trade.rename(columns={"a": "from, to"}).set_index("year")
     assert_same(ols(spaced, "dyad(`from, to`, b) + time(year)"), expected)
     shadowed = trade.assign(**{"time(year)": trade.good})
@@ -296,6 +305,7 @@ def test_other_ways_to_ask(trade):
     ("cluster", "message"),
     [
         ("time(text)", "no order in time"),
+        ("time(missorted)", "alphabetical order"),
         ("time(few)", "too few periods"),
         ("time(year, lags=16)", "too few for lags=16"),
         ("time(year, lags=-1)", "whole number"),
@@ -315,6 +325,7 @@ def test_other_ways_to_ask(trade):
 )
 def test_what_has_no_meaning_is_refused(trade, cluster, message):
     data = trade.assign(text="2001Q" + trade.year.astype(str), few=trade.year % 3)
+    data["missorted"] = pd.Categorical(data.text, ordered=True)
     with pytest.raises(ValueError, match=message):
         ols(data.assign(copy=trade.a, b_text=trade.b.astype(str)), cluster)
 
@@ -332,5 +343,7 @@ def test_a_note_suggests_them():
     assert sum(suggested(data, "firm + year", "time(year)") for data in panels) >= 5
     assert suggested(panels[0].assign(year=panels[0].year.astype(str) + "Q1"), "year", "time(year)")
     assert all(suggested(network(s, directed=s % 2), "a + b", "dyad(a, b)") for s in range(4))
+    ids = panels[0].assign(id=panels[0].year - 1979)
+    assert not suggested(ids, "id", "time(")
     released = [fsdml.datasets.make_pliv(random_state=seed) for seed in range(20)]
     assert sum(suggested(data, "firm + market", "cluster by") for data in released) <= 2

@@ -36,7 +36,8 @@ def panel():
     """Unbalanced and weighted, with a control that changes over time."""
     data, rng = staggered(0, 500, 14, 12), np.random.default_rng(0)
     data["x2"] += 0.3 * rng.normal(size=len(data))
-    return data.assign(w=rng.uniform(0.5, 2, 500)[data.unit]).sample(frac=0.9, random_state=0)
+    seen = (data.year == 2001) | (rng.random(len(data)) < 0.9)
+    return data.assign(w=rng.uniform(0.5, 2, 500)[data.unit])[seen].sample(frac=1, random_state=0)
 
 
 def did(data, formula=FORMULA, cov_type="psd", **options):
@@ -157,6 +158,11 @@ def test_other_learners_and_saved_files(learner, options, tmp_path):
         lambda t: t.replace(0, pd.NA).astype("Int64"),
         lambda t: pd.to_datetime(t.astype(str).where(t > 0), format="%Y"),
         lambda t: pd.to_datetime(t.astype(str).where(t > 0), format="%Y").dt.to_period("Y"),
+        lambda t: t.map({0: 999999, 2001: 201910, 2002: 201911, 2003: 201912}).fillna(t + 199997),
+        lambda t: (
+            pd.to_datetime(t.astype(str).where(t > 0), format="%Y")
+            + pd.to_timedelta(88 + t % 5, unit="D")
+        ),
         lambda t: pd.Categorical.from_codes((t - 2001).clip(-1), list("qwerty"), ordered=True),
     ],
 )
@@ -177,9 +183,12 @@ def test_order_labels_and_unit_effects_do_not_matter(panel, seed):
 
 def test_units_and_cells_that_cannot_be_used_are_counted(panel):
     early = panel.assign(first=panel["first"].mask(panel.unit < 7, 2001))
+    early = early[(early.unit > 2) | (early.year > 2003)].assign(
+        first=lambda x: x["first"].mask(x.unit <= 2, 2003)  # these enter already treated
+    )
     result = did(early[(early["first"] != 2004) | (early.year != 2006)])
-    assert f"{(panel.unit < 7).sum()} treated from the start" in str(result.summary())
-    assert "7 units treated from the start" in result.notes[0]
+    assert f"{(early.unit < 7).sum()} treated from the start" in str(result.summary())
+    assert "units treated from the start" in result.notes[0]
     assert "'ATT(2004, 2006)'" in result.notes[1]
     treated = did(panel[panel["first"] > 0], control="not_yet_treated")
     assert list(treated.params.index) == list(itertools.product([2003, 2004], range(2002, 2006)))
@@ -247,3 +256,36 @@ def test_the_plot_overlays_both_forms(panel):
     assert (band > interval).all()
     assert did(data).plot_event_study(ax) is ax.figure
     plt.close("all")
+
+
+def test_a_start_inside_a_period_belongs_to_it(panel):
+    years = pd.PeriodIndex(panel.year.astype(str), freq="Y")
+    starts = pd.to_datetime(panel["first"].astype(str).where(panel["first"] > 0) + "-04-11")
+    result = did(panel.assign(year=years, first=starts), "y ~ 1")
+    assert_same(result, did(panel, "y ~ 1"))
+    assert "counts as treated from" in result.notes[0]
+
+
+def test_the_delta_method_goes_by_event_time(panel):
+    event = did(panel).aggregate(window=(None, 2))
+    assert_allclose(
+        event.delta_method(lambda p: p[1] / p[0]).effect, event.params[1] / event.params[0]
+    )
+
+
+def test_many_constraints_on_few_clusters_are_flagged(panel):
+    result = did(panel, cluster="state")
+    with pytest.warns(fsdml.FsdmlWarning, match="rejects too often"):
+        result.pretrend_test()
+    assert "rejects too often" in " ".join(str(result.summary()).split())
+    assert result.get_robustcov_results("adaptive").pretrend_test().pvalue > 0.01
+
+
+def test_thin_and_flat_cells_are_left_out(panel):
+    flat = did(panel.assign(y=panel.y.where(panel.year > 2002, 0)))
+    assert "changes alike in every unit" in flat.notes[0]
+    assert 2002 not in flat.params.index.get_level_values(1)
+    thin = panel[(panel["first"] > 0) | (panel.year < 2006) | (panel.unit < 12)]
+    assert "7 comparison units" in did(thin).notes[0]
+    with pytest.warns(fsdml.FsdmlWarning, match="comparison group of cohort 2003"):
+        did(thin, "y ~ 1")

@@ -227,3 +227,43 @@ def test_what_is_refused(df, tmp_path):
     result.save(tmp_path / "result")
     with pytest.raises(fsdml.DataError, match="loaded without"):
         fsdml.load(tmp_path / "result").group_effects("g")
+
+
+def test_a_block_design_identifies_only_its_treated_periods():
+    firm, year = np.divmod(np.arange(1600), 8)
+    data = pd.DataFrame({"firm": firm, "year": year, "big": firm % 2, "late": year > 5})
+    data["d"] = data.big * (year >= 4)
+    data["y"] = data.d * (1 + 2 * data.late) + np.random.default_rng(1).normal(size=1600)
+    result = ols(data, "y ~ d + fe(firm + year)", cluster="firm")
+    expected = ols(data, "y ~ d:C(late) + fe(firm + year)", cluster="firm")
+    assert_allclose(result.group_effects("late").params, expected.params, atol=0.1)
+    for formula in ("C(year)", "big", "bs(year, df=4)"):
+        with pytest.raises(fsdml.IdentificationError, match="does not vary"):
+            result.cate(formula)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_a_curve_needs_variation_of_its_own(df):
+    df["t"] = df.t.where(df.g != "c", 0)
+    for result in (ols(df, "y ~ t + nuis(g)", score="att"), ols(df, "y ~ d:g + nuis(g)")):
+        with pytest.raises(fsdml.IdentificationError, match="does not vary"):
+            result.cate("g")
+    by_level = ols(df, "y ~ d + fe(market)").cate("C(market)").plot()
+    assert len(by_level.axes[0].lines[0].get_xdata()) == 12
+    plt.close("all")
+
+
+def test_a_small_blur_is_divided_out():
+    data = short_panel(16, False)
+    data["y"] = data.y + 50 * data.d * (data.year == 0) * (
+        data.firm % 2 - 0.5
+    )  # noise that hides it
+    formula = "y ~ d + nuis(big) + fe(firm)"
+    plain, divided = (
+        model(data[data.firm < 300], formula, cluster="firm", learner=each).fit("adaptive")
+        for each in ("ols", "auto")
+    )
+    plain, divided = (each.group_effects("big").t_test([-1, 1]) for each in (plain, divided))
+    assert_allclose(
+        [divided.effect / plain.effect, divided.sd[0] / plain.sd[0]], 15 / 14, rtol=0.01
+    )

@@ -104,6 +104,9 @@ def test_what_cannot_be_predicted_says_why(df, new, tmp_path):
         (lambda: result.predict(new.assign(g=1.0)), "unseen levels of 'g'"),
         (lambda: result.predict(new.assign(firm=99)), "unseen levels of the fixed effect 'firm'"),
         (lambda: result.predict(new.assign(pop=-1.0)), "undefined"),
+        (lambda: result.predict(np.ones((2, 4))), "must be a table"),
+        (lambda: ols(df[df.t == 0], "y ~ d + nuis(t)").predict(df), "'t' was 0 in every row"),
+        (lambda: ols(df, "y ~ d + nuis(bs(w, df=4))").predict({"d": 1, "w": 9}), "fitted from"),
         (lambda: result.predict(new, offset="pop"), "without offset="),
         (lambda: ols(df, "y ~ d + nuis(I(x1 - x1.mean()))").predict(new), "depends on the other"),
         (
