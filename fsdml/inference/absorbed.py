@@ -58,19 +58,10 @@ def _new_shares(effects: Effects) -> list[tuple[Grouping, float]]:
     return [
         (
             effect,
-            1
-            - max((_n_components(effect, each) for each in ordered[:k]), default=0) / effect.count,
+            1 - max((effect.n_components(each) for each in ordered[:k]), default=0) / effect.count,
         )
         for k, effect in enumerate(ordered)
     ]
-
-
-def _n_components(first: Grouping, second: Grouping) -> int:
-    from scipy.sparse import coo_array, csgraph
-
-    size, links = first.count + second.count, (first.codes, first.count + second.codes)
-    graph = coo_array((np.ones(len(first.codes)), links), shape=(size, size))
-    return int(csgraph.connected_components(graph, directed=False)[0])
 
 
 def _overlap(

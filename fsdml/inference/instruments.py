@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,11 @@ from fsdml.inference.distributions import (
 )
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import capacity, cluster_products
-from fsdml.record import Point, Record
+from fsdml.record import Covariance, Point, Record
 from fsdml.support.linalg import is_positive_definite, least_squares, weighted, whitener
+
+# The warning, the summary and a table all ask. A covariance belongs to one fit and its clusters.
+_STRENGTHS: WeakKeyDictionary[Covariance, tuple[str, float]] = WeakKeyDictionary()
 
 
 class ReducedForm:
@@ -184,7 +188,12 @@ def weakest_first_stage(record: Record) -> tuple[str, float] | None:
     """
     if not record.about.instrumented:
         return None
-    reduced = ReducedForm(record)
+    if record.covariance not in _STRENGTHS:
+        _STRENGTHS[record.covariance] = _weakest(ReducedForm(record))
+    return _STRENGTHS[record.covariance]
+
+
+def _weakest(reduced: ReducedForm) -> tuple[str, float]:
     if len(reduced.names) == 1:
         return "effective", reduced.effective_f()
     values = [reduced.strength(j)["conditional_f"] for j in range(len(reduced.names))]

@@ -58,6 +58,10 @@ class Auto(BasisLearner):
     def _grower(self) -> Auto | None:
         return self if self.grow and self.basis is None else None
 
+    @property
+    def _starts_small(self) -> bool:
+        return self._grower is not None  # without growth, every digit stays as released
+
     def _fit(self, task: Task) -> Fit:
         fit = super()._fit(task)
         assert isinstance(fit.frozen, Tuned)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
@@ -20,7 +21,9 @@ from fsdml.learners.inputs import Form, forms, unseen_controls
 from fsdml.learners.ols import OLS
 from fsdml.learners.weights import fit_weighted
 from fsdml.sample.controls import Controls, no_controls
+from fsdml.support.parallel import progress
 
+_LONG_FOREST, _BATCHES = 10**6, 20  # rows times trees
 Predictor = Callable[[Controls], Array]
 
 
@@ -188,6 +191,20 @@ class Standardised(Flexible):
         return Trained(lambda controls: center + scale * predict(controls), report, notes)
 
 
+@functools.cache
+def _with_progress(forest: type) -> type:
+    """Return a forest class that grows the same trees in batches, under a progress bar."""
+
+    def fit(self: Any, X: Array, y: Array, sample_weight: Array | None = None) -> Any:
+        sizes = np.unique(np.linspace(0, self.n_estimators, _BATCHES + 1).round().clip(1))
+        for size in progress(sizes, len(sizes), "Growing a forest", always=True):
+            self.set_params(n_estimators=int(size), warm_start=True)
+            forest.fit(self, X, y, sample_weight)  # type: ignore[attr-defined]
+        return self
+
+    return type(forest.__name__, (forest,), {"fit": fit})
+
+
 @checked_options
 @dataclass(frozen=True)
 class Forest(Standardised):
@@ -217,7 +234,8 @@ class Forest(Standardised):
         from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
         forest = RandomForestRegressor if task.kind == "mean" else RandomForestClassifier
-        return forest(
+        is_long = task.sample.n_rows * self.n_estimators > _LONG_FOREST
+        return (_with_progress(forest) if is_long else forest)(
             n_estimators=self.n_estimators,
             max_features=self.max_features or "sqrt",
             min_samples_leaf=self.min_samples_leaf,

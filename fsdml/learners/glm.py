@@ -11,9 +11,10 @@ from fsdml._typing import Array
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.rules import Rule, solve_rules
 from fsdml.sample.design import Sample
-from fsdml.support.linalg import weighted
+from fsdml.support.linalg import row_chunks, solve_psd, weighted
 
-_MAX_STEPS = 200
+_MAX_STEPS, _CHORD_STEPS = 200, 8
+_POLISHED = 1e-7
 _FLAT = 1e-10  # relative change in the objective at which further steps gain nothing
 
 
@@ -96,7 +97,7 @@ class Likelihood:
             point.coefficients
         )
 
-    def _newton(self, rule: Rule, system: System) -> Solution:
+    def newton(self, rule: Rule, system: System) -> Solution:
         coefficients = solve_rules(system.gram, [rule])
         index = system.fitted(coefficients)[:, 0]
         coefficients[0] += system.center
@@ -109,7 +110,7 @@ class Likelihood:
         point = Solution(np.full(len(self.outcome), intercept), coefficients)
         value = null = self._objective(rule, point)
         for step in range(_MAX_STEPS):
-            proposal = self._newton(rule, system)
+            proposal = self.newton(rule, system)
             move = np.abs(proposal.index - point.index).max()
             better, lower = self._line_search(rule, point, proposal, value + 1e-13 * null)
             # Steps shrink quadratically near a maximum, and stay near one under separation.
@@ -119,6 +120,37 @@ class Likelihood:
             point, value = better, lower
             system = self.working(point.index)
         return replace(point, suspect=True, converged=False)
+
+    def polish(self, rule: Rule, system: System) -> Solution | None:
+        """From a system near the maximum, step with its Hessian. None if that is slow to settle."""
+        hessian, active = rule.penalised(system.gram), rule.active
+        coefficients, previous, limit = solve_rules(system.gram, [rule])[:, 0], None, np.inf
+        coefficients[0] += system.center[0]
+        for _ in range(_CHORD_STEPS):
+            index, gradient = self._gradient(coefficients)
+            pull = gradient[active] - rule.ridge * coefficients[active] - rule.shift
+            step = solve_psd(hessian, pull[:, None])[:, 0]
+            size = np.sqrt(abs(step @ pull) / system.gram[0, 0])  # the root mean square move
+            point = Solution(index, coefficients.copy())
+            if size < _POLISHED:
+                return replace(point, suspect=self._is_suspect(previous or point, point))
+            if not size < limit:
+                return None
+            coefficients[active] += step
+            previous, limit = point, size / 3
+        return None
+
+    def _gradient(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return the index and the mean score, from one pass over the terms."""
+        terms, weights = self.terms, self.sample.weights
+        index, total = np.empty(terms.n_rows), np.zeros(terms.size)
+        for rows in row_chunks(terms.n_rows, terms.size):
+            block = np.empty((terms.size, rows.stop - rows.start))
+            terms.fill(rows, block)
+            index[rows] = coefficients @ block
+            errors = self.outcome[rows] - self.family.mean(index[rows])
+            total += block @ (errors if weights is None else errors * weights[rows])
+        return index, total / terms.n_rows
 
     def _line_search(
         self, rule: Rule, point: Solution, proposal: Solution, ceiling: float

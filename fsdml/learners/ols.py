@@ -36,6 +36,10 @@ class OLS(BasisLearner):
     def __post_init__(self) -> None:
         check_basis(self.basis)
 
+    @property
+    def _starts_small(self) -> bool:
+        return True
+
     def _basis(self, task: Task) -> Basis:
         basis = spline_basis(task.controls, self.basis, rotate=True)
         if basis.size + 1 >= task.sample.n_rows:

@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from fsdml._typing import Array, Mask
+from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import IdentificationError, counted
-from fsdml.learners.absorb import effect_coefficients
-from fsdml.sample.clusters import Effects, take_rows
-from fsdml.support.linalg import row_chunks, triangular_factor
+from fsdml.learners.absorb import absorb, effect_coefficients
+from fsdml.sample.clusters import Effects, Grouping, take_rows
+from fsdml.support.linalg import is_well_conditioned, row_chunks, scattered, triangular_factor
 
 _ZERO, _ZERO_ABSORBED = 1e-11, 1e-7  # relative sizes that are rounding, or the solver's error
 _FIRST_ROWS = 150
+_TRIAL_ROWS, _ROWS_PER_LEVEL = 20_000, 25
 
 
 def check_separation(
@@ -42,6 +43,8 @@ def separated_rows(family: str, outcome: Array, terms: Array, effects: Effects =
     found, zeros = np.zeros(len(outcome), dtype=bool), outcome == 0
     if not zeros.any() or zeros.all():
         return found
+    if family == "poisson" and _is_pinned(terms, effects, np.flatnonzero(~zeros)):
+        return found
     columns = _scaled(terms)
     if family != "poisson":
         return _positive_rows(columns * np.where(zeros, -1, 1)[:, None], _ZERO)
@@ -53,6 +56,25 @@ def separated_rows(family: str, outcome: Array, terms: Array, effects: Effects =
     candidates = _restricted(columns[zeros], columns[~zeros], tolerance)
     found[zeros] = _positive_rows(candidates, tolerance)
     return found
+
+
+def _is_pinned(terms: Array, effects: Effects, positive: Codes) -> bool:
+    """Say whether a few of very many positive rows already fix every coefficient and effect."""
+    wanted = max(_TRIAL_ROWS, _ROWS_PER_LEVEL * sum(effect.count for effect in effects))
+    if len(effects) > 2 or len(positive) < 2 * wanted:
+        return False
+    some = positive[scattered(len(positive), wanted / len(positive))]
+    own, columns = take_rows(effects, some), _scaled(terms[:, some]).T[1:]
+    if any(a.count < b.count for a, b in zip(own, effects, strict=True)) or (
+        len(own) == 2 and own[0].n_components(own[1]) > 1
+    ):
+        return False
+    before = np.einsum("ij,ij->i", columns, columns)
+    absorb(columns, own or [Grouping("constant", np.zeros(len(some), dtype=np.intp), 1)], None)
+    gram = columns @ columns.T
+    return bool((np.diagonal(gram) > 1e-6 * before).all()) and (
+        not len(gram) or is_well_conditioned(gram)
+    )
 
 
 def _scaled(terms: Array) -> Array:

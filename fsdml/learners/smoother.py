@@ -17,6 +17,11 @@ from fsdml.learners.gram import System, Terms
 from fsdml.learners.rules import Rule, solve_rules
 from fsdml.learners.separation import check_separation
 from fsdml.sample.controls import Controls
+from fsdml.support.linalg import scattered
+
+_SUBSAMPLE, _ROWS_PER_TERM, _LEAST_STEP = 40_000, 200, 5
+_FAR = 0.3  # a root mean square change in the index that shows a subsample to be no guide
+_Found = tuple[Solution, System, list[Rule]]
 
 
 class BasisLearner(Learner):
@@ -28,6 +33,11 @@ class BasisLearner(Learner):
 
     _on_basis = True
     _tuning_rounds: ClassVar[int] = 3
+
+    @property
+    def _starts_small(self) -> bool:
+        """Whether a large index fit may take its first tuning round from a subsample."""
+        return False
 
     @abstractmethod
     def _basis(self, task: Task) -> Basis: ...
@@ -54,12 +64,8 @@ class BasisLearner(Learner):
     def _fit_index(self, terms: Terms, task: Task) -> Fit:
         family = FAMILIES[task.kind]
         likelihood = Likelihood(family, terms, task.targets[:, 0], task.sample)
-        index = likelihood.start()
-        for _ in range(self._tuning_rounds):
-            system = likelihood.working(index)
-            rules = self._tune(system, task)
-            solution = likelihood.maximise(rules[0], system)
-            index = solution.index
+        found = self._from_subsample(likelihood, task)
+        solution, system, rules = found or self._in_rounds(likelihood, task, self._tuning_rounds)
         notes = self._separation_notes(solution, terms, rules[0], task)
         output = family.mean if task.kind == "probability" else np.asarray
         coefficients = solution.coefficients[:, None]
@@ -68,13 +74,47 @@ class BasisLearner(Learner):
             return output(Terms(terms.basis, controls, forced).combine(coefficients))
 
         return Fit(
-            lambda: output(index[:, None]),
+            lambda: output(solution.index[:, None]),
             predict,
             self._reports(system, rules),
             Tuned(terms.basis, tuple(rules), coefficients),
             solution.coefficients[1 : 1 + terms.n_forced],
             notes,
         )
+
+    def _in_rounds(self, likelihood: Likelihood, task: Task, n_rounds: int) -> _Found:
+        index = likelihood.start()
+        for _ in range(n_rounds):
+            system = likelihood.working(index)
+            rules = self._tune(system, task)
+            solution = likelihood.maximise(rules[0], system)
+            index = solution.index
+        return solution, system, rules
+
+    def _from_subsample(self, likelihood: Likelihood, task: Task) -> _Found | None:
+        """In a large sample, let a subsample stand in for the first round. None if it misleads."""
+        terms = likelihood.terms
+        step = task.sample.n_rows // max(_SUBSAMPLE, _ROWS_PER_TERM * terms.size)
+        if step < _LEAST_STEP or task.sample.effects or not self._starts_small:
+            return None
+        part = task.take(scattered(terms.n_rows, 1 / step))
+        if np.ptp(part.targets) == 0:
+            return None
+        own = Terms(terms.basis, part.controls, part.forced)
+        rough = self._in_rounds(
+            Likelihood(likelihood.family, own, part.targets[:, 0], part.sample), part, 1
+        )[0]
+        if not rough.converged:
+            return None
+        start = terms.combine(rough.coefficients[:, None])[:, 0]
+        system = likelihood.working(start)
+        index = likelihood.newton(self._tune(system, task)[0], system).index
+        if not np.average((index - start) ** 2, weights=system.weights) < _FAR**2:
+            return None
+        system = likelihood.working(index)
+        rules = self._tune(system, task)
+        solution = likelihood.polish(rules[0], system)
+        return None if solution is None else (solution, system, rules)
 
     def _separation_notes(
         self, solution: Solution, terms: Terms, rule: Rule, task: Task

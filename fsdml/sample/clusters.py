@@ -199,6 +199,14 @@ class Grouping(Dimension):
         cells, codes = np.unique(pairs, return_inverse=True)
         return Grouping(name, codes, len(cells))
 
+    def n_components(self, other: Grouping) -> int:
+        """Count the sets of groups of both partitions that rows connect."""
+        from scipy.sparse import coo_array, csgraph
+
+        size, links = self.count + other.count, (self.codes, self.count + other.codes)
+        graph = coo_array((np.ones(self.n_rows), links), shape=(size, size))
+        return int(csgraph.connected_components(graph, directed=False)[0])
+
     def some_rows(self) -> Codes:
         """Return one row of each group."""
         rows = np.empty(self.count, dtype=np.intp)

@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.engine.moments import Moments, hat_shares, regression_loadings
+from fsdml.engine.moments import Moments, hat_shares, mean_score, regression_loadings
 from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.learners.glm import FAMILIES, Logit
 from fsdml.learners.separation import check_separation
@@ -21,10 +21,11 @@ from fsdml.learners.trainer import Request, Trainer
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
 from fsdml.scores.deletions import Shortcut, index_shortcut, regressions
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
-from fsdml.support.linalg import weighted
+from fsdml.support.linalg import is_positive_definite, weighted
 
 INDEX = "l(x)"
 _WIDEST_OFFSET = 50
+_NEWTON_STEPS, _SETTLED, _WILD = 12, 1e-8, 10  # the last two are changes in the index
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,21 @@ class _IndexMoments(Moments):
     def jacobian(self, theta: Array, weights: Array | None) -> Array:
         scaled = weighted(self.treatments, self._information(theta, weights))
         return scaled.T @ self.treatments / len(scaled)
+
+    def solution(self, weights: Array | None) -> Array | None:
+        """Take plain Newton steps, and leave any trouble to the general search."""
+        theta = self.start
+        for _ in range(_NEWTON_STEPS):
+            slope = self.jacobian(theta, weights)
+            if not is_positive_definite(slope):
+                break
+            step = np.linalg.solve(slope, mean_score(self.scores(theta), weights))
+            theta, move = theta + step, np.abs(self.treatments @ step).max()
+            if move < _SETTLED:
+                return theta
+            if not move < _WILD:
+                break
+        return None
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
         return hat_shares(self.treatments, self._information(theta, weights))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -132,11 +133,11 @@ def check_identified(design: Design, residuals: Mapping[str, Array]) -> tuple[Co
 
 def check_residual_variation(design: Design, residuals: Mapping[str, Array]) -> None:
     """Refuse variables that a flexible learner has fitted perfectly."""
-    columns = variables(design)
+    columns, linear = variables(design), functools.cache(lambda: linear_residuals(design))
     for name, residual in residuals.items():
         column, left = columns[name], residual.std()
         # A large linear part is innocent, so compare with what least squares leaves.
-        if left < 1e-3 * column.std() and left < 1e-3 * linear_residuals(design)[name].std():
+        if left < 1e-3 * column.std() and left < 1e-3 * linear()[name].std():
             raise IdentificationError(
                 f"The residuals of {name!r} vanish: it is a function of the controls, or the "
                 "learner overfits it. Remove the controls that determine it, move group "

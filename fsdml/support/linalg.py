@@ -29,6 +29,11 @@ def chunk_rows(width: int) -> int:
     return max(1024, 2**17 // max(width, 1))
 
 
+def scattered(n_rows: int, share: float) -> Codes:
+    """Pick rows by the golden ratio, which follows no period in the data and no random seed."""
+    return np.flatnonzero(np.arange(n_rows) * (5**0.5 - 1) / 2 % 1 < share)
+
+
 def weighted(values: Array, weights: Array | None) -> Array:
     """Multiply each row by its weight."""
     if weights is None:

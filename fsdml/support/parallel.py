@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import multiprocessing
 import sys
 import threading
 import time
@@ -84,9 +85,18 @@ def _run_task(function: Callable[[_Item], _Result], item: _Item) -> _Result:
         return function(item)
 
 
-def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
-    """Yield the items, and show a bar on standard error once a few seconds have passed."""
-    if getattr(_nesting, "active", False):
+def progress(
+    items: Iterable[_Item], total: int, label: str, always: bool = False
+) -> Iterator[_Item]:
+    """Yield the items, and show a bar on standard error once a few seconds have passed.
+
+    Inside a task it stays silent, unless it is wanted `always` and this is no worker.
+    """
+    is_main = (
+        threading.current_thread() is threading.main_thread()
+        and not multiprocessing.parent_process()
+    )
+    if getattr(_nesting, "active", False) and not (always and is_main):
         yield from items
         return
     start, bar = time.monotonic(), None

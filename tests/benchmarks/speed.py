@@ -126,6 +126,34 @@ def large_jackknife():
     return ours(data, cov_type="jackknife"), ours(data)
 
 
+def default_effects():
+    data = million()
+    text = formula(data) + " + fe(firm + market)"
+    return ours(data, text), pyfixest(data, "| firm + market ")
+
+
+def poisson_effects():
+    import pyfixest as pf
+
+    data, controls = million(), " + ".join(f"x{j}" for j in range(1, 11))
+    data["y"] = np.random.default_rng(1).poisson(np.exp(0.05 * data.d + 0.2 * data.x1))
+
+    def fepois():
+        options = {"vcov": {"CRV1": "firm + market"}, "ssc": pf.ssc(k_adj=False, G_adj=False)}
+        fit = pf.fepois(f"y ~ d + {controls} | firm + market", data, **options)
+        return fit.coef()["d"], fit.se()["d"]
+
+    text = f"y ~ d + nuis({controls}) + fe(firm + market)"
+    return ours(data, text, score="poisson", learner="ols"), fepois
+
+
+def average_effect():
+    data, rng = million().drop(columns="z"), np.random.default_rng(1)
+    data["d"] = 1.0 * (0.4 * data.x1 + 0.1 * data.x2 * data.x3 > rng.logistic(size=len(data)))
+    data["y"] = data.d + data.x1 + 0.3 * data.x2**2 + rng.normal(size=len(data))
+    return ours(data, score="ate"), ours(data)
+
+
 def ten_million():
     return ours(million(n_rows=10**7)), ours(million(n_rows=10**6))
 
@@ -147,11 +175,14 @@ ROWS = [
     ("The same", "dml-rs, its `LassoCV`", against_dml_rs, 20),
     ("The same, one scikit-learn learner on both sides, guard on", "DoubleML", same_learner, 8),
     ('1,000,000 rows, 10 controls, `"ols"`', "pyfixest IV", large_ols, 8),
-    ("The same, default learner", "pyfixest IV", large_default, 1),
+    ("The same, default learner", "pyfixest IV", large_default, 4),
     ('The same, `"ols"` with `fe()`, unbalanced', "pyfixest IV with effects", large_effects, 2),
     ("Jackknife, 1,000,000 rows, default learner", "our PSD fit", large_jackknife, 1 / 3),
     ("10,000,000 rows, default learner", "our 1,000,000 rows", ten_million, 1 / 12),
     ('2,500 rows, 2,000 controls, `"mpb-lasso"`', "DoubleML, `LassoCV`, 2 folds", wide, 20),
+    ("1,000,000 rows, default learner with `fe()`", "pyfixest IV with effects", default_effects, 1),
+    ('The same, Poisson with `"ols"`', "pyfixest `fepois`", poisson_effects, 2),
+    ("1,000,000 rows, ATE, default learner", "our linear score", average_effect, 1 / 4),
 ]
 
 

@@ -1,0 +1,61 @@
+"""The short cuts that large samples take must give the numbers of the long way."""
+
+import numpy as np
+import pytest
+from helpers import assert_same, fit
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import fsdml
+from fsdml.learners import flexible, glm, separation, smoother
+from fsdml.support import parallel
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame, rng = fsdml.datasets.make_pliv((120, 100), 3, random_state=0), np.random.default_rng(0)
+    index = 0.4 * frame.x1 - 0.1 * frame.x2**2
+    frame["t"] = 1.0 * (rng.random(len(frame)) < expit(index))
+    return frame.assign(count=rng.poisson(np.exp(index)), w=rng.uniform(1, 2, len(frame)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "score", "learner", "share"),
+    [
+        ("y ~ t", "ate", "auto", 0.01),
+        ("t ~ d", "logit", "ols", 1e-6),
+        ("count ~ d", "poisson", "auto", 0.01),
+    ],
+)
+def test_a_start_from_a_subsample(data, monkeypatch, formula, score, learner, share):
+    def run():
+        return fit(data, f"{formula} + nuis(x1 + x2)", score=score, learner=learner, weights="w")
+
+    expected, polished, polish = run(), [], glm.Likelihood.polish
+    monkeypatch.setattr(smoother, "_SUBSAMPLE", 2000)
+    monkeypatch.setattr(smoother, "_ROWS_PER_TERM", 1)
+    monkeypatch.setattr(
+        glm.Likelihood, "polish", lambda *a: polished.append(polish(*a)) or polished[-1]
+    )
+    found, error = run(), expected.bse.item()
+    assert_allclose([found.params, found.bse], [expected.params, expected.bse], atol=share * error)
+    assert polished[0] is not None
+
+
+@pytest.mark.parametrize("effects", ["", " + fe(market)"])
+def test_separation_is_still_found(data, monkeypatch, effects):
+    monkeypatch.setattr(separation, "_TRIAL_ROWS", 1000)
+    frame = data.assign(rare=1.0 * ((data["count"] == 0) & (data.index % 500 == 0)))
+    assert fit(frame, "count ~ d + nuis(x1)" + effects, score="poisson").nobs == len(data)
+    with pytest.warns(fsdml.FsdmlWarning, match="Separation"):
+        result = fit(frame, "count ~ d + nuis(x1 + rare)" + effects, score="poisson")
+    assert result.nobs == len(data) - frame.rare.sum()
+
+
+def test_a_long_forest_shows_progress_and_is_the_same_forest(df, monkeypatch, capsys):
+    options = {"learner": fsdml.learners.Forest(30), "weights": "pop", "check_overfit": False}
+    expected = fit(df, "y ~ d + nuis(x1 + x2)", **options)
+    monkeypatch.setattr(flexible, "_LONG_FOREST", 0)
+    monkeypatch.setattr(parallel, "QUIET_SECONDS", 0)
+    assert_same(fit(df, "y ~ d + nuis(x1 + x2)", **options), expected, 1e-12)
+    assert "Growing a forest" in capsys.readouterr().err
