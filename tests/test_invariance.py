@@ -27,6 +27,11 @@ def disguised(data, seed):
     return data.iloc[rng.permutation(len(data))]
 
 
+def assert_same_search(first, second):
+    """Added terms are tuned to four decimals, and the last can round either way."""
+    assert_same(first, second, 1e-4 if first.nuisance_summary().added_terms.any() else 1e-8)
+
+
 @given(SEEDS)
 @settings(max_examples=20)
 def test_auto_ignores_row_order_and_labels(seed):
@@ -38,7 +43,8 @@ def test_auto_ignores_row_order_and_labels(seed):
 @settings(max_examples=30)
 def test_auto_ignores_units(seed, column, unit, shift):
     data = sample(seed)
-    assert_same(fit(data.assign(**{column: unit * (data[column] + shift)}), OVER), fit(data, OVER))
+    other = data.assign(**{column: unit * (data[column] + shift)})
+    assert_same_search(fit(other, OVER), fit(data, OVER))
 
 
 @given(SEEDS)

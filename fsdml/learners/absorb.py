@@ -11,7 +11,7 @@ from fsdml._typing import Array
 from fsdml.errors import IdentificationError, listing
 from fsdml.learners.levels import Levels
 from fsdml.sample.clusters import Grouping
-from fsdml.support.linalg import weighted
+from fsdml.support.linalg import row_chunks, weighted
 from fsdml.support.parallel import progress
 
 _TOLERANCE, _MAX_STEPS = 1e-13, 20_000
@@ -38,8 +38,8 @@ def absorb(columns: Array, effects: Sequence[Grouping], weights: Array | None) -
 
 def _by_level(levels: Levels, columns: Array, weights: Array | None) -> Array:
     sums = np.zeros((len(columns), levels.count))
-    for total, column in zip(sums, columns, strict=True):
-        levels.add(total[None], weighted(column, weights)[None], slice(None))
+    for rows in row_chunks(columns.shape[1], len(columns)):
+        levels.add(sums, columns[:, rows] * (1 if weights is None else weights[rows]), rows)
     return levels.solve(sums)
 
 

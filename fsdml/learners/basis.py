@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, check_option
 from fsdml.learners.growth.added import Added
+from fsdml.learners.splines import Ramp, choose_ramps, fill_ramps
 from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls
 
@@ -22,10 +24,6 @@ _COMFORTABLE = 700  # largest basis chosen without being asked for
 _DICTIONARY_PRODUCTS = 450
 _DICTIONARY_CURVES = 600
 _PRODUCT_LEVELS = 6  # most levels of a categorical that enters products
-_MIN_DISTINCT = 8  # a control with fewer values gets no splines
-_SORTED = 20_000  # below this many rows, sorting beats partitioning
-
-Ramp = tuple[int, float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,80 +64,33 @@ class Basis:
         linear *= 1 / self.scale[:, None]
         end = self.n_linear + len(self.ramps)
         if self.ramps:
-            table = np.array(self.ramps).T
-            _fill_ramps(linear[table[0].astype(int)], table[1:, :, None], out[self.n_linear : end])
-        rows = iter(out[end:])
-        for dummies, row in zip(self.base_levels, rows, strict=False):
+            owners, knots = self._ramp_table
+            fill_ramps(linear[owners], knots, out[self.n_linear : end])
+        for dummies, row in zip(self.base_levels, out[end:], strict=False):
             row[:] = 1 - chosen[dummies].sum(axis=0)
             share = 1 - self.center[dummies].sum()
             row -= share
-        for (left, right), row in zip(self.products, rows, strict=False):
-            np.multiply(out[left], out[right], out=row)
+        for left, right, place in self._product_runs:
+            np.multiply(out[left], out[right], out=out[place])
         if self.rotation is not None:
             linear[:] = self.rotation.T @ linear
 
+    @cached_property
+    def _ramp_table(self) -> tuple[Codes, Array]:
+        table = np.array(self.ramps).T
+        return table[0].astype(int), table[1:, :, None]
 
-def _fill_ramps(x: Array, knots: Array, out: Array) -> None:
-    """Write natural splines on three knots: zero below them, cubic between, linear above.
-
-    Each is proportional to the textbook difference d_k - d_{K-1} of truncated cubes. Clipping
-    avoids that form's cancellation far from the knots. `x` is used as scratch space.
-    """
-    low, middle, high = knots
-    inside = np.minimum(x, high)
-    np.subtract(x, inside, out=out)
-    out *= 3
-    for knot, factor in ((low, 1 / (high - low)), (middle, -1 / (high - middle))):
-        excess = np.subtract(inside, knot, out=x)
-        np.maximum(excess, 0, out=excess)
-        cube = excess * excess
-        cube *= excess
-        cube *= factor / (middle - low)
-        out += cube
-
-
-def _knots(column: Array) -> Array:
-    """Return the minimum, quartiles and maximum, or nothing for a few-valued control."""
-    if len(np.unique(column[:64])) < _MIN_DISTINCT and len(np.unique(column)) < _MIN_DISTINCT:
-        return np.empty(0)
-    knots = _quartiles(column)
-    return knots if (np.diff(knots) > 0).all() else _quartiles(np.unique(column))  # ties
-
-
-def _quartiles(values: Array) -> Array:
-    """Quantiles that stay put when every row is repeated, and mirror when the sign flips."""
-    position = len(values) * np.arange(1, 4) / 4
-    below, above = np.ceil(position).astype(int) - 1, position.astype(int)
-    places = np.union1d(below, above)
-    ordered = np.sort(values) if len(values) < _SORTED else _partitioned(values, places)
-    return np.array([values.min(), *(ordered[below] / 2 + ordered[above] / 2), values.max()])
-
-
-def _partitioned(values: Array, places: Codes) -> Array:
-    """Settle one place at a time, which NumPy does far faster than several at once."""
-    ordered, start = values.copy(), 0
-    for place in places.tolist():
-        rest = ordered[start:]
-        if place == start:
-            least = rest.argmin()
-            rest[0], rest[least] = rest[least], rest[0]
-        else:
-            rest.partition(place - start)
-        start = place + 1
-    return ordered
-
-
-def _ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ramp]:
-    """Three ramps for each continuous control: the paper's, or ones on consecutive knots."""
-    ramps = []
-    for position, j in enumerate(columns):
-        if controls.spread[j] > 0 and not controls.is_binary[j]:
-            knots = (_knots(controls.values[:, j]) - controls.center[j]) / controls.scale[j]
-            for k in range(len(knots) - 2):
-                low, middle, high = knots[[k, -2, -1] if textbook else [k, k + 1, k + 2]]
-                if low < middle < high:
-                    ramps.append((position, float(low), float(middle), float(high)))
-    return ramps
+    @cached_property
+    def _product_runs(self) -> list[tuple[int, slice, slice]]:
+        """Group the products of one term with adjacent terms, to compute them together."""
+        runs, place = [], self.size - self.n_added - len(self.products)
+        keyed = ((left, right - k) for k, (left, right) in enumerate(self.products))
+        first = place
+        for (left, shift), run in itertools.groupby(keyed):
+            size, right = len(list(run)), shift + place - first
+            runs.append((left, slice(right, right + size), slice(place, place + size)))
+            place += size
+        return runs
 
 
 def _assemble(name: str, controls: Controls, columns: Codes, rotate: bool, **terms: Any) -> Basis:
@@ -166,7 +117,7 @@ def spline_basis(controls: Controls, name: str | None, rotate: bool = False) -> 
     too_many = name is None and controls.size > _COMFORTABLE
     if name == "linear" or too_many:
         return _assemble("linear", controls, columns, rotate)
-    ramps = _ramps(controls, columns, textbook=True)
+    ramps = choose_ramps(controls, columns, textbook=True)
     features = [[j] for j in range(controls.size)]
     for position, ramp in enumerate(ramps, start=controls.size):
         features[ramp[0]].append(position)
@@ -222,7 +173,7 @@ def dictionary_basis(
     if name == "linear" or (name is None and len(curved) > _DICTIONARY_CURVES):
         return _assemble("linear", controls, columns, True)
     splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES
-    ramps = _ramps(controls, columns, textbook=False) if splines else []
+    ramps = choose_ramps(controls, columns, textbook=False) if splines else []
     categoricals = _interacting(controls, columns, clusters)
     pool, base_levels = _product_pool(name, curved, categoricals, len(columns) + len(ramps))
     pairs = [(a, b) for one, two in itertools.combinations(pool, 2) for a in one for b in two]

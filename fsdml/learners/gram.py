@@ -17,7 +17,7 @@ from fsdml.sample.folds import Folds
 from fsdml.support.linalg import chunk_rows, row_chunks, weighted
 from fsdml.support.parallel import progress
 
-_LONGER = 4  # sums by level take chunks this much longer, since they go column by column
+_LONGER = 2  # sums by level take chunks this much longer, since each adds to every level
 _NEARLY = 1e-9  # share of a column left, below which sums alone cannot measure it
 _HELD_CELLS = 8_000_000  # a basis up to this size is built once and kept
 
@@ -106,13 +106,14 @@ class System:
 
     def _fit_effects(self, levels: Levels) -> None:
         """Fit every column by level, and find those of which only rounding error is left."""
-        sums, squares = np.zeros((self.width, levels.count)), np.zeros(self.width)
+        sums, squares = np.zeros((self.width, levels.count), order="F"), np.zeros(self.width)
         chunks = list(row_chunks(self.n_rows, self.width // _LONGER))
         for rows in progress(chunks, len(chunks), "Absorbing effects"):
             block = self._raw(rows)
             heavy = block if self.weights is None else block * self.weights[rows]
             squares += np.einsum("ij,ij->i", heavy, block)
-            levels.add(sums[1:], heavy[1:], rows)
+            levels.add(sums, heavy, rows)
+        sums[0] = 0  # the constant stays
         self._by_level, self._is_lost = levels.solve(sums), np.zeros(self.width, dtype=bool)
         suspects = squares - np.einsum("ij,ij->i", sums, self._by_level) <= _NEARLY * squares
         if suspects.any():

@@ -6,11 +6,13 @@ basis needs only its sums by level, and never has to be held whole.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from fsdml._typing import Array, Codes
 from fsdml.sample.clusters import Grouping
@@ -46,10 +48,13 @@ class Levels:
         own = np.block([[_table(a, b, weights) for b in rest] for a in rest])
         scale, rooted = np.sqrt(np.diagonal(own)), cross / np.sqrt(mass)[:, None]
         schur = (own - rooted.T @ rooted) / np.outer(scale, scale)
+        starts = first.count + np.cumsum([0, *(effect.count for effect in rest)])
+        for start, end in itertools.pairwise(starts - first.count):
+            base = start + scale[start:end].argmax()  # surely redundant, whatever rounding says
+            schur[base], schur[:, base] = 0, 0
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(schur, _ZERO, lower=True)
         if not rank or np.diagonal(factor)[:rank].min() ** 2 < _SAFE:
             return None
-        starts = first.count + np.cumsum([0, *(effect.count for effect in rest)])
         codes = [first.codes, *(e.codes + start for e, start in zip(rest, starts, strict=False))]
         return cls(
             codes, mass, cross, scale, order[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
@@ -61,7 +66,13 @@ class Levels:
 
     def add(self, sums: Array, columns: Array, rows: slice) -> None:
         """Add weighted variables on some rows, one to a line, to their sums by level."""
-        for codes in (each[rows] for each in self.codes):
+        places = np.column_stack([each[rows] for each in self.codes])
+        if self.count < len(places):  # else the product would be mostly zeros
+            starts = np.arange(0, places.size + 1, len(self.codes))
+            parts = np.ones(places.size), places.ravel(), starts
+            sums += (scipy.sparse.csc_array(parts, (self.count, len(places))) @ columns.T).T
+            return
+        for codes in places.T:
             for total, column in zip(sums, columns, strict=True):
                 np.add.at(total, codes, column)
 
@@ -75,7 +86,7 @@ class Levels:
                 (self.factor, True), right.T, check_finite=False
             ).T
             values /= self.scale
-        return np.hstack([(own - values @ self.cross.T) / self.mass, values])
+        return np.asfortranarray(np.hstack([(own - values @ self.cross.T) / self.mass, values]))
 
     def by_effect(self, values: Array, effects: Sequence[Grouping]) -> list[Array]:
         """Cut stacked values into those of each effect, in the order given."""
@@ -85,8 +96,10 @@ class Levels:
 
     def subtract(self, columns: Array, values: Array, rows: slice | Codes = slice(None)) -> None:
         """Take values by level from variables on some rows."""
-        for codes in self.codes:
-            columns -= values.take(codes[rows], axis=-1)
+        first, *rest = (values.T.take(codes[rows], axis=0) for codes in self.codes)
+        for other in rest:
+            first += other
+        columns -= first.T
 
 
 def _by_size(effects: Sequence[Grouping]) -> list[Grouping]:

@@ -13,6 +13,7 @@ from fsdml._typing import Array, Codes
 
 EPSILON = float(np.finfo(float).eps)
 ROUNDING = 30 * EPSILON  # relative error allowed in a float64
+GOLDEN = (5**0.5 - 1) / 2
 _SINGULAR = 1e-12  # eigenvalue of a unit-diagonal Gram matrix that counts as zero
 _WELL_CONDITIONED = 1e-4  # smallest such eigenvalue at which normal equations are safe
 _BATCHED = 24  # largest system for which one call on a stack beats a loop
@@ -31,7 +32,7 @@ def chunk_rows(width: int) -> int:
 
 def scattered(n_rows: int, share: float) -> Codes:
     """Pick rows by the golden ratio, which follows no period in the data and no random seed."""
-    return np.flatnonzero(np.arange(n_rows) * (5**0.5 - 1) / 2 % 1 < share)
+    return np.flatnonzero(np.arange(n_rows) * GOLDEN % 1 < share)
 
 
 def weighted(values: Array, weights: Array | None) -> Array:

@@ -15,10 +15,10 @@ PAPER = pd.read_csv(Path(__file__).with_name("paper_values.csv"), comment="#")
 PUBLISHED = {
     (3, 0): {"mpb-lasso": 1000, "ridge": 1000, "elastic-net": 1000, "forest": 100, "mlp": 200},
     (3, 2): {"mpb-lasso": 500, "ridge": 500, "elastic-net": 100, "forest": 50, "mlp": 50},
-    (3, 4): {"mpb-lasso": 200, "ridge": 200, "elastic-net": 0, "forest": 0, "mlp": 0},
+    (3, 4): {"mpb-lasso": 200, "ridge": 200, "elastic-net": 50, "forest": 0, "mlp": 0},
     (4, 0): {"mpb-lasso": 500, "ridge": 200, "elastic-net": 50, "forest": 0, "mlp": 50},
-    (4, 2): {"mpb-lasso": 200, "ridge": 50, "elastic-net": 0, "forest": 0, "mlp": 0},
-    (4, 4): {"mpb-lasso": 50, "ridge": 0, "elastic-net": 0, "forest": 0, "mlp": 0},
+    (4, 2): {"mpb-lasso": 200, "ridge": 50, "elastic-net": 50, "forest": 0, "mlp": 0},
+    (4, 4): {"mpb-lasso": 50, "ridge": 50, "elastic-net": 50, "forest": 0, "mlp": 0},
 }
 
 

@@ -30,7 +30,8 @@ def trade():
     data["z"], data["z2"] = data.d + rng.normal(size=n), data.d + rng.normal(size=n)
     data["offer"] = 1.0 * (data.t + rng.normal(size=n) / 2 > 0.5)
     data["count"] = rng.poisson(np.exp(0.2 * data.d + 0.2 * data.x1))
-    return data.assign(good=rng.integers(12, size=n), w=rng.uniform(0.5, 2, n))
+    data["good"], data["w"] = rng.integers(12, size=n), rng.uniform(0.5, 2, n)
+    return data.assign(y=data.y + 0.5 * np.sin(data.good) * data.d)
 
 
 def ols(data, cluster, cov_type="psd", formula=FORMULA, weights=None, **options):
@@ -146,6 +147,7 @@ def test_the_adaptive_rule(trade):
     assert ols(data, "firm + time(year, lags=12)", "adaptive").df_resid == 2
 
 
+@pytest.mark.filterwarnings("ignore:The CGM terms nearly cancel")
 def test_the_gmm_weight_uses_them(trade):
     y, d, *z = partial_out(trade[["y", "d", "z", "z2"]], trade[["x1", "x2", "x3"]]).T
     z, matrices = np.transpose(z), list(kernels(trade, 2).values())

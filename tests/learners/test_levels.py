@@ -6,8 +6,9 @@ from helpers import assert_same, model
 from numpy.testing import assert_allclose
 
 from fsdml.learners import levels
-from fsdml.learners.basis import _quartiles
+from fsdml.learners.splines import _quartiles
 from fsdml.sample.clusters import Grouping
+from fsdml.support.linalg import GOLDEN
 
 
 @pytest.mark.parametrize(
@@ -45,5 +46,8 @@ def test_a_barely_connected_design_is_left_to_the_solver():
 @pytest.mark.parametrize("size", [20_000, 20_001])
 def test_quartiles_of_a_large_sample(size):
     values = np.random.default_rng(0).normal(size=size)
-    expected = np.quantile(values, np.linspace(0, 1, 5), method="averaged_inverted_cdf")
-    assert_allclose(_quartiles(values), expected)
+    misleading = values.copy()
+    misleading[(np.arange(10_000) * GOLDEN % 1 * size).astype(int)] += 9  # the pilot's rows
+    for each in (values, values.round(), misleading):
+        expected = np.quantile(each, np.linspace(0, 1, 5), method="averaged_inverted_cdf")
+        assert_allclose(_quartiles(each), expected)

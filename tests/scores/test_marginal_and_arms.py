@@ -8,23 +8,31 @@ from numpy.testing import assert_allclose
 import fsdml
 
 
-@pytest.fixture
-def curved():
+def uneven_slopes(seed):
     """The slope is larger where d varies more, so the linear coefficient overstates its mean."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x1, x2, v, u = rng.standard_normal((4, 6000))
     d = 0.5 * x2 + np.exp(0.35 * x1) * v
     frame = pd.DataFrame({"x1": x1, "x2": x2, "d": d, "y": d * (1 + x1) + np.sin(d) + x2**2 + u})
     return frame.assign(firm=rng.integers(40, size=6000), slope=1 + x1 + np.cos(d))
 
 
-def test_the_marginal_effect_is_not_the_linear_coefficient(curved):
-    linear, marginal = (
-        fit(curved, "y ~ d + nuis(x1 + x2)", cluster="firm", score=s) for s in ("linear", "ame")
-    )
-    assert abs(marginal.params["d"] - curved.slope.mean()) < 2.5 * marginal.bse["d"] < 0.1
-    assert linear.params["d"] > curved.slope.mean() + 0.3
-    assert_allclose(marginal.cate("x1").params["x1"], 1, atol=0.15)
+@pytest.fixture
+def curved():
+    return uneven_slopes(0)
+
+
+def test_the_marginal_effect_is_not_the_linear_coefficient():
+    errors = []
+    for data in map(uneven_slopes, range(8)):
+        linear, marginal = (
+            fit(data, "y ~ d + nuis(x1 + x2)", cluster="firm", score=s) for s in ("linear", "ame")
+        )
+        errors.append(marginal.params["d"] - data.slope.mean())
+        assert linear.params["d"] > data.slope.mean() + 0.3
+    assert abs(np.mean(errors)) < marginal.bse["d"] < 0.03
+    best_line = np.polyfit(data.x1, data.slope, 1)[0]
+    assert_allclose(marginal.cate("x1").params["x1"], best_line, atol=0.1)
 
 
 def test_a_binary_outcome(curved):
@@ -102,7 +110,7 @@ def test_each_arm_is_set_against_the_base(df):
 
 
 def test_an_arm_without_overlap_is_named(df):
-    df["g"] = df.g.where((df.g != "c") | (df.x1 + df.w > 1.5), "b")
+    df["g"] = df.g.where((df.g != "c") | (df.x1 + df.w / 2 > 1.5), "b")
     with pytest.warns(fsdml.FsdmlWarning) as caught:
         ols(df, "y ~ g + nuis(x1)", score="ate")
     assert any("Overlap is poor" in str(w.message) and "g[T.c]" in str(w.message) for w in caught)

@@ -76,7 +76,7 @@ def test_no_overlap(df):
     [
         ("y ~ d + nuis(x1)", "ate", fsdml.DataError, "binary treatment"),
         ("y ~ I(t + 1)", "att", fsdml.DataError, "coded 0 and 1"),
-        ("y ~ g", "ate", fsdml.DataError, "several columns"),
+        ("y ~ g", "att", fsdml.DataError, "several columns"),
         ("y ~ t | z", "late", fsdml.DataError, "binary instrument"),
         ("y ~ t", "late", fsdml.FormulaError, "needs one instrument"),
         ("y ~ t | offer", "ate", fsdml.FormulaError, "take none"),
