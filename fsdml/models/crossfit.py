@@ -103,7 +103,7 @@ def _learn_block(score: Score, folds: Folds, seed: int, work: tuple[int, Additio
         {name: values[test] for name, values in each.items()}
         for each in (found.eta, found.observed, found.predicted)
     )
-    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None, frozen={})
+    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None)
 
 
 def _grow_in_blocks(score: Score, folds: Folds, seed: int, n_jobs: int | None) -> list[Growth]:

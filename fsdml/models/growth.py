@@ -10,12 +10,14 @@ import numpy as np
 from fsdml.errors import IdentificationError, Note, counted, listing, warning
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.learners.growth.added import Added, Additions
+from fsdml.learners.growth.probes import spread_rows
 from fsdml.learners.growth.residuals import probe_sets
 from fsdml.learners.growth.search import Finding, examine, search
 from fsdml.learners.trainer import Plan, Trainer
 from fsdml.scores.base import Eta, Score
 
 _ROUNDS = 3
+_LARGE = 200_000
 # Added terms determine a target if they leave less than this share of its residual variance. One
 # with few values can be nearly all rule and still leave more, in the rows beside a cut.
 _DETERMINED, _DETERMINED_IF_DISCRETE = 0.005, 0.1
@@ -66,17 +68,40 @@ class Growth:
 
 
 def grow(score: Score, seed: int, n_jobs: int | None = 1) -> Growth:
-    """Search on all of the score's rows, with the default learner in place of any other."""
+    """Search the score's rows, with the default learner in place of any other."""
     learners = score.learners_in_use()
     if not any(learner._grower for learner in learners):
         return Growth()
-    if all(learner._grower is learner for learner in learners):
+    is_own = all(learner._grower is learner for learner in learners)
+    if (found := _in_subsample(score, seed, n_jobs)) is not None:
+        return found if is_own else replace(found, training=None)
+    if is_own:
         return _rounds(score, seed, n_jobs)
     try:
-        found = _rounds(score, seed, n_jobs)
+        return replace(_rounds(score, seed, n_jobs), training=None)
     except IdentificationError:  # the stand-in's trouble need not be the chosen learners'
         return Growth()
-    return replace(found, training=None)
+
+
+def _in_subsample(score: Score, seed: int, n_jobs: int | None) -> Growth | None:
+    """Run a large sample's rounds on the rows that are searched, and fit all rows only once.
+
+    Returns None at any sign that those rows are too few to stand for the rest.
+    """
+    residuals = score.rough_residuals() if score.sample.n_rows >= _LARGE else None
+    if residuals is None:
+        return None
+    rows = np.zeros(score.sample.n_rows, dtype=bool)
+    rows[spread_rows(residuals, score.sample)] = True
+    try:
+        found = _rounds(score.take(rows), seed, n_jobs)
+        assert found.training is not None
+        if found.refused or any(note.category for note in found.training.trainer.learned.notes):
+            return None
+        plan = Plan(score.sample, seed, added=found.added, scouting=True)
+        return replace(found, training=Training.run(score, plan, n_jobs))
+    except IdentificationError:
+        return None
 
 
 def lack_of_fit(score: Score, training: Training) -> LackOfFit:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from fsdml._typing import Array, Codes
 from fsdml.errors import Note
 from fsdml.learners.base import Report
 from fsdml.learners.guard import check_cluster_dummies, check_extrapolation
-from fsdml.learners.trainer import Frozen, Plan, assess
+from fsdml.learners.trainer import Plan, assess
 from fsdml.models.growth import Training, grow
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
@@ -28,7 +28,6 @@ class Nuisances:
     observed: dict[str, Array]
     predicted: dict[str, Array]
     notes: list[Note]
-    frozen: Frozen = field(default_factory=dict)
     row_folds: list[Codes] | None = None
     training: Training | None = None  # on the full sample
 
@@ -41,7 +40,7 @@ def collect(score: Score, training: Training) -> Nuisances:
         observed[name], predicted[name] = request.compare(learned.values[name])
     reports = {name: learned.reports[name] for name in trainer.requests}
     weights = score.sample.weights
-    return Nuisances(eta, weights, reports, observed, predicted, learned.notes, learned.frozen)
+    return Nuisances(eta, weights, reports, observed, predicted, learned.notes)
 
 
 def full_sample(score: Score, seed: int, guard: bool, n_jobs: int | None) -> Nuisances:

@@ -53,8 +53,12 @@ class Refitter:
 
     def _training(self) -> Training:
         model, (found, _) = self.model, self.model._nuisances(None, 0)
-        plan = Plan(model._score.sample, model._settings.seed, frozen=found.frozen)
-        return found.training or Training.run(model._score, plan)  # an old pickle has none
+        if found.training is not None:
+            return found.training
+        frozen = vars(found)["frozen"]  # a pickle from the first release has only the tuning
+        return Training.run(
+            model._score, Plan(model._score.sample, model._settings.seed, frozen=frozen)
+        )
 
     def _eta(self) -> Eta:
         return self.model._nuisances(self.n_folds, self.draw)[0].eta

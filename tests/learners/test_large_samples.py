@@ -8,6 +8,8 @@ from scipy.special import expit
 
 import fsdml
 from fsdml.learners import flexible, glm, separation, smoother
+from fsdml.learners.growth import probes
+from fsdml.models import growth
 from fsdml.support import parallel
 
 
@@ -59,3 +61,32 @@ def test_a_long_forest_shows_progress_and_is_the_same_forest(df, monkeypatch, ca
     monkeypatch.setattr(parallel, "QUIET_SECONDS", 0)
     assert_same(fit(df, "y ~ d + nuis(x1 + x2)", **options), expected, 1e-12)
     assert "Growing a forest" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("formula", "score"), [("d", "linear"), ("t", "ate")])
+def test_terms_found_in_a_subsample_serve_every_row(data, monkeypatch, formula, score):
+    def run(frame):
+        return fit(frame, f"y ~ {formula} + nuis(x1 + x2 + x3)", score=score, weights="w")
+
+    box, rng = (data.x1 > 0) & (data.x2 > 0), np.random.default_rng(1)
+    frame = data.assign(d=data.d + 4 * box, t=rng.random(len(data)) < 0.25 + 0.5 * box)
+    frame["y"] = frame[formula] + 3 * box + rng.normal(size=len(data))
+    expected = run(frame)
+    monkeypatch.setattr(growth, "_LARGE", 0)
+    monkeypatch.setattr(probes, "MAX_ROWS", 3000)
+    found = run(frame)
+    assert found.nuisance_summary().added_terms.iloc[0].startswith("x1 > ")
+    assert 0 < abs(found.params - expected.params).item() < expected.bse.item()
+    assert_same(run(frame.sample(frac=1, random_state=0)), found, 1e-6)
+
+
+def test_a_rule_found_in_a_subsample_is_refused_on_all_rows(data, monkeypatch):
+    monkeypatch.setattr(growth, "_LARGE", 0)
+    monkeypatch.setattr(probes, "MAX_ROWS", 3000)
+    frame, formula = (
+        data.assign(d=1.0 * (data.x1.round() > 0), x1=data.x1.round()),
+        "y ~ d + nuis(x1)",
+    )
+    with pytest.warns(fsdml.FsdmlWarning, match="The controls determine 'd'"):
+        found = fit(frame, formula)
+    assert_same(found, fit(frame, formula, learner=fsdml.learners.Auto(grow=False)))

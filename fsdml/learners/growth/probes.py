@@ -56,18 +56,17 @@ def thinned(probes: Sequence[Probe], sample: Sample) -> tuple[Sequence[Probe], S
     """Keep about `MAX_ROWS` rows of a larger sample. The probes share their controls."""
     if sample.n_rows <= MAX_ROWS:
         return probes, sample
-    rows = _spread_rows(probes, sample)
+    rows = spread_rows([probe.residual for probe in probes], sample)
     controls = probes[0].smoother.controls.take(rows)
     taken = {s: s.take(rows, controls) for s in dict.fromkeys(p.smoother for p in probes)}
     kept = [replace(p, residual=p.residual[rows], smoother=taken[p.smoother]) for p in probes]
     return kept, sample.take(rows)
 
 
-def _spread_rows(probes: Sequence[Probe], sample: Sample) -> Codes:
+def spread_rows(residuals: Sequence[Array], sample: Sample) -> Codes:
     """Sort by a key that ignores row order, labels and units, and take evenly spaced rows."""
     key, share = np.zeros(sample.n_rows), MAX_ROWS / sample.n_rows
-    for probe in probes:
-        size = np.abs(probe.residual)
+    for size in map(np.abs, residuals):
         key += size / (size.mean() or 1.0)
     key += sum(d.on_rows(np.cos(d.sums(key))) for d in sample.clusters if d.count < len(key))
     finest = max(sample.effects, key=lambda effect: effect.count, default=None)
