@@ -11,6 +11,8 @@ from fsdml.errors import Note
 from fsdml.learners.base import Report
 from fsdml.sample.clusters import Clusters
 
+BY_DELETION = ("adaptive", "jackknife")
+
 
 @dataclass(frozen=True)
 class About:
@@ -52,7 +54,7 @@ class Covariance:
     @property
     def deletes(self) -> bool:
         """Whether it comes from deletions, and is no sandwich."""
-        return self.cov_type in ("adaptive", "jackknife")
+        return self.cov_type in BY_DELETION
 
 
 @dataclass(frozen=True, eq=False)

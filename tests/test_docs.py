@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 import fsdml
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -37,12 +37,28 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub("[,:]", "", each.lower()).replace(" ", "-") for each in headings
+            ]
 
 
 def test_the_readme_shows_the_real_output(capsys):
     runpy.run_module("fsdml", run_name="__main__")
     assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
+
+
+def test_the_tutorial_shows_the_real_output(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tutorial.md"
+    exec("\n".join(blocks(page, "python")[:2]), {})
+    printed = capsys.readouterr().out
+    assert [text in printed for text in blocks(page, "text")] == [True, True]
+
+
+def test_no_table_of_results_is_empty():
+    for page in PAGES:
+        for table in re.findall(r"<!-- [^>]* -->\n(.*?)\n<!-- end", page.read_text("utf-8"), re.S):
+            assert len({line.count("|") for line in table.split("\n")}) == 1 < table.count("\n")
 
 
 def test_the_reference_names_everything_public():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.support.linalg import weighted, whitener
+from fsdml.support.linalg import root_weighted, weighted, whitener
 
 
 class Moments(ABC):
@@ -135,7 +135,7 @@ def by_basis(values: Array, basis: Array) -> Array:
 def regression_loadings(regressors: Array, weights: Array | None) -> Array:
     """Return √W X (X'WX)⁻¹, up to a constant: how each row's error moves each coefficient."""
     white = whitener(regressors, weights)
-    return weighted(regressors @ white, None if weights is None else np.sqrt(weights)) @ white.T
+    return root_weighted(regressors @ white, weights) @ white.T
 
 
 def hat_shares(regressors: Array, weights: Array | None) -> Array:

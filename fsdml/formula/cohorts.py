@@ -166,10 +166,8 @@ def _in_periods(time: pd.Series, starts: pd.Series, notes: list[Note]) -> Array:
 def _instants(values: pd.Series, time: pd.Series, side: str) -> Array:
     if is_categorical(time) and time.cat.ordered:
         return np.array([time.cat.categories.get_loc(each) for each in values], dtype=float)
-    numbers, is_coded = (
-        as_numbers(values.astype(object)),
-        as_numbers(time.astype(object)) is not None,
-    )
+    numbers = as_numbers(values.astype(object))
+    is_coded = as_numbers(time.astype(object)) is not None
     if len(values) and is_coded != (numbers is not None):
         raise TypeError("numbers are not dates")
     if numbers is not None:
@@ -218,9 +216,8 @@ def _by_unit(
     keys = [*np.nan_to_num(outcomes - np.nanmean(outcomes)), 1.0 * np.isinf(starts)]
     sample = replace(sample, clusters=order_by_data(sample.clusters, own, keys))
     labels = _cohort_labels(timing, starts, timing.cohorts.iloc[first])
-    return Panel(
-        outcomes, by_period, timing.times, periods.labels, starts, labels, sample
-    ), provenance
+    panel = Panel(outcomes, by_period, timing.times, periods.labels, starts, labels, sample)
+    return panel, provenance
 
 
 def _cohort_labels(timing: _Timing, starts: Array, own: pd.Series) -> Mapping[float, Any]:

@@ -106,6 +106,16 @@ def numbers_as_text(name: str, column: pd.Series) -> DataError | None:
     )
 
 
+def require_numbers(column: pd.Series, name: str, what: str) -> Array:
+    """As `as_numbers`, but refuse a column that is not numeric. `what` begins the message."""
+    values = as_numbers(column)
+    if values is None:
+        raise numbers_as_text(name, column) or DataError(
+            f"{what} must be numbers, not {column.dtype}."
+        )
+    return values
+
+
 def _remedy(name: str, odd: list[str]) -> str:
     if name in odd:
         return "The header is repeated among the rows: drop those rows, then use pd.to_numeric."

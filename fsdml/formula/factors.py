@@ -111,6 +111,7 @@ class Evaluator:
         self._namespace = namespace
         self._columns: dict[str, pd.Series] = {}
         self._behaviours: dict[Factor, Behaviour] = {}
+        self._values: dict[Factor, Any] = {}  # of the factors that see every row
         self._whole: dict[Factor, set[str] | None] = {}
 
     def inputs(self, factor: Factor) -> list[str]:
@@ -131,7 +132,7 @@ class Evaluator:
         """Mark the rows that lack an input, or the value itself where that sees every row."""
         excused, found = self._excused(factor), {}
         if excused is not None:
-            value = self._run(factor, None)
+            value = self._on_all_rows(factor)
             is_column = type(value) is pd.Series
             found[factor.label] = (
                 missing_rows(value) if is_column else self.behaviour(factor).undefined
@@ -144,16 +145,23 @@ class Evaluator:
         if factor.code is None:
             return subset(self._column(factor.label), rows)
         sees_all = rows is not None and self._excused(factor) is not None
-        value = self._run(factor, None if sees_all else rows)
-        self.states[factor] = self._latest
         if not sees_all:
+            value = self._run(factor, rows)
+            self.states[factor] = self._latest
             return value
+        value = self._on_all_rows(factor)
         if isinstance(value, FactorValues | dict):
             raise FormulaError(
                 f"{factor.label!r} depends on row order or on missing values, and expands to "
                 "several columns. Compute its inner part as a column first."
             )
         return value[rows] if isinstance(value, np.ndarray) else subset(value, rows)
+
+    def _on_all_rows(self, factor: Factor) -> Any:
+        if factor not in self._values:
+            self._values[factor] = self._run(factor, None)
+            self.states[factor] = self._latest
+        return self._values[factor]
 
     def behaviour(self, factor: Factor) -> Behaviour:
         """Return trials of a factor that is code."""

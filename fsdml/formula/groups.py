@@ -12,7 +12,7 @@ import pandas as pd
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, FormulaError, Note, counted, warning
-from fsdml.formula.columns import as_numbers, numbers_as_text
+from fsdml.formula.columns import require_numbers
 from fsdml.formula.dimensions import CALL, Labels, read_call, refuse_unsound
 from fsdml.formula.lexing import column_name, protect_names, shown, split
 from fsdml.formula.table import Table, align, to_pandas
@@ -150,11 +150,7 @@ def read_weights(weights: Any, table: Table) -> tuple[str, Array]:
     named = isinstance(weights, str | int)
     column = table.column(str(weights)) if named else align(weights, table.index, "weights")
     name = "weights" if column.name is None else str(column.name)
-    values = as_numbers(column)
-    if values is None:
-        raise numbers_as_text(name, column) or DataError(
-            f"The weights {name!r} must be numbers, not {column.dtype}."
-        )
+    values = require_numbers(column, name, f"The weights {name!r}")
     for bad, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
         if bad.any():
             raise DataError(

@@ -16,10 +16,10 @@ from fsdml._typing import Array
 from fsdml.errors import DataError, listing
 from fsdml.formula.columns import as_labels, as_numbers, numbers_as_text
 from fsdml.formula.lexing import as_written, column_name
+from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS
 from fsdml.sample.design import Block
 from fsdml.sample.panel import written as as_text
 
-_MOST_COLUMNS, _MOST_CELLS = 5_000, 500_000_000
 _ARGUMENTS = ("x", "other")
 
 
@@ -83,10 +83,10 @@ def _references(ref: Any, levels: list[str], name: str) -> list[str]:
 
 
 def _check_size(n_columns: int, n_rows: int, name: str) -> None:
-    if n_columns > _MOST_COLUMNS or n_columns * n_rows > _MOST_CELLS:
+    if n_columns > MAX_COLUMNS or n_columns * n_rows > MAX_CELLS:
         raise DataError(
             f"i({name}) gives {n_columns:,} columns of {n_rows:,} rows, and the limits are "
-            f"{_MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. Pool the distant periods."
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Pool the distant periods."
         )
 
 

@@ -18,13 +18,11 @@ from fsdml.errors import DataError, FormulaError, Note, counted, listing
 from fsdml.formula.columns import as_labels, as_numbers, label_warnings, numbers_as_text
 from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.lexing import column_name
-from fsdml.formula.operands import own_type
-from fsdml.formula.terms import Factor, Term
+from fsdml.formula.operands import as_matrix, own_type
+from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS, Factor, Term
 from fsdml.sample.controls import Original
 from fsdml.sample.design import Block
 
-MAX_COLUMNS = 5_000  # from one term
-MAX_CELLS = 500_000_000  # from the terms of one block that are not plain columns
 _DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time")
 
 
@@ -83,20 +81,13 @@ class Materialiser:
         """Return the columns behind the terms that are one column, where those are not floats."""
         found = []
         for factor in (term.factors[0] for term in terms if len(term.factors) == 1):
-            name = (
-                factor.label
-                if factor.code is None
-                else column_name(declared_categorical(factor) or "")
-            )
+            name = column_name(declared_categorical(factor) or "") if factor.code else factor.label
             if name and self.evaluator.inputs(Factor(name)):
                 column = self.evaluator.evaluate(Factor(name), self.rows)
                 if factor.code or column.dtype.kind != "f":
-                    coded = [
-                        n
-                        for n, t in zip(block.names, block.terms, strict=True)
-                        if t == factor.label
-                    ]
-                    found.append(Original(name, own_type(column).array, tuple(coded)))
+                    pairs = zip(block.names, block.terms, strict=True)
+                    coded = tuple(each for each, term in pairs if term == factor.label)
+                    found.append(Original(name, own_type(column).array, coded))
         return tuple(found)
 
     def _is_plain(self, factor: Factor) -> bool:
@@ -124,11 +115,9 @@ class Materialiser:
         plain = unwrapped(value)
         if is_declared_categorical(value):
             return self._categorical(factor, value, as_labels(pd.Series(plain)))
-        try:
-            parts = list(plain.values()) if isinstance(plain, dict) else [plain]
-            numbers = np.column_stack(parts).astype(float)
-        except (TypeError, ValueError):
-            raise FormulaError(f"{factor.label!r} gives columns that are not numbers.") from None
+        numbers = as_matrix(plain)
+        if numbers is None:
+            raise FormulaError(f"{factor.label!r} gives columns that are not numbers.")
         undefined = _undefined(factor.label, numbers.sum(axis=1))
         if numbers.shape[1] == 1 and np.ndim(plain) and not isinstance(value, FactorValues):
             value = numbers[:, 0]

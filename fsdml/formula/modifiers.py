@@ -15,11 +15,10 @@ from fsdml.errors import DataError, FormulaError, IdentificationError, counted, 
 from fsdml.formula.blocks import split_nuisance
 from fsdml.formula.columns import as_labels, as_numbers, factorize, missing_rows
 from fsdml.formula.factors import Evaluator, caller_namespace
-from fsdml.formula.lexing import as_written, protect_names, reading
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.recipe import Part, Recipe
 from fsdml.formula.sample import Provenance
-from fsdml.formula.terms import Factor, Term, column_term, expand, factors_of
+from fsdml.formula.terms import Factor, Term, column_term, expand, expression, factors_of
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import screen_controls
 from fsdml.sample.design import Design
@@ -87,13 +86,8 @@ def _factor(by: Any, evaluator: Evaluator) -> Factor:
             "by must name a column, a list of columns, or an expression such as 'age > 40', so "
             f"that it can be checked against the controls. It is a {type(by).__name__}."
         )
-    code = protect_names(by).strip()
-    if evaluator.table.find(by) is not None or by.isidentifier():
-        return Factor(by)
-    factor = Factor(as_written(code), f"({code})")
-    with reading(code):
-        _ = factor.tree
-    return factor
+    is_name = evaluator.table.find(by) is not None or by.isidentifier()
+    return Factor(by) if is_name else expression(by)
 
 
 def _levels(factor: Factor, evaluator: Evaluator, provenance: Provenance) -> Grouping:
@@ -123,10 +117,8 @@ def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifier
             f"In {formula!r}, {listing(dropped)} is constant or collinear with the rest. "
             "Use fewer terms; an intercept is always included."
         )
-    recipe, basis = (
-        Recipe.of(source, {"basis": Part(terms)}),
-        np.ones((block.size + 1, len(block.values))),
-    )
+    recipe = Recipe.of(source, {"basis": Part(terms)})
+    basis = np.ones((block.size + 1, len(block.values)))
     basis[1:], names = block.values.T, ("Intercept", *block.names)
     inputs = dict.fromkeys(name for own in recipe.inputs.values() for name in own)
     variables = pd.DataFrame({n: evaluator.evaluate(Factor(n), provenance.rows) for n in inputs})

@@ -19,11 +19,10 @@ from fsdml.formula.build import (
     single_column,
 )
 from fsdml.formula.columns import as_numbers, missing_rows, numbers_as_text
-from fsdml.formula.lexing import as_written, protect_names, reading
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.sample import Provenance, Selection
 from fsdml.formula.table import Table, align
-from fsdml.formula.terms import Factor, Term, expand, factors_of
+from fsdml.formula.terms import Factor, Term, expand, expression, factors_of
 from fsdml.sample.controls import Controls, no_controls
 from fsdml.sample.design import Sample
 from fsdml.sample.ordering import order_by_data
@@ -88,12 +87,7 @@ def _parse(name: str, source: Source) -> _Parsed:
             f"The nuisance {name!r} needs exactly one target: write 'y ~ x1 + x2', or give the "
             "features alone, '~ x1 + x2', with target=function(data, eta)."
         )
-    subset = None
-    if isinstance(source.subset, str):
-        code = protect_names(source.subset).strip()
-        subset = Factor(as_written(code), f"({code})")
-        with reading(code):
-            _ = subset.tree
+    subset = expression(source.subset) if isinstance(source.subset, str) else None
     return _Parsed(expand(target or []), features, subset)
 
 

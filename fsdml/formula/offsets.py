@@ -10,7 +10,7 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import DataError, counted
-from fsdml.formula.columns import as_numbers, numbers_as_text
+from fsdml.formula.columns import require_numbers
 from fsdml.formula.table import Table, align
 
 
@@ -51,11 +51,8 @@ def read_offset(arguments: Mapping[str, Any], table: Table) -> Offset | None:
 def _read(kind: str, argument: Any, table: Table) -> Array:
     named = isinstance(argument, str)
     column = table.column(argument) if named else align(argument, table.index, kind)
-    values, what = as_numbers(column), f"The {kind} {argument!r}" if named else f"The {kind}"
-    if values is None:
-        raise numbers_as_text(str(column.name or kind), column) or DataError(
-            f"{what} must be numbers, not {column.dtype}."
-        )
+    what = f"The {kind} {argument!r}" if named else f"The {kind}"
+    values = require_numbers(column, str(column.name or kind), what)
     bad = np.isinf(values) | ((values <= 0) & (kind == "exposure"))
     if bad.any():
         need = "positive and finite" if kind == "exposure" else "finite"

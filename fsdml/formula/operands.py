@@ -76,8 +76,11 @@ def _is_whole(value: Any) -> bool:
 
 def numbers(value: Any) -> Any:
     """Return a term's value as floats, with one row per row, or None if it is not numeric."""
-    if isinstance(value, pd.Series):
-        return as_numbers(value)
+    return as_numbers(value) if isinstance(value, pd.Series) else as_matrix(value)
+
+
+def as_matrix(value: Any) -> Any:
+    """Do so for an array or a dict of columns."""
     try:
         parts = list(value.values()) if isinstance(value, dict) else [value]
         return np.column_stack([np.asarray(part, dtype=float) for part in parts])

@@ -11,9 +11,7 @@ import pandas as pd
 
 from fsdml.errors import DataError
 from fsdml.formula.headers import unknown_column
-
-# Before pandas 3, the user's later edits would show through a shallow copy.
-_SHARES_EDITS = int(pd.__version__.partition(".")[0]) < 3
+from fsdml.support.labelled import IS_PANDAS_2
 
 
 def to_pandas(data: Any) -> Any:
@@ -71,7 +69,7 @@ class Table:
                 "Read files with pandas first; for arrays, use fsdml.DML(endog, treatment, ...)."
             )
         self.index = data.index.copy()
-        data = data.copy(deep=_SHARES_EDITS)
+        data = data.copy(deep=IS_PANDAS_2)  # there, later edits show through a shallow copy
         self.frame = data
         self._numbered = data.copy(deep=False)
         self._numbered.index = pd.RangeIndex(len(data))

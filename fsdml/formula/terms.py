@@ -15,10 +15,12 @@ from formulaic.parser.types import ASTNode
 from fsdml._borrowed import dot_context
 from fsdml.errors import FormulaError
 from fsdml.formula.blocks import Summands
-from fsdml.formula.lexing import alias, as_written, column_name, reading, shown
+from fsdml.formula.lexing import alias, as_written, column_name, protect_names, reading, shown
 
 MAX_TERMS = 10_000
 MAX_DEGREE = 200
+MAX_COLUMNS = 5_000  # from one term
+MAX_CELLS = 500_000_000  # from the terms of one block that are not plain columns
 _EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")
 _MAX_PRODUCTS = 100_000  # formulaic forms every ordered product before it merges them
 
@@ -183,3 +185,12 @@ def _check_size(count: int, piece: str) -> None:
 def factors_of(terms: Iterable[Term]) -> list[Factor]:
     """Return each factor once, in the order written."""
     return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def expression(text: str) -> Factor:
+    """Return a piece of Python, such as ``age > 40``, as one factor."""
+    code = protect_names(text).strip()
+    factor = Factor(as_written(code), f"({code})")
+    with reading(code):
+        _ = factor.tree
+    return factor

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fsdml._typing import Mask
 from fsdml.errors import Note, listing, warning
 from fsdml.inference.dependence import unmodelled
 from fsdml.inference.estimand import effective_count, estimand_of
@@ -80,6 +81,17 @@ def small_cohorts(record: Record) -> list[Note]:
     return notes
 
 
+def _cells_of_events(record: Record) -> list[Mask]:
+    """Mark the events and the non-events in each arm of a LATE, logit or Poisson model."""
+    about, observed = record.about, record.rows.observed
+    if about.score == "late":
+        return [observed[name] == value for name in ("r0", "r1") for value in (0, 1)]
+    events = observed[about.outcome] > 0
+    kinds = [events, ~events] if about.score == "logit" else [events]
+    binary = [observed[name] for name in about.names if np.isin(observed[name], (0, 1)).all()]
+    return [(each == value) & kind for each in binary for value in (0, 1) for kind in kinds]
+
+
 class _Advice:
     def __init__(self, record: Record) -> None:
         self._record, self._estimand = record, estimand_of(record)
@@ -114,23 +126,7 @@ class _Advice:
 
     def _has_lone_cell(self) -> bool:
         """Say whether one cluster holds all the events, or all the non-events, of some arm."""
-        about, observed = self._record.about, self._record.rows.observed
-        cells = [
-            observed[name] == value
-            for name in ("r0", "r1")
-            for value in (0, 1)
-            if about.score == "late"
-        ]
-        if about.score != "late":
-            events = observed[about.outcome] > 0
-            kinds = [events, ~events] if about.score == "logit" else [events]
-            arms = [
-                observed[name] == f(observed[name])
-                for name in about.names
-                for f in (np.min, np.max)
-                if np.isin(observed[name], (0, 1)).all()
-            ]
-            cells = [arm & kind for arm in arms for kind in kinds]
+        cells = _cells_of_events(self._record)
         return any(
             each.sums(1.0 * cell).max() == cell.sum()
             for cell in cells
@@ -159,10 +155,8 @@ class _Advice:
         dimension, j, effective = self._thinnest
         if not effective < _TOO_FEW_EFFECTIVE:
             return None
-        loadings, unit = (
-            self._estimand.loadings,
-            "row" if self._record.is_unclustered else "cluster",
-        )
+        loadings = self._estimand.loadings
+        unit = "row" if self._record.is_unclustered else "cluster"
         leverage = dimension.sums(loadings[:, min(j, loadings.shape[1] - 1)] ** 2)
         where = "" if self._record.is_unclustered else f" of {dimension.name!r}"
         return warning(

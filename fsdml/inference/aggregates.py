@@ -46,11 +46,9 @@ def schemes(cohorts: Cohorts, kind: str, kept: Mask) -> tuple[Scheme, Scheme | N
     else:
         labels = cohorts.cells.get_level_values(int(kind == "calendar"))[used][some]
     stem = {"group": "cohort", "calendar": "period"}.get(kind, kind)
-    names, title = tuple(f"{stem}[{written(x)}]" for x in labels), f"effects by {_TITLES[kind]}"
-    rows, title = (
-        Scheme(f"Average {title}", labels, names, cells, np.eye(len(cells))),
-        f"Mean of the {title}",
-    )
+    names = tuple(f"{stem}[{written(x)}]" for x in labels)
+    rows = Scheme(f"Average effects by {_TITLES[kind]}", labels, names, cells, np.eye(len(cells)))
+    title = f"Mean of the effects by {_TITLES[kind]}"
     if kind == "group":
         return rows, _overall(title, (cells / cells.sum(axis=1, keepdims=True)).sum(axis=0)[None])
     treated = cells[cells @ post > 0]

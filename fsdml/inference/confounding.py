@@ -71,10 +71,8 @@ def _inverse_weight_squares(record: Record, j: int) -> Array:
     if clip is None:
         raise DataError("This result was saved without what sensitivity() needs. Fit it again.")
     if "propensity" in rows.eta:
-        chance, treated = (
-            np.clip(rows.eta["propensity"], clip, 1 - clip),
-            rows.observed["propensity"],
-        )
+        chance = np.clip(rows.eta["propensity"], clip, 1 - clip)
+        treated = rows.observed["propensity"]
         other, untreated = 1 - chance, 1 - treated
     else:
         arms = [f"propensity{k}" for k in (j + 1, 0)]

@@ -12,7 +12,7 @@ from fsdml.inference.distributions import critical_value, reference_df, two_side
 from fsdml.inference.estimand import Estimand
 from fsdml.record import Covariance
 from fsdml.sample.clusters import Dimension
-from fsdml.support.linalg import diagonal_scale, row_chunks
+from fsdml.support.linalg import correlation_root, diagonal_scale, row_chunks
 
 _DRAWS, _POINTS = 20_000, 400
 
@@ -61,10 +61,7 @@ class Contrasts:
         """Return the pointwise level at which the intervals of all rows hold together."""
         covariance, rng = self._covariance, np.random.default_rng(seed)
         scale = diagonal_scale(covariance.matrix)
-        values, vectors = np.linalg.eigh(covariance.matrix / np.outer(scale, scale))
-        paths = (
-            _spread_rows(matrix) * scale @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
-        )
+        paths = _spread_rows(matrix) * scale @ correlation_root(covariance.matrix)
         paths /= np.linalg.norm(paths, axis=1, keepdims=True) + 1e-300
         draws = rng.standard_normal((_DRAWS, len(scale)))
         maxima = np.concatenate([np.abs(d @ paths.T).max(axis=1) for d in np.split(draws, 20)])

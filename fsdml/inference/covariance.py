@@ -12,7 +12,7 @@ from fsdml.errors import IdentificationError, Note, check_flag, check_option, li
 from fsdml.inference.adaptive import Parts
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import check_dimensions, cluster_products, is_indefinite
-from fsdml.record import Covariance
+from fsdml.record import BY_DELETION, Covariance
 from fsdml.sample.clusters import Clusters, fewest
 from fsdml.support.linalg import diagonal_scale
 
@@ -43,7 +43,7 @@ class Options:
 
     @property
     def refits(self) -> bool:
-        return self.cov_type in ("adaptive", "jackknife")
+        return self.cov_type in BY_DELETION
 
     @property
     def exact(self) -> bool:

@@ -51,12 +51,8 @@ def wald_test(
     matrix, null = constraints(hypothesis, estimand.names)
     gap = matrix @ estimand.point.params - null
     if invcov is not None:
-        wald, rank, factor, df = (
-            float(gap @ np.atleast_2d(invcov) @ gap),
-            len(gap),
-            1.0,
-            own.df * 1.0,
-        )
+        wald, rank = float(gap @ np.atleast_2d(invcov) @ gap), len(gap)
+        factor, df = 1.0, float(own.df)
     elif own.dfs is None:
         (wald, rank), factor, df = _wald(gap, matrix @ own.matrix @ matrix.T), 1.0, float(own.df)
     else:

@@ -18,7 +18,13 @@ from fsdml.inference.distributions import (
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import capacity, cluster_products
 from fsdml.record import Covariance, Point, Record
-from fsdml.support.linalg import is_positive_definite, least_squares, weighted, whitener
+from fsdml.support.linalg import (
+    is_positive_definite,
+    least_squares,
+    root_weighted,
+    weighted,
+    whitener,
+)
 
 # The warning, the summary and a table all ask. A covariance belongs to one fit and its clusters.
 _STRENGTHS: WeakKeyDictionary[Covariance, tuple[str, float]] = WeakKeyDictionary()
@@ -44,11 +50,8 @@ class ReducedForm:
             exogenous = self._white(linear.x[:, ~endogenous])
             columns -= exogenous @ self._project(exogenous, columns)
         self.y, self.x, z = np.split(columns, [1, 1 + len(self.names)], axis=1)
-        self._to_white, self._endogenous, self._excluded = (
-            whitener(z, self.weights),
-            endogenous,
-            excluded,
-        )
+        self._endogenous, self._excluded = endogenous, excluded
+        self._to_white = whitener(z, self.weights)
         self.z = z @ self._to_white
         self.n_instruments = z.shape[1]
 
@@ -152,7 +155,7 @@ class ReducedForm:
             )
         influence = weighted(scores, self.weights) / len(scores)
         point, names = Point(means, means[None], influence[None], None), ("",) * len(means)
-        rooted = weighted(self.z, None if self.weights is None else np.sqrt(self.weights))
+        rooted = root_weighted(self.z, self.weights)
         loadings = np.linalg.norm(rooted, axis=1, keepdims=True)
         estimand = Estimand(names, names, point, loadings, record.clusters, tuple(replicates), 0)
         at_estimate = estimand.linear(np.eye(self.n_instruments, len(means)))

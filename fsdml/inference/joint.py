@@ -17,7 +17,7 @@ from fsdml._typing import Array
 from fsdml.errors import check_alpha, check_count
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.record import Covariance
-from fsdml.support.linalg import diagonal_scale
+from fsdml.support.linalg import correlation_root, diagonal_scale
 
 
 def _shared_df(covariance: Covariance) -> int | None:
@@ -26,9 +26,7 @@ def _shared_df(covariance: Covariance) -> int | None:
 
 def _absolute_draws(covariance: Covariance, n_draws: int, seed: int) -> Array:
     check_count("n_draws", n_draws, 100)
-    rng, scale = np.random.default_rng(seed), diagonal_scale(covariance.matrix)
-    values, vectors = np.linalg.eigh(covariance.matrix / np.outer(scale, scale))
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    rng, root = np.random.default_rng(seed), correlation_root(covariance.matrix)
     draws, df = np.abs(rng.standard_normal((n_draws, len(root))) @ root), _shared_df(covariance)
     return draws if df is None else draws / np.sqrt(rng.chisquare(df, (n_draws, 1)) / df)
 

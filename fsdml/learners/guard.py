@@ -12,7 +12,7 @@ from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls
 from fsdml.sample.folds import holdout
 
-WARN_BELOW = 0.6  # from the simulation in docs/inference.md
+WARN_BELOW = 0.6  # from the simulation in docs/evidence/learners.md
 _SEVERE = 0.4
 _FEW_COEFFICIENTS = 0.05  # per row
 _VANISHED = 0.01

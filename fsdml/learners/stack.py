@@ -14,7 +14,7 @@ from fsdml.learners.absorb import absorb
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
 from fsdml.sample.controls import Controls
 from fsdml.sample.folds import Folds, tuning_folds
-from fsdml.support.linalg import triangular_factor, weighted
+from fsdml.support.linalg import root_weighted, triangular_factor
 
 _FOLDS = 5  # for one dimension; with more, three each
 _NEGLIGIBLE = 1e-6
@@ -122,7 +122,7 @@ def _held_out_errors(members: list[Learner], task: Task, folds: Folds) -> Array:
     if sample.effects:
         # Each block's fit has its own intercept, which the effects alone would not remove.
         absorb(errors, (*sample.effects, folds.blocks), sample.weights)
-    return weighted(errors.T, None if sample.weights is None else np.sqrt(sample.weights)).T
+    return root_weighted(errors.T, sample.weights).T
 
 
 def _simplex_weights(errors: Array) -> Array:

@@ -43,9 +43,7 @@ class Column:
     weights: str | None = None
     warnings: Sequence[str] = ()
     estimand: str | None = None
-    regressors: Sequence[str] | None = (
-        None  # the other terms, if they and the effects are all known
-    )
+    regressors: Sequence[str] | None = None  # the other terms, if all are known
 
     def has_effect(self, name: str) -> str:
         """Return "Yes", "No", or nothing where the result does not say."""

@@ -132,10 +132,8 @@ def _shared_order(timelines: Sequence[Timeline]) -> list[str]:
 def _draw(
     ax: Any, series: _Series, order: Sequence[str], shift: float, look: dict, name: str | None
 ) -> None:
-    (at, references), lines = (
-        series.timeline.positions(order),
-        {"color": look["color"], "gid": _OURS},
-    )
+    at, references = series.timeline.positions(order)
+    lines = {"color": look["color"], "gid": _OURS}
     if series.band is not None:
         ax.vlines(at + shift, series.band[0], series.band[1], alpha=0.25, linewidth=5, **lines)
     ax.vlines(at + shift, series.interval[0], series.interval[1], linewidth=1.3, **lines)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
+from fsdml.support.labelled import IS_PANDAS_2
 
 Put = Callable[[Array], str]
 Get = Callable[[str], Array]
@@ -118,7 +119,7 @@ def _values(stored: dict[str, Any], get: Get) -> pd.Index:
             return index.tz_localize("UTC")
     index = pd.Index([decode_label(each) for each in stored["labels"]], object, tupleize_cols=False)
     # Before pandas 3, "str" is no dtype of its own, and would turn missing labels into text.
-    if stored["dtype"] == "str" and int(pd.__version__.partition(".")[0]) < 3:
+    if stored["dtype"] == "str" and IS_PANDAS_2:
         return index
     try:
         return index.astype(stored["dtype"])

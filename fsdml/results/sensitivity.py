@@ -141,10 +141,8 @@ class Sensitivity:
         names = (controls,) if isinstance(controls, str) else tuple(controls)
         if names not in self._benchmarks:
             (estimate, short), long = self._shorter(names), self._scale
-            gains, delta = (
-                (short.sigma2 - long.sigma2, long.nu2 - short.nu2),
-                estimate - self._estimate,
-            )
+            gains = short.sigma2 - long.sigma2, long.nu2 - short.nu2
+            delta = estimate - self._estimate
             rho = delta / np.sqrt(gains[0] * gains[1]) if min(gains) > 0 else np.sign(delta)
             shares = np.clip([gains[0] / long.sigma2, gains[1] / short.nu2], 0, 1)
             self._benchmarks[names] = pd.Series(

@@ -13,7 +13,7 @@ from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
 from fsdml.scores.base import Eta, Remarks
 from fsdml.scores.treatment import EXTREME, POOR_OVERLAP, PROPENSITY, AverageEffect
-from fsdml.support.linalg import weighted
+from fsdml.support.linalg import root_weighted
 
 
 def has_arms(treatments: Block) -> bool:
@@ -74,7 +74,7 @@ class ArmEffects(AverageEffect):
         return (weights[1:] - weights[0]).T
 
     def loadings(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:
-        return weighted(self.representer(eta), None if weights is None else np.sqrt(weights))
+        return root_weighted(self.representer(eta), weights)
 
     def moments(self, eta: Eta) -> MeanMoments:  # type: ignore[override]
         means = self._by_arms(eta, "g")

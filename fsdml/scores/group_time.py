@@ -27,7 +27,7 @@ from fsdml.scores.base import Eta, Remarks, Score
 from fsdml.scores.deletions import Deleted, Shortcut, doubt
 from fsdml.scores.expanded import local_fits
 from fsdml.scores.treatment import EXTREME, POOR_OVERLAP
-from fsdml.support.linalg import weighted
+from fsdml.support.linalg import root_weighted, weighted
 
 _SEARCHED_COHORTS = 4
 Sources = tuple[str | None, str | None]  # the names of a cell's g₀ and m, where it learns them
@@ -38,7 +38,7 @@ class _CellMoments(MeanMoments):
     representer: Array  # the weight on each unit's change, by cell
 
     def loadings(self, theta: Array, weights: Array | None) -> Array:
-        return weighted(self.representer, None if weights is None else np.sqrt(weights))
+        return root_weighted(self.representer, weights)
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
         squares = self.loadings(theta, weights) ** 2
@@ -104,12 +104,8 @@ class GroupTime(Score):
                 target, role, kind = np.nan_to_num(self.panel.change(cell)), "outcome", "mean"
                 rows = subsets.setdefault(np.packbits(untreated).tobytes(), untreated)
             else:
-                target, role, kind, rows = (
-                    1.0 * treated,
-                    "treatment",
-                    "probability",
-                    treated | untreated,
-                )
+                target, role, kind = 1.0 * treated, "treatment", "probability"
+                rows = treated | untreated
             requests.append(
                 Request(name, target, self._controls(cell), self.learners[role], kind, rows)
             )

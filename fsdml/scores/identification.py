@@ -16,10 +16,10 @@ from fsdml.support.linalg import (
     ROUNDING,
     independent_columns,
     least_squares,
+    root_weighted,
     rounding_error,
     row_chunks,
     triangular_factor,
-    weighted,
 )
 
 _VANISHED = 1e-8  # share of a standard deviation below which nothing is left
@@ -56,7 +56,7 @@ def _noise(column: Array) -> float:
 
 def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | None) -> Codes:
     values = np.array([residuals[name] for name in block.names]).T
-    values = weighted(values, None if weights is None else np.sqrt(weights))
+    values = root_weighted(values, weights)
     noise = np.array([_noise(column) for column in block.values.T])
     if block.size == 1:
         return np.flatnonzero(np.linalg.norm(values) / np.sqrt(len(values)) > noise)

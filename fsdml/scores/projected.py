@@ -15,7 +15,7 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import BuiltIn, Eta, Score
 from fsdml.scores.deletions import Shortcut
-from fsdml.support.linalg import least_squares, weighted
+from fsdml.support.linalg import least_squares, root_weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Projected(Score):
             return moments.loadings(theta, weights)
         slope = moments.jacobian(theta, weights)
         assert slope is not None
-        rooted = weighted(representer, None if weights is None else np.sqrt(weights))
+        rooted = root_weighted(representer, weights)
         return (least_squares(slope, np.eye(len(theta))) @ by_basis(rooted, self.basis).T).T
 
     def leverage(self, eta: Eta, moments: Moments, theta: Array, weights: Array | None) -> Array:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from fsdml.errors import did_you_mean, listing
 
+IS_PANDAS_2 = int(pd.__version__.partition(".")[0]) < 3
+
 
 def by_labels(values: Any, names: Sequence[str] | None, what: str, both: bool = False) -> Any:
     """Put a frame's columns or a Series in the order of `names`. Anything else is returned as is.

@@ -42,6 +42,11 @@ def weighted(values: Array, weights: Array | None) -> Array:
     return values * (weights if values.ndim == 1 else weights[:, None])
 
 
+def root_weighted(values: Array, weights: Array | None) -> Array:
+    """Multiply each row by the square root of its weight."""
+    return weighted(values, None if weights is None else np.sqrt(weights))
+
+
 def unit_mean(weights: Array | None) -> Array | None:
     """Rescale weights to a mean of one."""
     return None if weights is None else weights / weights.mean()
@@ -84,6 +89,13 @@ def inverse_root(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     keep = values > _SINGULAR / 2
     return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+
+
+def correlation_root(matrix: Array) -> Array:
+    """Return the symmetric root of a covariance's correlations, with negative parts left out."""
+    scale = diagonal_scale(matrix)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
 def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
@@ -159,5 +171,5 @@ def whitener(values: Array, weights: Array | None) -> Array:
         return 1 / np.sqrt(gram)
     if is_well_conditioned(gram):
         return inverse_root(gram)
-    rooted = weighted(values, None if weights is None else np.sqrt(weights))
+    rooted = root_weighted(values, weights)
     return np.linalg.inv(np.linalg.qr(rooted, mode="r") / np.sqrt(len(values)))

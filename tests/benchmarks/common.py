@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import fsdml
 
 ROOT = Path(__file__).resolve().parents[2]
+EVIDENCE = ROOT / "docs" / "evidence"
 CLUSTER = ["firm", "market"]
 
 
@@ -20,7 +21,7 @@ def arguments(description, **flags):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--jobs", type=int, default=1, help="parallel workers")
     parser.add_argument("--checkpoints", type=Path, default=ROOT / ".checkpoints")
-    parser.add_argument("--write", action="store_true", help="update the tables in docs/")
+    parser.add_argument("--write", action="store_true", help="update the tables in docs/evidence/")
     for name, text in flags.items():
         parser.add_argument(f"--{name}", action="store_true", help=text)
     return parser.parse_args()
@@ -37,7 +38,7 @@ def publish(rows, headers, page, name, write):
     table = re.sub(r"-{4,}", "---", re.sub(r" {2,}", " ", table))
     print(f"\n{name}\n{table}", flush=True)
     if write:
-        path = ROOT / "docs" / page
+        path = EVIDENCE / page
         start, end = f"<!-- {name} -->\n", f"\n<!-- end {name} -->"
         before, rest = path.read_text(encoding="utf-8").split(start)
         path.write_text(before + start + table + end + rest.split(end)[1], encoding="utf-8")

@@ -86,7 +86,7 @@ def main():
         for key, test in (("wald", "Wald test"), ("band", "Joint band")):
             cells = [f"{fits[f'{kind} {key}']:.3f}" for kind in cov_types[:2]]
             rows.append([f"{test}, {name}", "", "", *cells, "", ""])
-    publish(rows, ["Design", "Bias", "SD", *cov_types], "inference.md", "coverage", options.write)
+    publish(rows, ["Design", "Bias", "SD", *cov_types], "coverage.md", "coverage", options.write)
     rows = []
     for setting in [
         ((50, 50), 0.01, 1),
@@ -98,7 +98,7 @@ def main():
         cells = [f"{fits.adaptive:.3f}", f"{fits.psd:.3f}", f"{fits.weak:.0%}"]
         rows.append(["{}×{}".format(*setting[0]), *setting[1:], *cells])
     headers = ["Clusters", "Coefficient on z", "Instruments", "adaptive", "psd", "Warned"]
-    publish(rows, headers, "inference.md", "anderson-rubin", options.write)
+    publish(rows, headers, "coverage.md", "anderson-rubin", options.write)
     if options.doubleml:
         rows = []
         for name in ("dense", "unbalanced"):
@@ -107,7 +107,7 @@ def main():
             spread = f"{fits.error.mean():.3f}", f"{fits.error.std():.3f}"
             rows.append([name, *spread, f"{fits.covers.mean():.3f} ({fits.length.median():.2f})"])
         publish(
-            rows, ["Design", "Bias", "SD", "DoubleML"], "inference.md", "doubleml", options.write
+            rows, ["Design", "Bias", "SD", "DoubleML"], "coverage.md", "doubleml", options.write
         )
 
 

@@ -73,13 +73,13 @@ def coverage(options):
             rows.append([name, *cells, f"{fits.note.mean():.0%} ({missed:.0%})"])
             print(rows[-1], flush=True)
     headers = ["Design", "adaptive", "psd", "cgm", "Plain, adaptive", "Note"]
-    publish(rows, headers, "dependence.md", "coverage", options.write)
+    publish(rows, headers, "coverage.md", "dependence", options.write)
     released = {name: design for name, design in TWO_WAY.items() if "make_" in name}
     shares = [
         f"{remembered(f'alarm {name}', false_alarm, design, 300, options).note.mean():.1%}"
         for name, design in released.items()
     ]
-    publish([shares], list(released), "dependence.md", "alarms", options.write)
+    publish([shares], list(released), "coverage.md", "alarms", options.write)
 
 
 def cost(options):
@@ -96,7 +96,7 @@ def cost(options):
         times = np.min([[seconds(c, cov_type) for c in (CLUSTER, *forms)] for _ in range(3)], 0)
         columns.append([f"{each:.2f}" for each in times[1:] / times[0]])
     rows = list(zip(["`firm + time(year)`", "`dyad(a, b)`"], *columns, strict=True))
-    publish(rows, ["Clusters", "psd", "cgm", "adaptive"], "dependence.md", "cost", options.write)
+    publish(rows, ["Clusters", "psd", "cgm", "adaptive"], "speed.md", "dependence", options.write)
 
 
 if __name__ == "__main__":

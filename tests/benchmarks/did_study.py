@@ -57,7 +57,7 @@ def coverage(options):
         rows.append([name, f"{(errors.mean().abs() / errors.std()).max():.2f}", *cells])
         print(rows[-1], flush=True)
     headers = ["Fit", "Bias ÷ SD", "Simple", "Event, overall", "Joint band", "Pre-trend test"]
-    publish(rows, headers, "event-studies.md", "coverage", options.write)
+    publish(rows, headers, "coverage.md", "did", options.write)
 
 
 def least(function, repeats):
@@ -104,7 +104,7 @@ def speed(options):
         )
         print(rows[-1], peer, times, flush=True)
     headers = ["Fit", "Faster than DoubleML on `mpdta`", "Time at 1,000,000 rows over 100,000"]
-    publish(rows, headers, "event-studies.md", "speed", options.write)
+    publish(rows, headers, "speed.md", "did", options.write)
 
 
 if __name__ == "__main__":

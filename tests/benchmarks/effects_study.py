@@ -120,7 +120,7 @@ def coverage(options):
         rows.insert(0, [name, bias, ", ".join(f"{each:.3f}" for each in covers), band])
         print(rows[0], flush=True)
     headers = ["Design", "Largest bias ÷ SD", "Intervals", "Joint or uniform band"]
-    publish(rows, headers, "effects.md", "coverage", options.write)
+    publish(rows, headers, "coverage.md", "effects", options.write)
 
 
 def moments(setting, seed):
@@ -142,7 +142,9 @@ def in_sample_bias(options):
             fits = remembered(f"moments {score} {name}", moments, (score, learner), 40, options)
             ratios = [*fits.mean(), np.sqrt(fits.prod(axis=1)).mean()]
             rows.append([f'`"{score}"`', f'`"{name}"`', *(f"{each:.2f}" for each in ratios)])
-    publish(rows, ["Score", "Learner", "σ²", "ν²", "Width"], "effects.md", "moments", options.write)
+    publish(
+        rows, ["Score", "Learner", "σ²", "ν²", "Width"], "coverage.md", "moments", options.write
+    )
 
 
 def cost(options):
@@ -171,7 +173,7 @@ def cost(options):
                 ratios.append([seconds(call, result)[1] / base for call in calls.values()])
             columns.append([f"{each:.2f}" for each in np.median(ratios, axis=0)])
             headers.append(f"{score}, {len(data):,}")
-    publish(list(zip(calls, *columns, strict=True)), headers, "effects.md", "cost", options.write)
+    publish(list(zip(calls, *columns, strict=True)), headers, "speed.md", "effects", options.write)
 
 
 if __name__ == "__main__":

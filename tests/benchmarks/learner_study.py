@@ -6,7 +6,7 @@ import warnings
 from types import SimpleNamespace
 
 import numpy as np
-from common import CLUSTER, arguments, formula, publish, repeat
+from common import CLUSTER, arguments, formula, publish, remembered
 from scipy.special import expit
 
 import fsdml
@@ -133,7 +133,7 @@ def both(name, seed):
 def nothing_to_find(options):
     rows = []
     for name in RELEASED:
-        fits = repeat(both, name, 200, options)
+        fits = remembered(f"unchanged {name}", both, name, 200, options)
         ratio = np.sqrt((fits.grown**2).mean() / (fits.fixed**2).mean())
         rows.append([name, f"{fits.same.mean():.1%}", f"{ratio:.3f}"])
     headers = ["Design", "Nothing added", "RMSE over that with `grow=False`"]

@@ -63,7 +63,7 @@ def main():
             rows[-1] += [len(part), f"{part.error.mean():.3f}", f"{part.covers.mean():.2f}"]
     headers = ["Lowest holdout ratio"]
     headers += [f"{name}: {what}" for name in DESIGNS for what in ("fits", "bias", "coverage")]
-    publish(rows, headers, "inference.md", "overfit", options.write)
+    publish(rows, headers, "learners.md", "overfit", options.write)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def adaptive_table(options):
         columns.append([f"{adaptive_ratio(data, cluster, *each):.1f}" for each in MODELS.values()])
     rows = list(zip(MODELS, *columns, strict=True))
     headers = ["Model", *list(LAYOUTS)[: len(columns)]]
-    publish(rows, headers, "benchmarks.md", "adaptive", options.write)
+    publish(rows, headers, "speed.md", "adaptive", options.write)
 
 
 def search_table(options):
@@ -88,7 +88,7 @@ def search_table(options):
             cells.append(f"{np.median(ratios):.2f}")
         rows.append([f"{np.prod(counts):,}", *cells])
     headers = ["Rows", "3 controls", "5 controls", "10 controls"]
-    publish(rows, headers, "benchmarks.md", "search", options.write)
+    publish(rows, headers, "speed.md", "search", options.write)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import CLUSTER, arguments, formula, publish
+from common import CLUSTER, EVIDENCE, arguments, formula, publish
 
 import fsdml
 
@@ -73,8 +73,30 @@ def row(cell, results):
     ]
 
 
+def fill_gaps(options):
+    """Run the cells that the page lacks, with ten full-sample fits to time each against."""
+    page = EVIDENCE / "paper.md"
+    text = page.read_text(encoding="utf-8")
+    for cell in PAPER.itertuples():
+        gap = markdown(row(cell, {}))
+        if (n_samples := PUBLISHED[cell.controls, cell.folds][cell.learner]) and gap in text:
+            cells = {cell._replace(folds=0): 10, cell: n_samples}
+            results = {each[1:5]: run(each, n, options) for each, n in cells.items()}
+            print(line := markdown(row(cell, results)), flush=True)
+            text = text.replace(gap, line)
+    if options.write:
+        page.write_text(text, encoding="utf-8")
+
+
+def markdown(cells):
+    return " ".join(f"| {' | '.join(map(str, cells))} |".split())
+
+
 def main():
-    options = arguments(__doc__, full="run all 60 cells with 1,000 samples each")
+    flags = {"full": "run all 60 cells with 1,000 samples each", "gaps": "run only missing cells"}
+    options = arguments(__doc__, **flags)
+    if options.gaps:
+        return fill_gaps(options)
     results = {}
     for cell in PAPER.sort_values(["controls", "folds"], kind="stable").itertuples():
         n_samples = 1000 if options.full else PUBLISHED[cell.controls, cell.folds][cell.learner]
@@ -84,7 +106,7 @@ def main():
     headers += ["Paper: bias / SD / coverage", "Differs in"]
     for clusters, cells in PAPER.groupby("clusters", sort=False):
         rows = [row(cell, results) for cell in cells.itertuples()]
-        publish(rows, headers, "simulation.md", f"paper-{clusters}", options.write)
+        publish(rows, headers, "paper.md", f"paper-{clusters}", options.write)
     minutes = sum(each.seconds * each.n_samples for each in results.values()) / 60
     print(f"\nTime spent fitting: {minutes:.0f} minutes")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from common import CLUSTER, arguments, publish, repeat
+from common import CLUSTER, arguments, publish, remembered
 from scipy.special import expit, ndtr
 
 import fsdml
@@ -86,23 +86,29 @@ def flagged(setting, seed):
 def main():
     options, rows = arguments(__doc__), []
     for case in ("ate", "att", "late", "logit", "poisson", "linear, fe()", "poisson, fe()"):
-        fits = repeat(estimate, case, 500, options)
+        fits = remembered(f"score {case}", estimate, case, 500, options)
         bias, sd = fits.error.mean(), fits.error.std()
         rows.append(
             [case, f"{bias:.4f}", f"{sd:.4f}", f"{abs(bias) / sd:.2f}", f"{fits.covers.mean():.3f}"]
         )
     publish(
-        rows, ["Score", "Bias", "SD", "Bias ÷ SD", "Coverage"], "models.md", "scores", options.write
+        rows,
+        ["Score", "Bias", "SD", "Bias ÷ SD", "Coverage"],
+        "coverage.md",
+        "scores",
+        options.write,
     )
     rows = []
     for score in (orthogonal, plug_in):
         rates = [
-            repeat(flagged, (score, learned), 500, options).flagged.mean()
+            remembered(
+                f"flagged {score.__name__} {learned}", flagged, (score, learned), 500, options
+            ).flagged.mean()
             for learned in (False, True)
         ]
         rows.append([score.__name__.replace("_", "-"), *(f"{rate:.1%}" for rate in rates)])
     headers = ["Score", "Flagged, true nuisances", "Flagged, learned nuisances"]
-    publish(rows, headers, "models.md", "orthogonality", options.write)
+    publish(rows, headers, "coverage.md", "orthogonality", options.write)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import CLUSTER, ROOT, formula, publish
+from common import CLUSTER, EVIDENCE, formula, publish
 from sklearn.linear_model import LassoCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer, scale
@@ -132,6 +132,14 @@ def default_effects():
     return ours(data, text), pyfixest(data, "| firm + market ")
 
 
+def grown_effects():
+    data = million()
+    box = 3.0 * ((data.x1 > 0) & (data.x2 > 0))
+    data = data.assign(z=data.z + box, d=data.d + box, y=data.y + 2 * box)
+    text = formula(data) + " + fe(firm + market)"
+    return ours(data, text), pyfixest(data, "| firm + market ")
+
+
 def poisson_effects():
     import pyfixest as pf
 
@@ -181,7 +189,8 @@ ROWS = [
     ("10,000,000 rows, default learner", "our 1,000,000 rows", ten_million, 1 / 12),
     ('2,500 rows, 2,000 controls, `"mpb-lasso"`', "DoubleML, `LassoCV`, 2 folds", wide, 20),
     ("1,000,000 rows, default learner with `fe()`", "pyfixest IV with effects", default_effects, 1),
-    ('The same, Poisson with `"ols"`', "pyfixest `fepois`", poisson_effects, 2),
+    ("The same, with a confounder that the search adds", "The same", grown_effects, 1),
+    ('1,000,000 rows, Poisson with `"ols"` and `fe()`', "pyfixest `fepois`", poisson_effects, 2),
     ("1,000,000 rows, ATE, default learner", "our linear score", average_effect, 1 / 4),
 ]
 
@@ -276,7 +285,7 @@ def scaling_rows():
 
 def replace_rows(rows):
     """Update some rows of the published table, and leave the others."""
-    page = ROOT / "docs" / "benchmarks.md"
+    page = EVIDENCE / "speed.md"
     lines = page.read_text(encoding="utf-8").split("\n")
     for cells in rows:
         at = next(k for k, line in enumerate(lines) if line.startswith(f"| {cells[0]} | "))
@@ -287,7 +296,7 @@ def replace_rows(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", type=int)
-    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
+    parser.add_argument("--write", action="store_true", help="update docs/evidence/speed.md")
     parser.add_argument("--measure", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
@@ -297,11 +306,11 @@ def main():
         replace_rows(rows)
     if not options.rows:
         headers = ["", "Work", "Beside", "Seconds", "Result", "Target", "Peak MB", "Estimate (SE)"]
-        publish([*rows, import_row()], headers, "benchmarks.md", "speed", options.write)
+        publish([*rows, import_row()], headers, "speed.md", "speed", options.write)
         publish(
             list(scaling_rows()),
             ["Clusters", "psd", "cgm"],
-            "benchmarks.md",
+            "speed.md",
             "scaling",
             options.write,
         )

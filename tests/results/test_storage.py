@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import OVER, as_moment_model, fit, model, ols
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import fsdml
@@ -179,3 +180,20 @@ def test_the_version_2_file_opens_whole():
     assert_allclose(result.nuisance_summary()["weight[ols]"]["y"], expected["weight"])
     with pytest.warns(fsdml.FsdmlWarning, match="'pair' are not nested"):
         assert_allclose(result.get_robustcov_results("psd").bse, expected["psd"], rtol=1e-10)
+
+
+def test_the_version_3_files_open_whole():
+    expected = json.loads((DATA / "version3.json").read_text())
+    network, panel = (fsdml.load(DATA / f"version3{kind}.fsdml") for kind in ("", "-did"))
+    assert_allclose(network.summary_frame(), expected["summary_frame"], rtol=1e-10)
+    with pytest.warns(fsdml.FsdmlWarning, match="effective clusters|not positive semi-definite"):
+        for kind in ("cgm", "psd"):
+            assert_allclose(network.get_robustcov_results(kind).bse, expected[kind], rtol=1e-10)
+    assert_allclose(network.sensitivity().robustness_value_alpha, expected["robustness"], rtol=1e-8)
+    assert network.n_clusters == {"dyad(a, b)": 11, "time(year)": 8}
+    ax = Figure().subplots()
+    network.plot_event_study(ax)
+    assert list(ax.get_xticks()) == [0, 1, 2]
+    assert_allclose(panel.summary_frame(), expected["cells"], rtol=1e-10)
+    assert_allclose(panel.aggregate("event").summary_frame(), expected["event"], rtol=1e-10)
+    assert_allclose(panel.pretrend_test().pvalue, expected["pretrend"], rtol=1e-10)
