@@ -80,9 +80,10 @@ def test_the_automobile_script(capsys):
 
 def test_the_notebook(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "examples" / "automobiles.ipynb", as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell("dml.plot_coefs()"))  # shown once, not twice
     NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
     ]
-    assert sum("text/html" in data for data in shown) == 2
+    assert [sum(kind in data for data in shown) for kind in ("text/html", "image/png")] == [2, 2]
     assert r"\toprule" in (tmp_path / "demand.tex").read_text(encoding="utf-8")

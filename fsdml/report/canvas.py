@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ def panels(ax: Any, count: int, size: tuple[float, float]) -> tuple[Any, list[An
         axes = list(figure.subplots(1, count, squeeze=False)[0])
         for each in axes:
             each.spines[["top", "right"]].set_visible(False)
+        if "inline" in plt.get_backend():
+            figure._ipython_display_ = functools.partial(_show_once, figure)  # type: ignore[attr-defined]
         return figure, axes
     axes = list(np.ravel(ax))
     figure = axes[0].figure
@@ -49,3 +52,13 @@ def panels(ax: Any, count: int, size: tuple[float, float]) -> tuple[Any, list[An
             f"This plot has {count} panels, so ax must be one axes or {count} of them."
         )
     return figure, axes[:count]
+
+
+def _show_once(figure: Any) -> None:
+    """A notebook shows a cell's last value and then every open figure, so close it in between."""
+    import matplotlib.pyplot as plt
+    from IPython.display import display
+
+    del figure._ipython_display_
+    display(figure)
+    plt.close(figure)
