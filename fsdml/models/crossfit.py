@@ -47,6 +47,7 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
     eta = score.complete(raw)
     if eta is not raw:
         predicted = dict(eta)
+    notes += score.review_held_out(eta)
     weights = score.sample.weights
     found = Nuisances(
         eta,

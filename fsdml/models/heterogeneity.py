@@ -9,7 +9,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, by_basis
-from fsdml.errors import IdentificationError
+from fsdml.errors import IdentificationError, Note
 from fsdml.formula.modifiers import Modifiers
 from fsdml.inference.sandwich import ScoreCovariance, cluster_products
 from fsdml.learners.absorb import absorb
@@ -30,6 +30,10 @@ from fsdml.support.linalg import (
 _ABSORBED = 0.1  # share of an interaction's variation that the effects may take unnoticed
 _TRIAL_ROWS, _VANISHED = 20_000, 1e-8
 _MATERIAL, _SIGNIFICANT = 0.5, 3.0  # a gap over the estimate's error, and over its own
+NOISY = Note(
+    "The fixed effects take much of each interaction, so these estimates can be far noisier than "
+    "those of the interaction written in the formula, as d:C(g). Compare the two."
+)
 
 
 def projectable(score: Score, what: str) -> BuiltIn:
@@ -39,7 +43,7 @@ def projectable(score: Score, what: str) -> BuiltIn:
             "Put the interaction in the formula, as d:C(g), or use score='ame' for effects on the "
             "outcome's own scale."
             if isinstance(score, BuiltIn)
-            else "Fit each group apart, or give it a parameter of its own in your score."
+            else "Fit each group apart."
         )
         raise ValueError(
             f"{what} needs a score that is linear in the effect, and that of this model "

@@ -20,7 +20,7 @@ from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.learners.trainer import Plan
 from fsdml.models.growth import Training, lack_of_fit
-from fsdml.models.heterogeneity import project, projectable
+from fsdml.models.heterogeneity import NOISY, project, projectable
 from fsdml.models.nuisances import Nuisances
 from fsdml.models.prediction import Predictor
 from fsdml.models.run import Run
@@ -128,7 +128,8 @@ class Refitter:
             derived = twin._estimate(replace(run, method="one-step"))[0]  # too many moments
         facts = {"Treatment": ", ".join(parent.names), **derived.about.facts}
         facts |= {"Interactions": "net of the fixed effects"} if score.reabsorbed else {}
-        derived = replace(derived, about=replace(derived.about, facts=facts), notes=record.notes)
+        notes = (*record.notes, *[NOISY] * score.reabsorbed)
+        derived = replace(derived, about=replace(derived.about, facts=facts), notes=notes)
         emit([*derived.covariance.notes, *grave(derived)])
         return derived, found
 

@@ -128,6 +128,10 @@ class Score(ABC):
         """Finish nuisances that were pieced together from cross-fitting blocks."""
         return eta
 
+    def review_held_out(self, eta: Eta) -> list[Note]:
+        """Check cross-fitted nuisances, once they are complete."""
+        return []
+
     def review(self, eta: Eta) -> Remarks:
         """Check the fitted nuisances."""
         return Remarks()

@@ -8,7 +8,7 @@ import numpy as np
 
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments
-from fsdml.errors import Note
+from fsdml.errors import Note, warning
 from fsdml.learners.absorb import absorb
 from fsdml.learners.deletion.expansion import Derivatives
 from fsdml.learners.deletion.products import ResidualProducts
@@ -24,11 +24,13 @@ from fsdml.scores.identification import (
     check_identified,
     check_residual_variation,
     linear_fit,
+    linear_residuals,
     residuals_of,
     variables,
 )
 
 _SEARCHED_INSTRUMENTS = 6
+_SWAMPED = 3
 _FEW_LEVELS = 0.04  # per row: effects that a deletion may leave as they are
 
 
@@ -98,6 +100,19 @@ class PartiallyLinear(BuiltIn):
         absorb(residuals, self.sample.effects, self.sample.weights)
         columns = variables(self.design)
         return {name: columns[name] - r for name, r in zip(columns, residuals, strict=True)}
+
+    def review_held_out(self, eta: Eta) -> list[Note]:
+        """Errors that are small beside the fixed effects can swamp what those effects leave."""
+        if not self.sample.effects:
+            return []
+        own, linear = self.residuals(eta), linear_residuals(self.design)
+        ratio, name = max((own[n].var() / linear[n].var(), n) for n in self.moment_names)
+        text = (
+            f"The cross-fitted residuals of {name!r} have {ratio:.0f} times the variance that "
+            "linear controls leave, so the estimate rests on the learner's errors in held-out "
+            "clusters. Fit without cross_fit=, or cluster by one dimension."
+        )
+        return [warning(text)] if ratio > _SWAMPED else []
 
     def review(self, eta: Eta) -> Remarks:
         check_residual_variation(self.design, self.residuals(eta))

@@ -139,6 +139,7 @@ def test_fixed_effects_do_not_blur_the_groups(periods, staggered):
     assert (abs(effects.params - [1, 3]) < 3 * effects.bse).all()
     assert effects.bse.max() < 0.08
     assert "net of the fixed effects" in str(effects.summary())
+    assert any("d:C(g)" in note for note in effects.notes)
 
 
 def test_a_curve_and_its_bands(df):
@@ -220,7 +221,7 @@ def test_what_is_refused(df, tmp_path):
         (lambda: result.group_effects("g").save(tmp_path / "x"), "no file format"),
         (lambda: ols(df, "y ~ t + nuis(g)").group_effects("g"), "does not vary in the group 'c'"),
         (lambda: ols(df, "offer ~ d + nuis(g)", score="logit").cate("g"), "score='ame'"),
-        (lambda: as_moment_model(df).fit().group_effects("g"), "parameter of its own"),
+        (lambda: as_moment_model(df).fit().group_effects("g"), "Fit each group apart"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
