@@ -14,10 +14,12 @@ from fsdml.learners.growth.probes import spread_rows
 from fsdml.learners.growth.residuals import probe_sets
 from fsdml.learners.growth.search import Finding, examine, search
 from fsdml.learners.trainer import Plan, Trainer
-from fsdml.scores.base import Eta, Score
+from fsdml.sample.controls import Controls
+from fsdml.scores.base import BuiltIn, Eta, Score
+from fsdml.scores.identification import linear_residuals
 
 _ROUNDS = 3
-_LARGE = 200_000
+_LARGE, _SPREAD = 200_000, 0.15
 # Added terms determine a target if they leave less than this share of its residual variance. One
 # with few values can be nearly all rule and still leave more, in the rows beside a cut.
 _DETERMINED, _DETERMINED_IF_DISCRETE = 0.005, 0.1
@@ -88,13 +90,19 @@ def _in_subsample(score: Score, seed: int, n_jobs: int | None) -> Growth | None:
 
     Returns None at any sign that those rows are too few to stand for the rest.
     """
-    residuals = score.rough_residuals() if score.sample.n_rows >= _LARGE else None
-    if residuals is None:
+    if not isinstance(score, BuiltIn) or score.sample.n_rows < _LARGE:
         return None
+    if score.drops_zero_groups and score.sample.effects:  # a subsample has such groups anew
+        return None
+    pooled = replace(score.design, sample=replace(score.sample, effects=()))
+    residuals = list(linear_residuals(pooled).values())  # they only tell the rows apart
     rows = np.zeros(score.sample.n_rows, dtype=bool)
     rows[spread_rows(residuals, score.sample)] = True
+    part = score.take(rows)
+    if not _has_the_tails(part.design.controls, score.design.controls):
+        return None
     try:
-        found = _rounds(score.take(rows), seed, n_jobs)
+        found = _rounds(part, seed, n_jobs)
         assert found.training is not None
         if found.refused or any(note.category for note in found.training.trainer.learned.notes):
             return None
@@ -102,6 +110,12 @@ def _in_subsample(score: Score, seed: int, n_jobs: int | None) -> Growth | None:
         return replace(found, training=Training.run(score, plan, n_jobs))
     except IdentificationError:
         return None
+
+
+def _has_the_tails(some: Controls, every: Controls) -> bool:
+    """Where a few rows set a control's scale, a subsample has another basis and other errors."""
+    alike = np.abs(some.spread - every.spread) <= _SPREAD * every.spread
+    return bool((alike | every.is_binary).all())
 
 
 def lack_of_fit(score: Score, training: Training) -> LackOfFit:

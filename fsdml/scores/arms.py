@@ -12,7 +12,7 @@ from fsdml.errors import FormulaError, IdentificationError, Note, counted, warni
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
 from fsdml.scores.base import Eta, Remarks
-from fsdml.scores.treatment import EXTREME, POOR_OVERLAP, PROPENSITY, AverageEffect
+from fsdml.scores.treatment import EXTREME, POOR_OVERLAP, PROPENSITY, AverageEffect, is_hopeless
 from fsdml.support.linalg import root_weighted
 
 
@@ -85,10 +85,11 @@ class ArmEffects(AverageEffect):
     def review(self, eta: Eta) -> Remarks:
         chances = self._by_arms(eta, PROPENSITY)
         least, notes = chances.min(axis=0), []
-        if (least < 1e-3).all() or max(least.min(), self.clip) <= 0:
+        hopeless = np.any(list(map(is_hopeless, chances, self._dummies)), axis=0)
+        if hopeless.all() or max(least.min(), self.clip) <= 0:
             raise IdentificationError(
                 "There is no overlap: some arm has a propensity of 0 in "
-                f"{counted(int((least < 1e-3).sum()), 'row')}. The controls determine the arm, or "
+                f"{counted(int(hopeless.sum()), 'row')}. The controls determine the arm, or "
                 "the learner overfits. Drop those controls or rows, or pool arms."
             )
         for k, chance in enumerate(chances):

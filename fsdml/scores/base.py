@@ -19,7 +19,6 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design, Sample
 from fsdml.scores.deletions import Shortcut
 from fsdml.scores.expanded import Expanded
-from fsdml.scores.identification import linear_residuals
 
 Eta = Mapping[str, Array]
 _Score = TypeVar("_Score", bound="BuiltIn")
@@ -89,10 +88,6 @@ class Score(ABC):
 
         Bias is a sum of products of two nuisances' errors. Each product has a leader's in it.
         """
-
-    def rough_residuals(self) -> list[Array] | None:
-        """Return cheap residuals that tell rows apart, if a subsample can be learned on alone."""
-        return None
 
     def label(self, nuisance: str) -> str:
         """Return the user's name for a nuisance's target."""
@@ -198,12 +193,6 @@ class BuiltIn(Score):
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
         return dict.fromkeys(self.names, True) | {self.design.outcome.names[0]: False}
-
-    def rough_residuals(self) -> list[Array] | None:
-        if self.drops_zero_groups and self.sample.effects:  # a subsample has such groups anew
-            return None
-        plain = replace(self.design, sample=replace(self.sample, effects=()))
-        return list(linear_residuals(plain).values())
 
     def validate(self) -> None:
         """Refuse data that the score is not for."""

@@ -27,6 +27,11 @@ EXTREME = 0.01
 POOR_OVERLAP = 0.1  # share of the population with an extreme propensity
 
 
+def is_hopeless(chance: Array, members: Array) -> Mask:
+    """Mark the rows whose chance of an arm is next to nothing, even for an arm that is rare."""
+    return chance < min(1e-3, members.mean() / 10)
+
+
 @dataclass(frozen=True, eq=False)
 class AverageEffect(BuiltIn):
     """The nuisances are g0 and g1, the outcome's regressions in each arm, and the propensity."""
@@ -122,7 +127,8 @@ class AverageEffect(BuiltIn):
 
     def review(self, eta: Eta) -> Remarks:
         chance, name = eta[PROPENSITY], self._assignment.names[0]
-        extreme = (chance < 1e-3) | (chance > 1 - 1e-3)
+        assigned = self._assignment.values[:, 0]
+        extreme = is_hopeless(chance, assigned) | is_hopeless(1 - chance, 1 - assigned)
         if extreme.all() or np.isin(self._propensity(eta), (0, 1)).any():
             raise IdentificationError(
                 f"There is no overlap: the propensity of {name!r} is 0 or 1 in "

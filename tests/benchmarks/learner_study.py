@@ -6,7 +6,7 @@ import warnings
 from types import SimpleNamespace
 
 import numpy as np
-from common import CLUSTER, arguments, formula, publish, remembered
+from common import CLUSTER, EVIDENCE, arguments, formula, publish, remembered
 from scipy.special import expit
 
 import fsdml
@@ -91,15 +91,26 @@ def seconds(estimator, design, n_samples):
     return np.median(times)
 
 
+def published(shape, column):
+    """Return the bias and coverage that the page has in one cell."""
+    lines = (EVIDENCE / "learners.md").read_text(encoding="utf-8").split("\n")
+    line = next(line for line in lines if line.startswith(f"| {shape} |"))
+    return line.split(" | ")[1 + column].rpartition(", ")[0]
+
+
 def compare_learners(options):
     rows = []
     for shape in SHAPES:
         design, cells = getattr(datasets, f"make_{shape}"), []
         for label, (estimator, n_samples) in ESTIMATORS.items():
-            fits = study(shape, design, label, estimator, n_samples, options)
+            if options.default and label not in ("fixed", "auto"):
+                figures = published(shape, len(cells))
+            else:
+                fits = study(shape, design, label, estimator, n_samples, options)
+                figures = f"{round(fits.bias, 3) + 0:.3f}, {fits.coverage:.2f}"
             # Checkpoints may come from several runs, so time every estimator again in this one.
-            taken = seconds(estimator, design, min(9, 1 + n_samples // 25)) if options.write else 0
-            cells.append(f"{round(fits.bias, 3) + 0:.3f}, {fits.coverage:.2f}, {taken:.2g} s")
+            taken = seconds(estimator, design, min(9, 1 + n_samples // 50)) if options.write else 0
+            cells.append(f"{figures}, {taken:.2g} s")
         rows.append([shape, *cells])
     headers = ["Design", "`Auto(grow=False)`", '`"auto"`', '`"boost"`', "Stack of both", "DoubleML"]
     publish(rows, headers, "learners.md", "learners", options.write)
@@ -141,6 +152,8 @@ def nothing_to_find(options):
 
 
 if __name__ == "__main__":
-    settings = arguments(__doc__)
+    settings = arguments(
+        __doc__, default="simulate the default learner alone, and only time the others"
+    )
     for part in (compare_learners, other_designs, nothing_to_find):
         part(settings)

@@ -90,3 +90,24 @@ def test_a_rule_found_in_a_subsample_is_refused_on_all_rows(data, monkeypatch):
     with pytest.warns(fsdml.FsdmlWarning, match="The controls determine 'd'"):
         found = fit(frame, formula)
     assert_same(found, fit(frame, formula, learner=fsdml.learners.Auto(grow=False)))
+
+
+def test_a_control_whose_scale_a_subsample_misses_is_searched_the_long_way(data, monkeypatch):
+    frame = data.assign(x2=np.random.default_rng(1).pareto(0.8, len(data)))
+    frame["d"] += 3 * np.log1p(frame.x2) * (frame.x1 > 0)
+    monkeypatch.setattr(probes, "MAX_ROWS", 1000)
+    expected = fit(frame, "y ~ d + nuis(x1 + x2)")
+    monkeypatch.setattr(growth, "_LARGE", 0)
+    assert_same(fit(frame, "y ~ d + nuis(x1 + x2)"), expected)
+
+
+@pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
+@pytest.mark.parametrize(("treatment", "score"), [("rare", "att"), ("rare", "ate"), ("arm", "ate")])
+def test_a_very_rare_arm_is_estimated(data, monkeypatch, treatment, score):
+    monkeypatch.setattr(probes, "MAX_ROWS", 300)
+    rng = np.random.default_rng(0)
+    rare = np.isin(data.index, rng.choice(len(data), 11, replace=False))
+    frame = data.assign(rare=rare, arm=np.where(rare, "c", np.where(data.t, "b", "a")))
+    frame["y"] = 5 * rare + frame.x1 + 0.1 * rng.normal(size=len(data))
+    result = fit(frame, f"y ~ {treatment} + nuis(x1)", score=score)
+    assert_allclose(result.params.iloc[-1], 5, atol=0.3)

@@ -14,7 +14,7 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import diagonal_scale, solve_psd
 
-MAX_ROWS = 20_000
+MAX_ROWS, _LEAST_ROWS = 20_000, 5
 _DAMPING = 0.01
 _ROWS_PER_EFFECT = 4  # with fewer in a subsample, the effects would absorb too much of it
 
@@ -31,6 +31,10 @@ class Smoother:
     rule: Rule
     forced: Array | None
     weights: Array | None
+
+    @property
+    def n_used(self) -> int:
+        return self.controls.n_rows if self.weights is None else int((self.weights > 0).sum())
 
     def take(self, rows: Codes, controls: Controls) -> Smoother:
         forced, weights = (None if a is None else a[rows] for a in (self.forced, self.weights))
@@ -53,14 +57,18 @@ class Probe:
 
 
 def thinned(probes: Sequence[Probe], sample: Sample) -> tuple[Sequence[Probe], Sample]:
-    """Keep about `MAX_ROWS` rows of a larger sample. The probes share their controls."""
+    """Keep about `MAX_ROWS` rows of a larger sample. The probes share their controls.
+
+    None is left if no leading probe has enough of those rows.
+    """
     if sample.n_rows <= MAX_ROWS:
         return probes, sample
     rows = spread_rows([probe.residual for probe in probes], sample)
     controls = probes[0].smoother.controls.take(rows)
     taken = {s: s.take(rows, controls) for s in dict.fromkeys(p.smoother for p in probes)}
     kept = [replace(p, residual=p.residual[rows], smoother=taken[p.smoother]) for p in probes]
-    return kept, sample.take(rows)
+    kept = [probe for probe in kept if probe.smoother.n_used >= _LEAST_ROWS]  # not a rare arm's
+    return kept if any(probe.leads for probe in kept) else [], sample.take(rows)
 
 
 def spread_rows(residuals: Sequence[Array], sample: Sample) -> Codes:

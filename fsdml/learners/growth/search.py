@@ -43,6 +43,8 @@ class Finding:
 def search(probes: Sequence[Probe], sample: Sample, known: Added | None = None) -> Finding:
     """Search residuals for structure. The probes share their controls, and `known` terms."""
     probes, sample = thinned(probes, sample)
+    if not probes:
+        return Finding(known)
     field = Field(probes, sample, known.variables if known else None)
     run = Search(field)
     kept = run.revise(known.terms) if known else []
@@ -56,6 +58,8 @@ def examine(
 ) -> dict[str, dict[str, float]]:
     """Search afresh beside any `known` terms. Returns each new term's |t| in each probe."""
     probes, sample = thinned(probes, sample)
+    if not probes:
+        return {}
     field = Field(probes, sample, known.variables if known else None)
     if known:
         field.fix(known.terms)
