@@ -3,7 +3,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 from numpy.testing import assert_allclose
 from staggered_samples import staggered
@@ -35,6 +34,7 @@ def twfe(data, terms):
     ],
 )
 def test_it_equals_pyfixest(panel, ours, theirs):
+    pf = pytest.importorskip("pyfixest")
     data = panel.assign(pooled=panel.event.replace(-1000, -1))
     plain = pf.ssc(k_adj=False, G_adj=False)
     peer = pf.feols(f"y ~ {theirs} | unit + year", data, vcov={"CRV1": "state"}, ssc=plain)

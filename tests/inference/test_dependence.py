@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from dependent_samples import FORMULA, network, panel
@@ -109,6 +108,7 @@ def test_the_time_forms_equal_statsmodels_and_pyfixest():
     both = ols(data, "firm + time(year, lags=3)", "cgm")
     assert_allclose(both.bse**2, by_firm + kraay - newey, rtol=1e-8)
     options = {"time_id": "year", "panel_id": "firm", "lag": 3}
+    pf = pytest.importorskip("pyfixest")
     plain = pf.ssc(k_adj=False, G_adj=False)
     peer = pf.feols(PLAIN, data, vcov="DK", vcov_kwargs=options, ssc=plain)
     assert_allclose(peer.se()["d"] ** 2, kraay, rtol=1e-6)

@@ -9,7 +9,6 @@ import pytest
 import statsmodels.api as sm
 from formulaic import model_matrix
 from helpers import CLUSTER, as_moment_model, double_sum, fit, model, ols, partial_out
-from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 import fsdml
@@ -42,8 +41,9 @@ def test_linear_group_effects_equal_statsmodels(df):
 
 
 def test_instrumented_group_effects_equal_linearmodels(df):
+    iv = pytest.importorskip("linearmodels.iv")
     y, d, z = residuals(df, ["y", "d", "z"])
-    peer = IV2SLS(y, None, d[:, None] * dummies(df), z[:, None] * dummies(df))
+    peer = iv.IV2SLS(y, None, d[:, None] * dummies(df), z[:, None] * dummies(df))
     peer = peer.fit(cov_type="clustered", clusters=df.firm)
     effects = (
         ols(df, f"y ~ d | z + {CONTROLS}").get_robustcov_results(cluster="firm").group_effects("g")

@@ -1,4 +1,3 @@
-import doubleml
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -29,6 +28,7 @@ def test_the_darfur_values():
 
 @pytest.mark.parametrize("score", ["linear", "ate", "att"])
 def test_given_the_same_nuisances_it_equals_doubleml(df, score):
+    doubleml = pytest.importorskip("doubleml")
     name = "d" if score == "linear" else "t"
     result = ols(df, f"y ~ {name} + nuis(x1 + x2)", score=score, cluster=None)
     eta, data = result.nuisance_predictions, doubleml.DoubleMLData(df, "y", name, ["x1", "x2"])
