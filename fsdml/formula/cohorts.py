@@ -175,7 +175,8 @@ def _instants(values: pd.Series, time: pd.Series, side: str) -> Array:
     stamps = [
         getattr(x, f"{side}_time") if isinstance(x, pd.Period) else pd.Timestamp(x) for x in values
     ]
-    return np.array([stamp.tz_localize(None).timestamp() for stamp in stamps])
+    # A period's last nanosecond would round up to the next period's start.
+    return np.array([stamp.tz_localize(None).floor("ms").timestamp() for stamp in stamps])
 
 
 def _drop_early(timing: _Timing, rows: Selection, anticipation: int) -> bool:

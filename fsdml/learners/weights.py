@@ -18,7 +18,8 @@ def fit_weighted(model: Any, inputs: Any, target: Array, weights: Array) -> tupl
 
     keyword, missed = _keyword(model), [p for p in walk(model) if _learns_unweighted(p)]
     if _takes_weights(model):
-        model.fit(inputs, target, sample_weight=weights)
+        with config_context(enable_metadata_routing=False):
+            model.fit(inputs, target, sample_weight=weights)
         return model, _notes(model, missed)
     try:
         with config_context(enable_metadata_routing=True):
@@ -26,13 +27,26 @@ def fit_weighted(model: Any, inputs: Any, target: Array, weights: Array) -> tupl
             for part in walk(routed):
                 _request_weights(part)
             routed.fit(inputs, target, sample_weight=weights)
-        return routed, _notes(model, missed)
-    except (NotImplementedError, UnsetMetadataPassedError, TypeError):  # some part cannot route
-        with config_context(enable_metadata_routing=False):
+            return routed, _notes(model, missed + _passed_over(routed))
+    except (NotImplementedError, UnsetMetadataPassedError, TypeError, AttributeError):
+        with config_context(enable_metadata_routing=False):  # some part cannot route
             model.fit(inputs, target, **{keyword: weights})
     reached = list(walk(_predictor(model)))
     unreached = [p for p in walk(model) if p not in reached and (_takes_weights(p) or _searches(p))]
     return model, _notes(model, missed + unreached)
+
+
+def _passed_over(routed: Any) -> list[Any]:
+    """Return the steps that want weights and get none, as SelectFromModel in older versions."""
+    from sklearn.utils.metadata_routing import process_routing
+
+    return [
+        step
+        for pipeline in walk(routed)
+        for name, step in getattr(pipeline, "steps", ())[:-1]
+        if hasattr(step, "get_params") and any(map(_takes_weights, walk(step)))
+        if not any(process_routing(pipeline, "fit", sample_weight=True)[name].values())
+    ]
 
 
 def _notes(model: Any, missed: list[Any]) -> list[Note]:

@@ -203,8 +203,9 @@ class Grouping(Dimension):
         """Count the sets of groups of both partitions that rows connect."""
         from scipy.sparse import coo_array, csgraph
 
-        size, links = self.count + other.count, (self.codes, self.count + other.codes)
-        graph = coo_array((np.ones(self.n_rows), links), shape=(size, size))
+        size = self.count + other.count
+        links = np.array([self.codes, self.count + other.codes], np.int32)  # as SciPy 1.11 needs
+        graph = coo_array((np.ones(self.n_rows), tuple(links)), shape=(size, size))
         return int(csgraph.connected_components(graph, directed=False)[0])
 
     def some_rows(self) -> Codes:

@@ -1,5 +1,7 @@
 """The scikit-learn adapter asks its estimator, and gives it the user's columns and weights."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +24,8 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import ExtraTreeRegressor
 
 import fsdml
+
+ROUTES_TO_SELECTORS = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9)
 
 FORMULA = "y ~ d + nuis(x1 + g)"
 
@@ -113,7 +117,10 @@ def test_like_parts_get_different_seeds_and_a_searchs_candidates_get_some(df):
 @pytest.mark.parametrize(
     "learner",
     [
-        make_pipeline(SelectFromModel(Lasso(0.15)), LinearRegression()),
+        pytest.param(
+            make_pipeline(SelectFromModel(Lasso(0.15)), LinearRegression()),
+            marks=pytest.mark.skipif(not ROUTES_TO_SELECTORS, reason="a warning says so instead"),
+        ),
         GridSearchCV(make_pipeline(StandardScaler(), Ridge()), {"ridge__alpha": [1e-9, 1e12]}),
         GridSearchCV(Ridge(), {"alpha": [1e-9, 1e12]}, scoring="neg_mean_squared_error"),
         make_pipeline(StandardScaler(), Lasso(0.2, tol=1e-10)),
@@ -143,3 +150,18 @@ def test_a_step_that_cannot_take_weights_is_named(df):
     learner = make_pipeline(SelectKBest(f_regression, k=2), LinearRegression())
     with pytest.warns(fsdml.FsdmlWarning, match="weights do not reach 'SelectKBest'"):
         fit(df, learner=learner, weights="pop")
+
+
+def test_a_selector_gets_the_weights_or_is_named(df, monkeypatch):
+    seen, plain = [], Lasso.fit
+
+    def spy(self, X, y, sample_weight=None, check_input=True):
+        seen.append(sample_weight is not None)
+        return plain(self, X, y, sample_weight, check_input)
+
+    monkeypatch.setattr(Lasso, "fit", spy)
+    learner = make_pipeline(SelectFromModel(Lasso(1e-4)), LinearRegression())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsdml.FsdmlWarning)
+        notes = fit(df, learner=learner, weights="pop", check_overfit=False).notes
+    assert set(seen) == {not any("do not reach 'SelectFromModel'" in note for note in notes)}
