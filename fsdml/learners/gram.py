@@ -40,6 +40,10 @@ class Terms:
         if self.size * self.n_rows <= _HELD_CELLS:
             self._held = self.whole()
 
+    @property
+    def is_held(self) -> bool:
+        return self._held is not None
+
     def fill(self, rows: slice | Codes, out: Array) -> None:
         """Write each term as a row of `out`."""
         if self._held is not None:

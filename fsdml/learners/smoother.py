@@ -20,6 +20,7 @@ from fsdml.sample.controls import Controls
 from fsdml.support.linalg import scattered
 
 _SUBSAMPLE, _ROWS_PER_TERM, _LEAST_STEP = 40_000, 200, 5
+_KEPT_TERMS = 500
 _FAR = 0.3  # a root mean square change in the index that shows a subsample to be no guide
 _Found = tuple[Solution, System, list[Rule]]
 
@@ -57,7 +58,8 @@ class BasisLearner(Learner):
         def predict(controls: Controls, forced: Array | None) -> Array:
             return Terms(terms.basis, controls).combine(coefficients) + system.center
 
-        frozen = Tuned(terms.basis, tuple(rules), coefficients)
+        keeps = not (task.sample.effects or terms.is_held) and terms.size <= _KEPT_TERMS
+        frozen = Tuned(terms.basis, tuple(rules), coefficients, system.gram if keeps else None)
         reports = self._reports(system, rules)
         return Fit(lambda: system.fitted(coefficients), predict, reports, frozen)
 
@@ -158,8 +160,16 @@ class Tuned(BasisLearner):
     basis: Basis
     rules: tuple[Rule, ...]
     coefficients: Array
+    gram: Array | None = None  # of the terms and targets, where forming it again would be slow
 
     _tuning_rounds = 1
+
+    def residual_gram(self) -> Array | None:
+        """Return the terms' mean products with themselves and with the residuals, if known."""
+        if self.gram is None:
+            return None
+        own, cross = np.split(self.gram[: len(self.coefficients)], [len(self.coefficients)], axis=1)
+        return np.hstack([own, cross - own @ self.coefficients])
 
     @property
     def smoother(self) -> Tuned:

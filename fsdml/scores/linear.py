@@ -163,6 +163,9 @@ class PartiallyLinear(BuiltIn):
         fits = regressions(trainer, names)
         if not fits:
             return None
+        together = trainer.learned.frozen.get(tuple(names))
+        if len(fits) == 1 and together and together.smoother:
+            fits = [replace(fits[0], known=together.smoother.residual_gram())]
         values = np.array(list(residuals.values()))
         products = ResidualProducts(fits, values, sample.weights, sample.effects)
         left = [names.index(name) for name in self.moment_names]

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import assert_same, fit
+from helpers import OVER, assert_same, fit, model
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import fsdml
-from fsdml.learners import flexible, glm, separation, smoother
+from fsdml.learners import flexible, glm, gram, separation, smoother
 from fsdml.learners.growth import probes
 from fsdml.models import growth
 from fsdml.support import parallel
@@ -111,3 +111,13 @@ def test_a_very_rare_arm_is_estimated(data, monkeypatch, treatment, score):
     frame["y"] = 5 * rare + frame.x1 + 0.1 * rng.normal(size=len(data))
     result = fit(frame, f"y ~ {treatment} + nuis(x1)", score=score)
     assert_allclose(result.params.iloc[-1], 5, atol=0.3)
+
+
+@pytest.mark.parametrize("learner", ["auto", "ols", "ridge"])
+def test_deletions_reuse_the_gram_matrix_of_a_basis_that_is_not_held(df, monkeypatch, learner):
+    def run():
+        return model(df, OVER, learner=learner, weights="pop").fit("jackknife")
+
+    expected = run()
+    monkeypatch.setattr(gram, "_HELD_CELLS", 0)
+    assert_same(run(), expected, 1e-7)

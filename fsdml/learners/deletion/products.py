@@ -16,7 +16,7 @@ from fsdml.learners.deletion.effects import Split, split_effects, stretched
 from fsdml.learners.gram import Terms, gather
 from fsdml.learners.rules import Rule
 from fsdml.sample.clusters import Dimension, Effects
-from fsdml.support.linalg import row_chunks
+from fsdml.support.linalg import root_weighted, row_chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Regression:
     terms: Terms
     rule: Rule
     targets: list[int]
+    known: Array | None = None  # the terms' mean products with themselves and all residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class _Problem:
         self._width, self._held = first + n_targets, None
         if split.swept:
             self._held = self._absorbed(split, starts)
-        gram, dummies = self._gram(), np.arange(starts[-1], first)
+        gram, dummies = self._gram(regressions[0].known), np.arange(starts[-1], first)
         self._parts = []
         for each in regressions:
             active = np.r_[starts[self._terms.index(each.terms)] + each.rule.active, dummies]
@@ -117,7 +118,11 @@ class _Problem:
         count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
         return self._fill(rows, np.empty((self._width, count)))
 
-    def _gram(self) -> Array:
+    def _gram(self, known: Array | None) -> Array:
+        if known is not None:
+            rooted, top = root_weighted(self._residuals.T, self._weights), len(known)
+            upper = len(rooted) * known
+            return np.block([[upper], [upper[:, top:].T, rooted.T @ rooted]])
         total = np.zeros((self._width, self._width))
         for rows in row_chunks(self._residuals.shape[1], self._width):
             block = self._columns(self._held, rows)
