@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
+from scipy.special import ndtr
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import check_count, suggest_keywords
@@ -256,7 +256,7 @@ def make_friedman(
     """
 
     def shape(x: Array) -> Array:
-        p = scipy.special.ndtr(x)
+        p = ndtr(x)
         return 10 * np.sin(np.pi * p[0] * p[1]) + 20 * (p[2] - 0.5) ** 2 + 10 * p[3] + 5 * p[4]
 
     return _confounded(shape, 10, n_clusters, random_state)

@@ -72,3 +72,18 @@ with joblib.parallel_config(backend="multiprocessing"):
     assert np.allclose(errors(1), errors(2), rtol=1e-8)
 """
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
+def test_workers_can_load_a_script_that_names_a_special_function():
+    code = (
+        "import fsdml, joblib\n"
+        "from scipy.special import expit\n"
+        "def design(random_state):\n"
+        "    data = fsdml.datasets.make_pliv((10, 10), random_state=random_state)\n"
+        "    return data.assign(x1=expit(data.x1))\n"
+        "def fit(data):\n"
+        "    return fsdml.dml('y ~ d | z + nuis(x1)', data, cluster='firm').fit()\n"
+        "table = fsdml.simulation.monte_carlo(design, {'fit': fit}, 4, n_jobs=2)\n"
+        "assert not table.failures.any()"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import scipy
+from scipy import special
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import Note
@@ -122,7 +122,7 @@ def _normal_scores(groups: Grouping, values: Array) -> Array:
     means = groups.sums(values) / groups.sizes()
     if means.std() <= 1e-7 * np.abs(values).mean():
         return np.zeros(groups.count)
-    return scipy.special.ndtri((pd.Series(means).rank().to_numpy() - 0.5) / groups.count)
+    return special.ndtri((pd.Series(means).rank().to_numpy() - 0.5) / groups.count)
 
 
 def _correlation(left: Array, right: Array) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
+from scipy import special
 
 from fsdml.errors import check_alpha
 from fsdml.record import Covariance
@@ -21,26 +21,27 @@ def reference_df(covariance: Covariance) -> Any:
 
 def two_sided_pvalue(statistic: Any, df: Any) -> Any:
     tail = -np.abs(statistic)
-    return 2 * (scipy.special.ndtr(tail) if df is None else scipy.special.stdtr(df, tail))
+    return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
 
 
 def critical_value(alpha: float, df: Any) -> Any:
     check_alpha(alpha)
-    return -(scipy.special.ndtri(alpha / 2) if df is None else scipy.special.stdtrit(df, alpha / 2))
+    return -(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
 def wald_pvalue(statistic: float, rank: int, df: float | None) -> float:
     """Return the tail of a chi-squared statistic, read as `rank` times an F if `df` is set."""
-    if df is None:
-        return float(scipy.special.chdtrc(rank, statistic))
-    return float(scipy.special.fdtrc(rank, df, statistic / rank))
+    tail = (
+        special.chdtrc(rank, statistic) if df is None else special.fdtrc(rank, df, statistic / rank)
+    )
+    return float(tail)
 
 
 def wald_critical_value(alpha: float, rank: int, df: float | None) -> float:
     check_alpha(alpha)
-    if df is None:
-        return float(scipy.special.chdtri(rank, alpha))
-    return float(rank * scipy.special.fdtri(rank, df, 1 - alpha))
+    return float(
+        special.chdtri(rank, alpha) if df is None else rank * special.fdtri(rank, df, 1 - alpha)
+    )
 
 
 @dataclass(frozen=True, repr=False)

@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy
+from scipy import special
 
 from fsdml._typing import Array
 from fsdml.errors import check_alpha, check_count
@@ -47,7 +47,7 @@ def step_down_pvalues(params: Array, covariance: Covariance, n_draws: int, seed:
     statistics = np.abs(params) / diagonal_scale(covariance.matrix)
     plain = two_sided_pvalue(statistics, reference_df(covariance))
     if covariance.dfs is not None:
-        statistics = -scipy.special.ndtri(plain / 2)
+        statistics = -special.ndtri(plain / 2)
     order = np.argsort(statistics)  # weakest first
     maxima = np.maximum.accumulate(_absolute_draws(covariance, n_draws, seed)[:, order], axis=1)
     holm = np.minimum(plain[order] * np.arange(1, len(order) + 1), 1)

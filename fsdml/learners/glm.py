@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
+from scipy.special import expit, logit, xlogy
 
 from fsdml._typing import Array
 from fsdml.learners.gram import System, Terms
@@ -24,13 +24,13 @@ class Logit:
     name = "logit"
 
     def mean(self, index: Array) -> Array:
-        return scipy.special.expit(index)
+        return expit(index)
 
     def slope(self, index: Array) -> Array:
-        return scipy.special.expit(index) * scipy.special.expit(-index)
+        return expit(index) * expit(-index)
 
     def link(self, mean: Array) -> Array:
-        return scipy.special.logit(mean)
+        return logit(mean)
 
     def deviance(self, outcome: Array, index: Array) -> Array:
         return np.logaddexp(0, index) - outcome * index
@@ -51,7 +51,7 @@ class Poisson(Logit):
         return np.log(mean)
 
     def deviance(self, outcome: Array, index: Array) -> Array:
-        return self.mean(index) - outcome - outcome * index + scipy.special.xlogy(outcome, outcome)
+        return self.mean(index) - outcome - outcome * index + xlogy(outcome, outcome)
 
 
 FAMILIES = {"probability": Logit(), "logit": Logit(), "poisson": Poisson()}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
+from scipy.special import expit, logit
 
 from fsdml._typing import Array, Codes
 from fsdml.learners.deletion.expansion import Derivatives, Expansion, Local
@@ -120,9 +120,7 @@ def by_differences(
 
     def moved(sign: int, *names: str) -> Array:
         shifted = {
-            n: scipy.special.expit(scipy.special.logit(eta[n]) + sign * _STEP)
-            if n in links
-            else eta[n] + sign * steps[n]
+            n: expit(logit(eta[n]) + sign * _STEP) if n in links else eta[n] + sign * steps[n]
             for n in names
         }
         return row_systems(eta | shifted) * mass

@@ -254,11 +254,12 @@ def import_row():
 
     pairs = [
         [seconds("import fsdml"), seconds("import pandas, scipy.linalg, formulaic")]
-        for _ in range(9)
+        for _ in range(31)
     ]
     own, base = np.median(pairs, axis=0)
     goal = "1.3× the time" + ("" if own <= 1.3 * base else " (missed)")
     cells = [f"{own:.3g} / {base:.3g}", f"**{own / base:.2f}× the time**", goal, "", ""]
+    print(len(ROWS) + 1, "import", *cells[:3], sep=" | ", flush=True)
     return [len(ROWS) + 1, "`import fsdml`", "pandas, scipy.linalg, formulaic", *cells]
 
 
@@ -301,12 +302,13 @@ def main():
     options = parser.parse_args()
     if options.measure:
         return measure(options.measure)
-    rows = [row(number) for number in options.rows or range(1, len(ROWS) + 1)]
+    numbers = options.rows or range(1, len(ROWS) + 2)
+    rows = [import_row() if number == len(ROWS) + 1 else row(number) for number in numbers]
     if options.rows and options.write:
         replace_rows(rows)
     if not options.rows:
         headers = ["", "Work", "Beside", "Seconds", "Result", "Target", "Peak MB", "Estimate (SE)"]
-        publish([*rows, import_row()], headers, "speed.md", "speed", options.write)
+        publish(rows, headers, "speed.md", "speed", options.write)
         publish(
             list(scaling_rows()),
             ["Clusters", "psd", "cgm"],

@@ -60,16 +60,6 @@ def test_data_must_be_a_table():
         fsdml.dml("y ~ d", "data.csv")
 
 
-def test_importing_leaves_special_functions_for_first_use():
-    code = (
-        "import sys, pandas, scipy.linalg, scipy.sparse, formulaic\n"
-        "before = 'scipy.special' in sys.modules\n"
-        "import fsdml\n"
-        "assert ('scipy.special' in sys.modules) == before"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
 def test_a_default_fit_loads_no_heavy_library_and_prints_nothing():
     code = (
         "import sys, fsdml\n"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 
@@ -26,13 +25,8 @@ MENU = [
     *(Factor("sine", (0,), (w,), b) for w in (1.5, 2.2, 3, 4, 5.5) for b in (0.0, np.pi / 2)),
 ]
 _CENTERS = np.arange(-_HALF, _HALF + 1) / _PER_SD
+_CURVES = np.array([factor.values(_CENTERS[None]) for factor in MENU]).T
 _QUADRATIC = np.vander(_CENTERS, 3)
-
-
-@functools.cache
-def _curves() -> Array:
-    """Return each shape of the menu at the bins' centres."""
-    return np.array([factor.values(_CENTERS[None]) for factor in MENU]).T
 
 
 class Indices:
@@ -101,9 +95,9 @@ class Indices:
                 mass[k, d] = np.bincount(bins, space.weights, len(_CENTERS))
                 sums[k, d] = np.bincount(bins, pull, len(_CENTERS))
         weighted = _QUADRATIC.T * mass[:, :, None]
-        cross = weighted @ _curves()
+        cross = weighted @ _CURVES
         explained = cross * (np.linalg.inv(weighted @ _QUADRATIC + 1e-3 * np.eye(3)) @ cross)
-        return (sums @ _curves()) ** 2 / (1.003 * mass @ _curves() ** 2 - explained.sum(axis=2) + 1)
+        return (sums @ _CURVES) ** 2 / (1.003 * mass @ _CURVES**2 - explained.sum(axis=2) + 1)
 
     def _factor(self, choice: np.intp, direction: Array) -> Factor:
         shape, used = MENU[choice], np.flatnonzero(direction)

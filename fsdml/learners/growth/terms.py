@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
+from scipy.special import expit
 
 from fsdml._typing import Array
 
@@ -21,16 +21,12 @@ class Shape:
     has_scale: bool  # whether stretching the argument changes more than the coefficient
 
 
-def _logistic(u: Array) -> Array:
-    return scipy.special.expit(u)
-
-
 SHAPES = {
     "linear": Shape(np.asarray, np.ones_like, 2.5, False),
     "step": Shape(lambda u: 1.0 * (u > 0), None, 7.0, False),
     "sign": Shape(lambda u: 2.0 * (u > 0) - 1, None, 8.0, False),
     "hinge": Shape(lambda u: np.maximum(u, 0), lambda u: 1.0 * (u > 0), 6.0, False),
-    "logistic": Shape(_logistic, lambda u: _logistic(u) * _logistic(-u), 9.0, True),
+    "logistic": Shape(expit, lambda u: expit(u) * expit(-u), 9.0, True),
     "sine": Shape(np.sin, np.cos, 9.0, True),
     "bump": Shape(lambda u: np.exp(-(u**2)), lambda u: -2 * u * np.exp(-(u**2)), 9.0, True),
 }
