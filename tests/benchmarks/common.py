@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
+import scipy.special  # noqa: F401 (before joblib, or workers cannot unpickle `expit`)
 from joblib import Parallel, delayed
 from tabulate import tabulate
 from threadpoolctl import threadpool_limits
