@@ -7,15 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Codes
-from fsdml.errors import Note, check_flag, counted
+from fsdml.errors import Note, check_flag, check_option, counted
 from fsdml.learners.base import Fit, Task, checked_options
 from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
 from fsdml.learners.gram import System, Terms
 from fsdml.learners.paths import best_ridge_penalties, cross_validated_net, least_penalty
-from fsdml.learners.rules import Rule, cross_validation
+from fsdml.learners.penalty import leave_out_penalty
+from fsdml.learners.rules import Reduced, Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner, Tuned
+from fsdml.sample.clusters import Clusters
 from fsdml.sample.folds import tuning_folds
 
+LEAVE_ONE_OUT = "leave-one-out"
 _FOLDS = 5
 _LARGE = 1_000
 
@@ -26,25 +29,28 @@ class Auto(BasisLearner):
     """Linear controls unpenalised, plus a ridge-penalised dictionary: ``learner="auto"``.
 
     The dictionary holds natural cubic splines, squares and pairwise products, and shrinks as
-    controls multiply. All targets share the smallest of their cross-validated penalties. Where
-    the controls are too many to leave unpenalised, it first keeps those that a cross-validated
-    lasso selects for any target. It then searches the residuals for thresholds, interactions and
-    indices that the dictionary misses, and adds those that the clusters support. Nothing is random.
+    controls multiply. All targets share one cross-validated penalty. Where the controls are too
+    many to leave unpenalised, it first keeps those that a cross-validated lasso selects for any
+    target. It then searches the residuals for thresholds, interactions and indices that the
+    dictionary misses, and adds those that the clusters support. The same data always give the
+    same fit.
 
     Parameters
     ----------
     basis : {"tensor", "pairwise", "additive", "linear"}, optional
         Fix the dictionary: the paper's tensor basis; splines, squares and products; the same
         without products; or none. A fixed dictionary does not grow.
-    tuning : {"strict", "fewest"} or str
-        Validation blocks share no cluster with their training rows in any dimension, in the
-        dimension with the fewest clusters, or in the dimension named.
+    tuning : {"leave-one-out", "strict", "fewest"} or str, optional
+        "leave-one-out" predicts each cluster from the others, and adds only terms that still pass
+        without any one cluster. The rest use five folds, which share no cluster with their
+        training rows in any dimension, in the dimension with the fewest clusters, or in the
+        dimension named. By default "leave-one-out", or "strict" if the dictionary does not grow.
     grow : bool
         Search for missed terms. `check_lack_of_fit` runs that search on any result.
     """
 
     basis: str | None = None
-    tuning: str = "strict"
+    tuning: str | None = None
     grow: bool = True
 
     _name = "auto"
@@ -57,6 +63,14 @@ class Auto(BasisLearner):
     @property
     def _grower(self) -> Auto | None:
         return self if self.grow and self.basis is None else None
+
+    @property
+    def _tuning(self) -> str:
+        return self.tuning or (LEAVE_ONE_OUT if self._grower else "strict")
+
+    @property
+    def _leaves_one_out(self) -> bool:
+        return self._tuning == LEAVE_ONE_OUT
 
     @property
     def _starts_small(self) -> bool:
@@ -89,23 +103,41 @@ class Auto(BasisLearner):
         return [rule] * system.n_targets
 
     def _rule(self, system: System, task: Task) -> Rule:
-        terms, n_linear = system.terms, system.terms.basis.n_linear
-        n_free = 1 + terms.n_forced + terms.basis.n_added + n_linear
-        n_folds = _FOLDS if terms.size <= _LARGE else 3  # each block holds a Gram matrix
-        partitions, folds = tuning_folds(task.sample.clusters, self.tuning, n_folds)
-        grams = [system.block_grams(each) for each in partitions] if n_free < terms.size else []
-        linear = f"{counted(n_linear, 'linear term')} unpenalised"
-        if task.sample.effects:
-            absorbed = int((np.diagonal(system.gram)[n_free - n_linear : n_free] == 0).sum())
-            linear += f" ({absorbed} absorbed by the fixed effects)" if absorbed else ""
+        terms, clusters = system.terms, task.sample.clusters
+        names = [dimension.name for dimension in clusters]
+        check_option("tuning", self._tuning, [LEAVE_ONE_OUT, "strict", "fewest", *names])
+        n_free = 1 + terms.n_forced + terms.basis.n_added + terms.basis.n_linear
         if n_free == terms.size:
-            return Rule.unpenalised(np.arange(n_free), linear)
-        reduced, train, valid = cross_validation(system, n_free, partitions, grams)
+            return Rule.unpenalised(np.arange(n_free), _describe_linear(system, n_free, task))
+        if self._leaves_one_out:
+            reduced, penalty = leave_out_penalty(system, n_free, clusters)
+            method = "leaving clusters out"
+        else:
+            reduced, penalty, method = _by_folds(system, n_free, clusters, self._tuning)
         room = _room(task) - n_free  # the dictionary may use half of it, and never interpolates
         floor = least_penalty(reduced.gram[: reduced.size, : reduced.size], room / 2)
-        penalty = max(best_ridge_penalties(train, valid, reduced.size).min(), floor)
-        tuning = f"{linear}; ridge {penalty:.2g} on {reduced.size} more, {folds}"
+        penalty, linear = max(penalty, floor), _describe_linear(system, n_free, task)
+        tuning = f"{linear}; ridge {penalty:.2g} on {reduced.size} more, {method}"
         return reduced.rule(tuning, ridge=penalty)
+
+
+def _by_folds(
+    system: System, n_free: int, clusters: Clusters, tuning: str
+) -> tuple[Reduced, float, str]:
+    """Return the dictionary net of the free terms, its penalty, and the folds in words."""
+    n_folds = _FOLDS if system.terms.size <= _LARGE else 3  # each block holds a Gram matrix
+    partitions, folds = tuning_folds(clusters, tuning, n_folds)
+    reduced, train, valid = cross_validation(system, n_free, partitions)
+    return reduced, best_ridge_penalties(train, valid, reduced.size).min(), folds
+
+
+def _describe_linear(system: System, n_free: int, task: Task) -> str:
+    n_linear = system.terms.basis.n_linear
+    text = f"{counted(n_linear, 'linear term')} unpenalised"
+    absorbed = int((np.diagonal(system.gram)[n_free - n_linear : n_free] == 0).sum())
+    if task.sample.effects and absorbed:
+        text += f" ({absorbed} absorbed by the fixed effects)"
+    return text
 
 
 def _room(task: Task) -> int:

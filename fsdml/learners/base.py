@@ -100,6 +100,11 @@ class Learner(ABC):
         return None
 
     @property
+    def _leaves_one_out(self) -> bool:
+        """Whether it is tuned by leaving out each cluster, and holds added terms to that test."""
+        return False
+
+    @property
     def _label(self) -> str:
         """The learner's name, with the options that differ from their defaults."""
         options: Any = self

@@ -13,7 +13,6 @@ from fsdml.learners.basis import Basis
 from fsdml.learners.levels import Levels
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
-from fsdml.sample.folds import Folds
 from fsdml.support.linalg import chunk_rows, row_chunks, weighted
 from fsdml.support.parallel import progress
 
@@ -91,6 +90,8 @@ class System:
     Gram matrices are divided by the number of rows, so their first entry is the mean weight.
     """
 
+    is_sum_of_squares = True  # whether `product` holds nothing but the products of `columns`
+
     def __init__(
         self,
         terms: Terms,
@@ -166,14 +167,14 @@ class System:
             total += self.product(rows)
         return total / self.n_rows
 
-    def block_grams(self, folds: Folds) -> Array:
+    def block_grams(self, blocks: Grouping) -> Array:
         """Return one Gram matrix for each block. Their sum then serves as `gram`."""
-        count = folds.blocks.count
+        count = blocks.count
         grams = np.zeros((count, self.width, self.width))
         stride = count * chunk_rows(self.width)  # sorting within strides keeps the reads local
         starts = range(0, self.n_rows, stride)
         for start in progress(starts, len(starts), "Tuning"):
-            codes = folds.blocks.codes[start : start + stride]
+            codes = blocks.codes[start : start + stride]
             for block, rows in enumerate(rows_by_group(codes, count)):
                 grams[block] += self.product(start + rows)
         grams /= self.n_rows

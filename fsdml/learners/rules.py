@@ -117,10 +117,10 @@ class Reduced:
 
 
 def cross_validation(
-    system: System, n_free: int, partitions: Sequence[Folds], grams: Sequence[Array] = ()
+    system: System, n_free: int, partitions: Sequence[Folds]
 ) -> tuple[Reduced, Array, Array]:
     """Return the reduced problem and the training and validation Grams of every block."""
-    grams = grams or [system.block_grams(folds) for folds in partitions]
+    grams = [system.block_grams(folds.blocks) for folds in partitions]
     reduced = Reduced(system, n_free)
     pairs = [reduced.fold_grams(*each) for each in zip(partitions, grams, strict=True)]
     train, valid = (np.concatenate(part) for part in zip(*pairs, strict=True))

@@ -88,6 +88,8 @@ class Dictionary(Basis):
 class SlopeSystem(System):
     """The outcome's system, with a second target whose cross-products are the mean slopes."""
 
+    is_sum_of_squares = False
+
     def __init__(
         self, basis: Dictionary, controls: Controls, outcome: Array, sample: Sample
     ) -> None:

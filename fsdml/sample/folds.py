@@ -83,7 +83,7 @@ def _alone(dimension: Dimension, n_folds: int) -> Folds:
     return cross([_deal(max(dimension.margins, key=lambda side: side.count), n_folds)])
 
 
-def _divisible(clusters: Clusters) -> Clusters:
+def divisible(clusters: Clusters) -> Clusters:
     """Leave out dimensions that a training subset has reduced to one cluster."""
     usable = tuple(d for d in clusters if max(side.count for side in d.margins) > 1)
     return usable or (each_row(clusters[0].n_rows),)
@@ -93,7 +93,7 @@ def tuning_folds(clusters: Clusters, tuning: str, n_folds: int) -> tuple[list[Fo
     """Return the partitions whose validation losses are added up, and their description."""
     by_name = {dimension.name: dimension for dimension in clusters}
     check_option("tuning", tuning, ["fewest", "strict", *by_name])
-    usable = _divisible(clusters)
+    usable = divisible(clusters)
     if tuning != "strict":
         chosen = by_name[tuning] if by_name.get(tuning) in usable else fewest(usable)
         return [_alone(chosen, n_folds)], f"folds by {chosen.name}"
@@ -112,7 +112,7 @@ def holdout(clusters: Clusters) -> tuple[Mask, Mask]:
     Sparse arrays and many dimensions leave too few such rows. Dimensions are then given up,
     those with the most clusters first.
     """
-    usable = sorted(_divisible(clusters), key=lambda dimension: dimension.count)
+    usable = sorted(divisible(clusters), key=lambda dimension: dimension.count)
     while True:
         held = np.vstack([_deal(d, 10) % 4 == 1 for d in usable])  # three folds of ten
         train, test = ~held.any(axis=0), held.all(axis=0)
