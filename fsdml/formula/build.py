@@ -27,9 +27,11 @@ from fsdml.formula.factors import (
     functions_called,
     names_a_contrast,
 )
+from fsdml.formula.held import open_linear
 from fsdml.formula.indicators import timeline
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
+from fsdml.formula.origins import origins
 from fsdml.formula.recipe import Part, Recipe
 from fsdml.formula.sample import Provenance, Sampling, Selection
 from fsdml.formula.table import Table
@@ -74,7 +76,11 @@ def control_terms(pieces: Sequence[Any], others: Sequence[Term], rows: Selection
     if all(isinstance(piece, Term) for piece in pieces):
         return list(pieces)
     used = inputs_of(others, rows.evaluator) | rows.reserved
-    terms = expand(list(pieces), [c for c in rows.evaluator.table.columns if c not in used])
+    unused = [c for c in rows.evaluator.table.columns if c not in used]
+    is_ours = not rows.evaluator.is_own_function("linear")
+    pieces, linear = open_linear(list(pieces)) if is_ours else (pieces, [])
+    held = set(expand(linear, unused))
+    terms = [replace(t, is_linear=True) if t in held else t for t in expand(list(pieces), unused)]
     if not any(piece == "." for _, piece in pieces):
         return terms
     as_levels = {column_name(declared_categorical(f) or "") for f in factors_of(terms)}
@@ -115,6 +121,7 @@ def screened(source: Materialiser, terms: Sequence[Term], notes: list[Note]) -> 
     block = source.block(terms)
     controls = screen_controls(block.values, block.names)
     controls = replace(controls, originals=source.originals(terms, block))
+    controls = replace(controls, origins=origins(source, terms, block))
     if controls.dropped:
         _record_constants(source, block, controls.dropped)
         notes.append(Note(f"Constant or collinear controls dropped: {listing(controls.dropped)}."))

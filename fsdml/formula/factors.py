@@ -286,10 +286,19 @@ class Evaluator:
             scope[node.id] = function
         return SafeArithmetic().visit(tree), scope | {ARITHMETIC: arithmetic}
 
+    def is_own_function(self, name: str) -> bool:
+        """Say whether the caller has a function of this name, which then hides ours."""
+        return callable(self._namespace.get(name))
+
     def _function(self, name: str) -> Any:
         for scope in (self._namespace, _FUNCTIONS, vars(builtins)):
             if callable(scope.get(name)):
                 return scope[name]
+        if name == "linear":
+            raise FormulaError(
+                "linear() marks whole controls, so it stands alone inside nuis(), as in "
+                "nuis(x1 + linear(x2 + x2:g))."
+            )
         if name == "offset":
             raise FormulaError("There is no offset() term. Pass offset= or exposure= instead.")
         raise FormulaError(

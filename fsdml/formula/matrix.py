@@ -59,6 +59,10 @@ class Materialiser:
         """Mark the rows at which a factor is NaN although its inputs are present."""
         return self._factor(factor).undefined
 
+    def values(self, factor: Factor) -> Any:
+        """Return a factor as evaluated, before any coding."""
+        return self._factor(factor).values
+
     def block(self, terms: Sequence[Term], given: Sequence[Term] = ()) -> Block:
         """Code the terms as a regression would beside an intercept and the `given` terms."""
         crossed = {f for term in terms if len(term.factors) > 1 for f in term.factors}

@@ -202,7 +202,9 @@ def _evaluate(
             continue
         key = frozenset(features[name])
         if key not in controls:
-            controls[key] = screened(source, features[name], rows.notes)
+            held = {t for own in features.values() if key == set(own) for t in own if t.is_linear}
+            terms = [replace(term, is_linear=term in held) for term in features[name]]
+            controls[key] = screened(source, terms, rows.notes)
         target = (
             own.target or single_column(source.block(parsed[name].target), "target").values[:, 0]
         )

@@ -43,6 +43,7 @@ class Term:
 
     factors: tuple[Factor, ...] = field(compare=False)
     members: frozenset[Factor] = field(init=False)
+    is_linear: bool = field(default=False, compare=False)  # a control held so by linear()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "members", frozenset(self.factors))

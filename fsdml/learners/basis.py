@@ -118,12 +118,13 @@ def spline_basis(controls: Controls, name: str | None, rotate: bool = False) -> 
     if name == "linear" or too_many:
         return _assemble("linear", controls, columns, rotate)
     ramps = choose_ramps(controls, columns, textbook=True)
-    features = [[j] for j in range(controls.size)]
+    by_control = {j: [j] for j in np.flatnonzero(~controls.is_linear).tolist()}
     for position, ramp in enumerate(ramps, start=controls.size):
-        features[ramp[0]].append(position)
-    sizes = _basis_sizes([len(own) for own in features])
+        by_control[ramp[0]].append(position)
+    features, n_held = list(by_control.values()), int(controls.is_linear.sum())
+    sizes = {k: n_held + size for k, size in _basis_sizes([len(own) for own in features]).items()}
     if name is None:
-        fitting = [each for each in BASES[controls.size > 4 : 3] if sizes[each] <= _COMFORTABLE]
+        fitting = [each for each in BASES[len(features) > 4 : 3] if sizes[each] <= _COMFORTABLE]
         return spline_basis(controls, fitting[0] if fitting else "linear", rotate)
     _check_size(name, sizes[name], controls.size)
     products = _products(name, features, sizes["additive"])
@@ -169,7 +170,9 @@ def dictionary_basis(
     """Build the default learner's terms: splines, squares and products, as many as fit."""
     if name == "tensor":
         return spline_basis(controls, name, rotate=True)
-    curved = [k for k, j in enumerate(columns) if not controls.is_binary[j]]
+    curved = [
+        k for k, j in enumerate(columns) if not (controls.is_binary[j] or controls.is_linear[j])
+    ]
     if name == "linear" or (name is None and len(curved) > _DICTIONARY_CURVES):
         return _assemble("linear", controls, columns, True)
     splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES
@@ -214,7 +217,7 @@ def _interacting(controls: Controls, columns: Codes, clusters: Clusters) -> list
     Those have few levels, each found in several clusters of every dimension. A product with one
     cluster's dummy says nothing of held-out clusters, so no penalty on it could be validated.
     """
-    position = {j: k for k, j in enumerate(columns.tolist())}
+    position = {j: k for k, j in enumerate(columns.tolist()) if not controls.is_linear[j]}
 
     def is_spread(run: list[int]) -> bool:
         levels = controls.levels(run)

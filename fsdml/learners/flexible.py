@@ -48,6 +48,11 @@ class Flexible(Learner):
     def _fit(self, task: Task) -> Fit:
         if not task.controls.size:
             return OLS()._fit(task)
+        if task.controls.is_linear.any():
+            raise ValueError(
+                f"linear() holds a control linear in a basis, and learner {self._label} has none. "
+                "Use 'auto', 'ols', 'ridge', 'elastic-net' or 'mpb-lasso', or leave out linear()."
+            )
         if task.sample.effects:
             return self._backfit(task)
         predict, report, notes = self._train(task)

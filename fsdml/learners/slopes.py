@@ -8,6 +8,7 @@ matrices can tune it, as a second target (Chernozhukov, Newey and Singh 2022).
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fsdml.learners.basis import Basis, dictionary_basis
 from fsdml.learners.gram import System, Terms, gather
 from fsdml.learners.rules import Rule, solve_rules
 from fsdml.learners.smoother import BasisLearner, Tuned
+from fsdml.learners.splines import RAMP_SLOPE
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import row_chunks, weighted
@@ -28,17 +30,54 @@ _NUDGE = 1e-5  # of the treatment's standard deviation
 
 
 @dataclass(frozen=True, eq=False)
+class Multipliers:
+    """The controls' terms in a form that no control's sign or base level can change.
+
+    A product with the treatment is penalised, so it does not absorb a change of coding as the
+    linear terms do. Controls held linear are left out. Positions are those of the basis.
+    """
+
+    linear: Codes
+    categoricals: tuple[Codes, ...]  # the dummies of each, whose sum stands for its base level
+
+    @classmethod
+    def of(cls, basis: Basis, controls: Controls) -> Multipliers:
+        """`controls` may have more columns than the basis reads."""
+        place = {j: k for k, j in enumerate(basis.columns.tolist()) if not controls.is_linear[j]}
+        runs = [run for run in controls.binary_runs if len(run) > 1 and set(run) <= set(place)]
+        categoricals = tuple(np.array([place[j] for j in run]) for run in runs)
+        return cls(np.array(list(place.values()), dtype=np.intp), categoricals)
+
+    def sizes(self, basis: Basis) -> tuple[int, int]:
+        """Count the terms without the ramps, and with them."""
+        straight = basis.n_added + len(self.linear) + len(self.categoricals)
+        return straight, straight + len(basis.ramps)
+
+    def values(self, basis: Basis, controls: Array, terms: Array) -> Array:
+        """Return them one to a row, given the basis's own `terms`."""
+        centred = controls[basis.columns] - basis.center[:, None]
+        linear = centred / basis.scale[:, None]
+        base_levels = [centred[run].sum(axis=0, keepdims=True) for run in self.categoricals]
+        ramps = terms[basis.n_added + basis.n_linear :][: len(basis.ramps)]
+        # A ramp's slope rises from 0 to RAMP_SLOPE. Less half of that, it is its own mirror image.
+        ramps = ramps - RAMP_SLOPE / 2 * linear[[ramp[0] for ramp in basis.ramps]]
+        return np.vstack([terms[: basis.n_added], linear[self.linear], *base_levels, ramps])
+
+
+@dataclass(frozen=True, eq=False)
 class Dictionary(Basis):
     """Terms in the controls and then the treatment d, which is the last variable.
 
     To the controls' own basis it adds a curve in d, d times their additive terms, and d² times
     their linear ones. With `pilot`, the coefficients of E[d | x], it adds the same products of
     that fit, so that the treatment's residual times a function of the controls is in its span.
+    Any `multipliers` replace the controls' terms in those products.
     """
 
     inner: Basis = field(kw_only=True)
     curve: Basis = field(kw_only=True)
     pilot: Array | None = field(kw_only=True)
+    multipliers: Multipliers | None = field(default=None, kw_only=True)
 
     @property
     def n_linear(self) -> int:
@@ -51,6 +90,8 @@ class Dictionary(Basis):
         if self.curve.size == 1 or linear > 2 * _MOST_PRODUCTS:
             return 0, 0
         additive = linear + len(inner.ramps) + len(inner.base_levels)
+        if self.multipliers is not None:
+            linear, additive = self.multipliers.sizes(inner)
         return additive if additive <= _MOST_PRODUCTS else linear, linear * (linear <= 50)
 
     @property
@@ -69,19 +110,23 @@ class Dictionary(Basis):
         self._fill(inner, controls[-1:] - step, down)
         return (up - down) / ((controls[-1] + step) - (controls[-1] - step))
 
-    def _inner_terms(self, controls: Array) -> Array:
+    def _inner_terms(self, controls: Array) -> tuple[Array, Array]:
+        """Return the controls' own terms, and those that multiply the treatment."""
         values = np.empty((self.inner.size, controls.shape[1]))
         self.inner.fill(controls[:-1], values)
-        return values
+        if self.multipliers is None:
+            return values, values
+        return values, self.multipliers.values(self.inner, controls[:-1], values)
 
-    def _fill(self, inner: Array, treatment: Array, out: Array) -> None:
+    def _fill(self, terms: tuple[Array, Array], treatment: Array, out: Array) -> None:
+        inner, factors = terms
         curve, free = np.empty((self.curve.size, out.shape[1])), self.n_added + self.n_linear - 1
         self.curve.fill(treatment, curve)
         d, (wide, narrow) = curve[0], self._widths
-        parts = [inner[:free], curve, inner[free:], d * inner[:wide], d * d * inner[:narrow]]
+        parts = [inner[:free], curve, inner[free:], d * factors[:wide], d * d * factors[:narrow]]
         if self.pilot is not None:
             fit = self.pilot[0] + self.pilot[1:] @ inner
-            parts += [(d * fit)[None], (fit * fit)[None], fit * inner[:narrow]]
+            parts += [(d * fit)[None], (fit * fit)[None], fit * factors[:narrow]]
         np.concatenate(parts, out=out)
 
 
@@ -131,7 +176,10 @@ class Slopes(Learner):
         pilot = self.pilot.coefficients[:, 0] / curve.scale[0] if rule.ridge.any() else None
         name = "linear" if is_linear else f"{inner.name}, with curves and products in the treatment"
         fields = name, inner.columns, inner.center, inner.scale, None
-        return Dictionary(*fields, added=inner.added, inner=inner, curve=curve, pilot=pilot)
+        parts: dict[str, Any] = {"inner": inner, "curve": curve, "pilot": pilot}
+        if self.base._leaves_one_out or task.controls.is_linear.any():
+            parts["multipliers"] = Multipliers.of(inner, task.controls)
+        return Dictionary(*fields, added=inner.added, **parts)
 
     def _fit(self, task: Task) -> Fit:
         basis = self._dictionary(task)

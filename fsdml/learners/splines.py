@@ -12,6 +12,8 @@ _MIN_DISTINCT = 8  # a control with fewer values gets no splines
 _SORTED = 20_000  # below this many rows, a full sort is quick
 _PILOT, _MARGIN = 10_000, 0.02  # a pilot's size, and four standard errors of its quantiles
 
+RAMP_SLOPE = 3  # beyond the last knot
+
 Ramp = tuple[int, float, float, float]
 
 
@@ -19,7 +21,7 @@ def choose_ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ram
     """Three ramps for each continuous control: the paper's, or ones on consecutive knots."""
     ramps = []
     for position, j in enumerate(columns):
-        if controls.spread[j] > 0 and not controls.is_binary[j]:
+        if controls.spread[j] > 0 and not (controls.is_binary[j] or controls.is_linear[j]):
             knots = (_knots(controls.values[:, j]) - controls.center[j]) / controls.scale[j]
             for k in range(len(knots) - 2):
                 low, middle, high = knots[[k, -2, -1] if textbook else [k, k + 1, k + 2]]
@@ -37,7 +39,7 @@ def fill_ramps(x: Array, knots: Array, out: Array) -> None:
     low, middle, high = knots
     inside, cube = np.minimum(x, high), np.empty_like(x)
     np.subtract(x, inside, out=out)
-    out *= 3
+    out *= RAMP_SLOPE
     for knot, factor in ((low, 1 / (high - low)), (middle, -1 / (high - middle))):
         excess = np.subtract(inside, knot, out=x)
         np.maximum(excess, 0, out=excess)

@@ -10,53 +10,18 @@ import numpy as np
 from fsdml.errors import IdentificationError, Note, counted, listing, warning
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.learners.growth.added import Added, Additions
-from fsdml.learners.growth.probes import spread_rows
 from fsdml.learners.growth.residuals import probe_sets
 from fsdml.learners.growth.search import Finding, examine, search
-from fsdml.learners.trainer import Plan, Trainer
+from fsdml.learners.growth.subsample import ARM_ROWS, arms_of, spread_rows
+from fsdml.learners.trainer import Plan
+from fsdml.models.identifying import lost_design
+from fsdml.models.training import Training
 from fsdml.sample.controls import Controls
-from fsdml.scores.base import BuiltIn, Eta, Score
+from fsdml.scores.base import BuiltIn, Score
 from fsdml.scores.identification import linear_residuals
 
 _ROUNDS = 3
 _LARGE, _SPREAD = 200_000, 0.15
-# Added terms determine a target if they leave less than this share of its residual variance. One
-# with few values can be nearly all rule and still leave more, in the rows beside a cut.
-_DETERMINED, _DETERMINED_IF_DISCRETE = 0.005, 0.1
-_FEW_VALUES = 30
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """One pass over a score's nuisances."""
-
-    trainer: Trainer
-    eta: Eta
-
-    @classmethod
-    def run(cls, score: Score, plan: Plan, n_jobs: int | None = 1) -> Training:
-        trainer = Trainer(plan, n_jobs)
-        return cls(trainer, score.learn(trainer))
-
-    def error(self, name: str) -> float:
-        observed, predicted = self.trainer.requests[name].compare(self.trainer.learned.values[name])
-        return float(np.nanmean((observed - predicted) ** 2))
-
-    def is_determined(self, name: str, before: Training) -> bool:
-        """Say whether a nuisance has lost almost all of the error that it had `before`."""
-        error, earlier = self.error(name), before.error(name)
-        if not _DETERMINED * earlier <= error < _DETERMINED_IF_DISCRETE * earlier:
-            return error < _DETERMINED * earlier
-        return len(np.unique(self.trainer.requests[name].target)) <= _FEW_VALUES
-
-    def chief_terms(self, name: str) -> list[str]:
-        """Return the added terms that matter most to one nuisance."""
-        names, learner = next((k, v) for k, v in self.trainer.learned.frozen.items() if name in k)
-        fit = learner.smoother
-        if fit is None or fit.basis.added is None:
-            return []
-        sizes = np.abs(fit.coefficients[-fit.basis.size :, names.index(name)][: fit.basis.n_added])
-        return [fit.basis.added.texts[j] for j in np.argsort(-sizes) if sizes[j] > sizes.max() / 4]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +62,7 @@ def _in_subsample(score: Score, seed: int, n_jobs: int | None) -> Growth | None:
     pooled = replace(score.design, sample=replace(score.sample, effects=()))
     residuals = list(linear_residuals(pooled).values())  # they only tell the rows apart
     rows = np.zeros(score.sample.n_rows, dtype=bool)
-    rows[spread_rows(residuals, score.sample)] = True
+    rows[spread_rows(residuals, score.sample)[0]] = True
     part = score.take(rows)
     if not _has_the_tails(part.design.controls, score.design.controls):
         return None
@@ -106,10 +71,19 @@ def _in_subsample(score: Score, seed: int, n_jobs: int | None) -> Growth | None:
         assert found.training is not None
         if found.refused or any(note.category for note in found.training.trainer.learned.notes):
             return None
+        if _has_a_rare_arm(found.training):
+            return None
         plan = Plan(score.sample, seed, added=found.added, scouting=True)
         return replace(found, training=Training.run(score, plan, n_jobs))
     except IdentificationError:
         return None
+
+
+def _has_a_rare_arm(training: Training) -> bool:
+    """Say whether a subsample has so few rows of some arm that a search of all would take more."""
+    requests = training.trainer.requests.values()
+    arms = (arm for each in requests for arm in arms_of(each.target, each.subset))
+    return any(0 < np.count_nonzero(arm) <= ARM_ROWS / 2 for arm in arms)
 
 
 def _has_the_tails(some: Controls, every: Controls) -> bool:
@@ -124,8 +98,14 @@ def lack_of_fit(score: Score, training: Training) -> LackOfFit:
     found: dict[str, dict[str, float]] = {}
     for probes in probe_sets(training.trainer, roles, score.sample):
         known = [probe.smoother.basis.added for probe in probes]
-        found |= examine(probes, score.sample, known[0] if all(known) else None)
+        found |= examine(probes, score.sample, known[0] if all(known) else None, _is_steady(score))
     return LackOfFit.of(found)
+
+
+def _is_steady(score: Score) -> bool:
+    """A learner that is tuned on folds keeps the search whose numbers go with them."""
+    growers = filter(None, (learner._grower for learner in score.learners_in_use()))
+    return all(grower._leaves_one_out for grower in growers)
 
 
 def _findings(
@@ -134,7 +114,7 @@ def _findings(
     """Search once for each set of controls."""
     for probes in probe_sets(training.trainer, roles, score.sample):
         key = probes[0].smoother.controls.names
-        yield key, search(probes, score.sample, known.get(key))
+        yield key, search(probes, score.sample, known.get(key), _is_steady(score))
 
 
 def _rounds(score: Score, seed: int, n_jobs: int | None) -> Growth:
@@ -151,10 +131,9 @@ def _rounds(score: Score, seed: int, n_jobs: int | None) -> Growth:
             training = Training.run(score, plan, n_jobs)
         except IdentificationError as error:
             return Growth(notes=(_failure_note(added, error),), training=first, refused=True)
-        for name in (name for name, leads in roles.items() if leads):
-            if training.is_determined(name, first):
-                note = _determined_note(score.label(name), training.chief_terms(name))
-                return Growth(notes=(note,), training=first, refused=True)
+        leaders = [name for name, leads in roles.items() if leads]
+        if note := lost_design(score, leaders, first, training):
+            return Growth(notes=(note,), training=first, refused=True)
         if round_ and all(each.n_new <= 1 for each in found.values()):
             break
     return Growth(added, _cap_notes(found), training)
@@ -162,15 +141,6 @@ def _rounds(score: Score, seed: int, n_jobs: int | None) -> Growth:
 
 def _terms(added: Additions) -> str:
     return listing((text for each in added.values() for text in each.texts), 2)
-
-
-def _determined_note(name: str, terms: list[str]) -> Note:
-    return warning(
-        f"The controls determine {name!r} almost exactly, through {listing(terms, 2)}, as when it "
-        "follows a cutoff rule. No terms were added, so its estimate rests on the learner's "
-        "failure to fit that rule, and any other missed confounding remains. Use a design made "
-        "for the rule, such as regression discontinuity, or leave out the controls that set it."
-    )
 
 
 def _failure_note(added: Additions, error: Exception) -> Note:

@@ -12,7 +12,8 @@ from fsdml.errors import Note
 from fsdml.learners.base import Report
 from fsdml.learners.guard import check_cluster_dummies, check_extrapolation
 from fsdml.learners.trainer import Plan, assess
-from fsdml.models.growth import Training, grow
+from fsdml.models.growth import grow
+from fsdml.models.training import Training
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Score

@@ -19,11 +19,12 @@ from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.learners.trainer import Plan
-from fsdml.models.growth import Training, lack_of_fit
+from fsdml.models.growth import lack_of_fit
 from fsdml.models.heterogeneity import NOISY, project, projectable
 from fsdml.models.nuisances import Nuisances
 from fsdml.models.prediction import Predictor
 from fsdml.models.run import Run
+from fsdml.models.training import Training
 from fsdml.record import Record, Replicates
 from fsdml.sample.clusters import Clusters, Effects
 from fsdml.sample.controls import no_controls

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +33,19 @@ class Original:
     coded: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Where a control came from.
+
+    A level's `dummy` holds code for its categorical, its own level and all the levels.
+    """
+
+    term: str
+    code: str  # Python that gives the control inside I(), and needs no brackets around it
+    is_linear: bool = False  # held so by linear()
+    dummy: tuple[str, str, tuple[str, ...]] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Controls:
     """Controls, one contiguous column each.
@@ -46,6 +59,7 @@ class Controls:
     rotation: Array | None = None
     dropped: tuple[str, ...] = ()
     originals: tuple[Original, ...] = ()  # for a pipeline that picks its own columns
+    origins: Mapping[str, Origin] | None = None  # by name
 
     @property
     def n_rows(self) -> int:
@@ -54,6 +68,15 @@ class Controls:
     @property
     def size(self) -> int:
         return self.values.shape[1]
+
+    def origin(self, position: int) -> Origin:
+        name = self.names[position]
+        return (self.origins or {}).get(name) or Origin(name, name)
+
+    @cached_property
+    def is_linear(self) -> Mask:
+        """Mark the controls that get no splines, products or searched terms."""
+        return np.array([self.origin(j).is_linear for j in range(self.size)], dtype=bool)
 
     @cached_property
     def is_wide(self) -> bool:
@@ -132,7 +155,7 @@ class Controls:
 
     def select(self, columns: Codes) -> Controls:
         names = tuple(self.names[j] for j in columns)
-        return Controls(self.values.T[columns].T, names)
+        return Controls(self.values.T[columns].T, names, origins=self.origins)
 
 
 def no_controls(n_rows: int) -> Controls:

@@ -81,7 +81,8 @@ class MarginalEffect(BuiltIn):
             )
 
     def _beside(self, controls: Controls, treatment: Array) -> Controls:
-        return Controls(np.vstack([controls.values.T, treatment]).T, (*controls.names, *self.names))
+        values = np.vstack([controls.values.T, treatment]).T
+        return Controls(values, (*controls.names, *self.names), origins=controls.origins)
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         controls, learner = self.design.controls, self.learners["outcome"]

@@ -22,6 +22,11 @@ class Added:
     scale: Array
     texts: tuple[str, ...]
 
+    def controls_of(self, position: int) -> list[int]:
+        """Return the columns of the controls that one term reads."""
+        used = variables_in(self.terms[position])
+        return sorted({column for j in used for column in self.variables[j].columns})
+
     def fill(self, controls: Array, out: Array) -> None:
         """Write each term as a row of `out`, from controls laid out the same way."""
         used = set().union(*map(variables_in, self.terms))

@@ -13,6 +13,7 @@ from fsdml.learners.growth.workspace import Groups, Workspace
 _WEIGHT_COST = 4.0
 _NULL_IMPOSED = 9.0  # squared t with the null imposed, which cannot exceed the clusters touched
 _OVERWHELMING = 150.0
+_SUSPECTS = 5  # the t is least without one of the few clusters that add most to its parts
 
 
 def cost(term: Term, n_variables: int) -> float:
@@ -44,9 +45,50 @@ def evidence(space: Workspace, values: Array) -> tuple[Array, Array]:
             robust, imposed = _squared_ts(signal, groups.sums(scores), own, slope, sizes)
             plain = (least[:, k] > _OVERWHELMING) & _varies_within(groups, left)
             least[:, k] = np.minimum(least[:, k], robust)
-            needed = min(_NULL_IMPOSED, 0.6 * groups.count * space.dof / space.n_rows)
-            spread[:, k] &= plain | (imposed > needed)
+            spread[:, k] &= plain | (imposed > _needed(space, groups.count))
     return least, spread
+
+
+def evidence_without_one(space: Workspace, values: Array) -> tuple[Array, Array]:
+    """As `evidence`, but at its weakest when any one cluster is left out.
+
+    The candidates and residuals stay net of the terms in use, as fitted on all rows.
+    """
+    columns = space.transform(values)
+    sizes, left = space.sizes(columns), space.partial(columns)
+    shape = len(values), len(space.probes)
+    noise = np.broadcast_to(space.noise_along(left), shape)
+    least, spread = np.full(shape, np.inf), np.ones(shape, dtype=bool)
+    for j, k in np.ndindex(shape):
+        scores, squares = left[:, j] * space.residuals[:, k], left[:, j] ** 2
+        for groups in space.clusters or [None]:
+            sums = [each if groups is None else groups.sums(each) for each in (scores, squares)]
+            signal, size, robust, imposed = _without_one(*sums, sizes[j], space.dof / space.n_rows)
+            own = min(robust.min(), (signal / size).min() / noise[j, k])
+            least[j, k] = min(least[j, k], own)
+            count = space.n_rows if groups is None else groups.count
+            is_within = groups is not None and _varies_within(groups, left[:, [j]])[0]
+            is_plain = own > _OVERWHELMING and is_within
+            spread[j, k] &= is_plain or imposed.min() > _needed(space, count - 1)
+    return least, spread
+
+
+def _without_one(scores: Array, squares: Array, size: float, share: float) -> tuple[Array, ...]:
+    """Leave out, in turn, the clusters that hold most of a term or of its evidence.
+
+    Returns the t's squared numerator, the term's size, and the two squared t's of `_squared_ts`.
+    """
+    keys = (-scores * np.sign(scores.sum()), -squares)
+    chief = np.unique([np.argsort(key)[:_SUSPECTS] for key in keys])
+    kept = np.arange(len(scores))[:, None] != chief
+    numerators, sizes = scores @ kept, np.maximum(size - squares[chief], 1e-9 * size)
+    own, held = scores[:, None] * kept, squares[:, None] * kept
+    found = _squared_ts(share * numerators**2, own, held, numerators / sizes, sizes)
+    return numerators**2, sizes, *found
+
+
+def _needed(space: Workspace, n_clusters: int) -> float:
+    return min(_NULL_IMPOSED, 0.6 * n_clusters * space.dof / space.n_rows)
 
 
 def _squared_ts(

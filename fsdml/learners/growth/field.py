@@ -10,7 +10,7 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.learners.growth.added import Added
-from fsdml.learners.growth.evidence import cost, evidence
+from fsdml.learners.growth.evidence import cost, evidence, evidence_without_one
 from fsdml.learners.growth.probes import Probe
 from fsdml.learners.growth.terms import Term, term_values
 from fsdml.learners.growth.variables import Variable, choose_variables
@@ -19,6 +19,7 @@ from fsdml.learners.growth.workspace import Workspace
 from fsdml.sample.design import Sample
 
 CLIP = 4.0  # standard deviations; keeps a few extreme rows from steering the screens
+_READING = 4.0  # squared t by which a factor that is hard to read must beat one that is not
 _TOLERATED = 1.5  # ratio of the classical to the robust squared t that is put down to chance
 
 
@@ -49,11 +50,19 @@ class Gaps:
 
 
 class Field:
-    """Judges candidate terms against every probe."""
+    """Judges candidate terms against every probe.
+
+    A `steady` search wants evidence that outlasts any one cluster, and prefers readable terms.
+    """
 
     def __init__(
-        self, probes: Sequence[Probe], sample: Sample, variables: tuple[Variable, ...] | None
+        self,
+        probes: Sequence[Probe],
+        sample: Sample,
+        variables: tuple[Variable, ...] | None,
+        steady: bool,
     ) -> None:
+        self.steady = steady
         controls, self.n_rows = probes[0].smoother.controls, sample.n_rows
         smoothers = dict.fromkeys(probe.smoother for probe in probes)
         self.spaces = [Workspace([p for p in probes if p.smoother is s], sample) for s in smoothers]
@@ -101,6 +110,15 @@ class Field:
         least, spread = zip(*(evidence(space, values) for space in self.spaces), strict=True)
         return np.hstack(least), np.hstack(spread)
 
+    def support(self, terms: Sequence[Term]) -> tuple[Array, Array]:
+        """Return the `evidence` on which terms are admitted."""
+        least, spread = self.evidence(terms)
+        if self.steady:
+            found = [evidence_without_one(space, self.values(terms)) for space in self.spaces]
+            least = np.minimum(least, np.hstack([own for own, _ in found]))
+            spread &= np.hstack([own for _, own in found])
+        return least, spread
+
     @contextmanager
     def calibrated(self, term: Term) -> Iterator[None]:
         """Discount gains as the robust tests discount this term's, lest tuning chase noisy rows."""
@@ -117,10 +135,15 @@ class Field:
     def costs(self, terms: Sequence[Term]) -> Array:
         return np.array([cost(term, len(self.variables)) for term in terms])
 
+    def ranked(self, terms: Sequence[Term], squared_ts: Array) -> list[int]:
+        """Order terms by what they gain for their cost. Of any that tie, the first leads."""
+        net = squared_ts.sum(axis=1) - self.costs(terms)
+        if self.steady:
+            net -= [_READING * sum(not factor.is_readable for factor in term) for term in terms]
+        return ranked(net)
+
     def best(self, terms: Sequence[Term]) -> Term:
-        """Return the term that gains most for its cost, and the first of any that tie."""
-        net = self.gains(terms).sum(axis=1) - self.costs(terms)
-        return terms[ranked(net)[0]]
+        return terms[self.ranked(terms, self.gains(terms))[0]]
 
     def added(self, terms: Sequence[Term]) -> Added:
         terms = [tuple(factor.rounded() for factor in term) for term in terms]

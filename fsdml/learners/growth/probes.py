@@ -1,29 +1,27 @@
-"""What the search examines: a fitted nuisance's residuals, on all rows or on some of them."""
+"""What the search examines: a fitted nuisance's residuals."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsdml._typing import Array, Codes
+from fsdml._typing import Array, Codes, Mask
 from fsdml.learners.basis import Basis
 from fsdml.learners.rules import Rule
 from fsdml.sample.controls import Controls
-from fsdml.sample.design import Sample
-from fsdml.support.linalg import diagonal_scale, solve_psd
+from fsdml.support.linalg import diagonal_scale, solve_psd, weighted
 
-MAX_ROWS, _LEAST_ROWS = 20_000, 5
 _DAMPING = 0.01
-_ROWS_PER_EFFECT = 4  # with fewer in a subsample, the effects would absorb too much of it
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
     """The terms that a nuisance was fitted on, their penalties, and its weights.
 
-    Weights are zero on rows that it was not trained on.
+    Weights are zero on rows that it was not trained on. In a subsample that favours some rows,
+    they include `sampling`, the inverse of each row's chance of being taken.
     """
 
     controls: Controls
@@ -31,14 +29,16 @@ class Smoother:
     rule: Rule
     forced: Array | None
     weights: Array | None
+    sampling: Array | None = None
 
     @property
     def n_used(self) -> int:
         return self.controls.n_rows if self.weights is None else int((self.weights > 0).sum())
 
-    def take(self, rows: Codes, controls: Controls) -> Smoother:
+    def take(self, rows: Codes, controls: Controls, sampling: Array | None) -> Smoother:
         forced, weights = (None if a is None else a[rows] for a in (self.forced, self.weights))
-        return replace(self, controls=controls, forced=forced, weights=weights)
+        weights = weights if sampling is None else weighted(sampling, weights)
+        return replace(self, controls=controls, forced=forced, weights=weights, sampling=sampling)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,39 +54,7 @@ class Probe:
     smoother: Smoother
     coefficients: Array
     leads: bool = False
-
-
-def thinned(probes: Sequence[Probe], sample: Sample) -> tuple[Sequence[Probe], Sample]:
-    """Keep about `MAX_ROWS` rows of a larger sample. The probes share their controls.
-
-    None is left if no leading probe has enough of those rows.
-    """
-    if sample.n_rows <= MAX_ROWS:
-        return probes, sample
-    rows = spread_rows([probe.residual for probe in probes], sample)
-    controls = probes[0].smoother.controls.take(rows)
-    taken = {s: s.take(rows, controls) for s in dict.fromkeys(p.smoother for p in probes)}
-    kept = [replace(p, residual=p.residual[rows], smoother=taken[p.smoother]) for p in probes]
-    kept = [probe for probe in kept if probe.smoother.n_used >= _LEAST_ROWS]  # not a rare arm's
-    return kept if any(probe.leads for probe in kept) else [], sample.take(rows)
-
-
-def spread_rows(residuals: Sequence[Array], sample: Sample) -> Codes:
-    """Sort by a key that ignores row order, labels and units, and take evenly spaced rows."""
-    key, share = np.zeros(sample.n_rows), MAX_ROWS / sample.n_rows
-    for size in map(np.abs, residuals):
-        key += size / (size.mean() or 1.0)
-    key += sum(d.on_rows(np.cos(d.sums(key))) for d in sample.clusters if d.count < len(key))
-    finest = max(sample.effects, key=lambda effect: effect.count, default=None)
-    if finest is None or _ROWS_PER_EFFECT * finest.count <= MAX_ROWS:
-        return np.sort(_evenly(key, share))
-    chosen = np.zeros(finest.count, dtype=bool)
-    chosen[_evenly(finest.sums(key), share)] = True
-    return np.flatnonzero(chosen[finest.codes])
-
-
-def _evenly(key: Array, share: float) -> Codes:
-    return np.argsort(key)[np.arange(0.5 / share, len(key), 1 / share).astype(np.intp)]
+    arms: Callable[[], list[Mask]] = list  # gives the sets of rows that a subsample must not lose
 
 
 def mixing(gram: Array, leads: Array) -> Array:

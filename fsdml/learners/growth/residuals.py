@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from fsdml._typing import Array
 from fsdml.learners.base import Learner
 from fsdml.learners.basis import spline_basis
 from fsdml.learners.growth.probes import Probe, Smoother, mixing
+from fsdml.learners.growth.subsample import arms_of
 from fsdml.learners.rules import Rule, shared
 from fsdml.learners.smoother import Tuned
 from fsdml.learners.trainer import Request, Trainer
@@ -27,7 +29,7 @@ def probe_sets(
     sets: dict[tuple[str, ...], list[Probe]] = {}
     for names, frozen in trainer.learned.frozen.items():
         requests = [trainer.requests[name] for name in names]
-        if requests[0].controls.size and not roles.keys().isdisjoint(names):
+        if not requests[0].controls.is_linear.all() and not roles.keys().isdisjoint(names):
             every = _probes(requests, frozen, trainer.learned.values, sample)
             probes = [replace(p, leads=roles[p.name]) for p in every if p.name in roles]
             sets.setdefault(requests[0].controls.names, []).extend(probes)
@@ -54,7 +56,8 @@ def _probes(
             smoother = smoother or Smoother(
                 first.controls, frozen.basis, rule, first.forced, weights
             )
-            yield Probe(requests[j].name, residual, smoother, frozen.coefficients[:, j])
+            arms = functools.partial(arms_of, requests[j].target, requests[j].subset)
+            yield Probe(requests[j].name, residual, smoother, frozen.coefficients[:, j], arms=arms)
 
 
 def _working(request: Request, fitted: Array, sample: Sample) -> tuple[Array, Array | None]:

@@ -11,9 +11,10 @@ from fsdml._typing import Array
 from fsdml.learners.growth.added import Added
 from fsdml.learners.growth.field import Field, ranked
 from fsdml.learners.growth.indices import MENU
-from fsdml.learners.growth.probes import Probe, thinned
+from fsdml.learners.growth.probes import Probe
 from fsdml.learners.growth.products import relatives
 from fsdml.learners.growth.screens import Screens
+from fsdml.learners.growth.subsample import thinned
 from fsdml.learners.growth.terms import Factor, Term, swapped
 from fsdml.learners.growth.tuning import tune
 from fsdml.sample.design import Sample
@@ -23,6 +24,7 @@ MAX_TERMS = 40
 _ROWS_PER_TERM = 25
 _FIRST, _LATER = 7.0, 6.0  # evidence beyond its cost that the first term needs, and the others
 _SHARED = 4.5  # squared t in a leading probe, for a first term that another probe found
+_ALONE = 2.0  # times the usual evidence, for a first term that shows in no other probe
 _PER_PROBE = 2.0
 _PROMISING = 0.65  # share of the evidence needed at which a rough term is worth improving
 _NEARLY = 0.85  # the same for a first term, since most searches find nothing
@@ -40,12 +42,12 @@ class Finding:
 
 
 @one_blas_thread
-def search(probes: Sequence[Probe], sample: Sample, known: Added | None = None) -> Finding:
+def search(probes: Sequence[Probe], sample: Sample, known: Added | None, steady: bool) -> Finding:
     """Search residuals for structure. The probes share their controls, and `known` terms."""
     probes, sample = thinned(probes, sample)
     if not probes:
         return Finding(known)
-    field = Field(probes, sample, known.variables if known else None)
+    field = Field(probes, sample, known.variables if known else None, steady)
     run = Search(field)
     kept = run.revise(known.terms) if known else []
     terms, capped = run.grow(kept, _cap(sample))
@@ -54,13 +56,13 @@ def search(probes: Sequence[Probe], sample: Sample, known: Added | None = None) 
 
 @one_blas_thread
 def examine(
-    probes: Sequence[Probe], sample: Sample, known: Added | None
+    probes: Sequence[Probe], sample: Sample, known: Added | None, steady: bool
 ) -> dict[str, dict[str, float]]:
     """Search afresh beside any `known` terms. Returns each new term's |t| in each probe."""
     probes, sample = thinned(probes, sample)
     if not probes:
         return {}
-    field = Field(probes, sample, known.variables if known else None)
+    field = Field(probes, sample, known.variables if known else None, steady)
     if known:
         field.fix(known.terms)
     terms, found = Search(field).grow([], max(1, _cap(sample)))[0], {}
@@ -112,7 +114,7 @@ class Search:
             if seeds:
                 squared_ts = judge(seeds)
                 strength = self._strength(seeds, squared_ts, is_first)
-                order = ranked(squared_ts.sum(axis=1) - field.costs(seeds))
+                order = field.ranked(seeds, squared_ts)
                 seeds = [seeds[j] for j in order if strength[j] > bar][:_JUDGED]
         tried = _varied(seeds)
         improved = [self._improve(seed) for seed in tried]
@@ -123,17 +125,19 @@ class Search:
         """Return the terms that pass, the best first."""
         if not terms:
             return []
-        least, spread = self._field.evidence(terms)
+        least, spread = self._field.support(terms)
         strength = self._strength(terms, least, is_first)
         strongest = spread[np.arange(len(terms)), least.argmax(axis=1)]
-        order = ranked(least.sum(axis=1) - self._field.costs(terms))
+        order = self._field.ranked(terms, least)
         return [terms[j] for j in order if strength[j] > 1 and strongest[j]]
 
     def _strength(self, terms: Sequence[Term], squared_ts: Array, is_first: bool) -> Array:
         """Return each term's evidence as a share of what it needs.
 
         Structure in the other probes alone biases nothing. So the first term must be found in a
-        leading probe, or be the best term of another probe and show in a leading one too.
+        leading probe, or be the best term of another probe and show in a leading one too. One
+        that shows in leading probes alone confounds little and takes identifying variation, so a
+        steady search asks more of it.
         """
         leads, costs = self._field.leads, self._field.costs(terms)
         if not is_first:
@@ -141,6 +145,8 @@ class Search:
         leading = squared_ts[:, leads].max(axis=1)
         spare = 2 * np.log(leads.sum())
         strength = leading / (costs + _FIRST + spare)
+        if self._field.steady and not leads.all():
+            strength[squared_ts[:, ~leads].max(axis=1) <= _SHARED] /= _ALONE
         for own in squared_ts[:, ~leads].T:
             best = ranked(own - costs)[0]
             if leading[best] > _SHARED + spare and own[best] > costs[best] + _FIRST:

@@ -19,13 +19,14 @@ class Shape:
     slope: Callable[[Array], Array] | None
     cost: float
     has_scale: bool  # whether stretching the argument changes more than the coefficient
+    is_readable: bool = False  # whether an economist would write it into a regression
 
 
 SHAPES = {
-    "linear": Shape(np.asarray, np.ones_like, 2.5, False),
-    "step": Shape(lambda u: 1.0 * (u > 0), None, 7.0, False),
+    "linear": Shape(np.asarray, np.ones_like, 2.5, False, True),
+    "step": Shape(lambda u: 1.0 * (u > 0), None, 7.0, False, True),
     "sign": Shape(lambda u: 2.0 * (u > 0) - 1, None, 8.0, False),
-    "hinge": Shape(lambda u: np.maximum(u, 0), lambda u: 1.0 * (u > 0), 6.0, False),
+    "hinge": Shape(lambda u: np.maximum(u, 0), lambda u: 1.0 * (u > 0), 6.0, False, True),
     "logistic": Shape(expit, lambda u: expit(u) * expit(-u), 9.0, True),
     "sine": Shape(np.sin, np.cos, 9.0, True),
     "bump": Shape(lambda u: np.exp(-(u**2)), lambda u: -2 * u * np.exp(-(u**2)), 9.0, True),
@@ -55,6 +56,11 @@ class Factor:
     @property
     def jumps(self) -> bool:
         return SHAPES[self.shape].slope is None
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether it is a line, step or hinge in one variable."""
+        return SHAPES[self.shape].is_readable and len(self.variables) == 1
 
     def argument(self, x: Columns) -> Array:
         total = self.weights[0] * x[self.variables[0]] + self.offset

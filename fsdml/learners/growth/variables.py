@@ -19,8 +19,8 @@ _LEVEL = re.compile(r"(?:C\((?P<inner>[^(),]+)(?:,.*)?\)|(?P<name>[^:\[]+))\[T\.
 class Variable:
     """A standardised control, or the sum of a categorical's dummies, which marks its base level.
 
-    `scale` may be negative. A two-valued variable has `states`, the words for its lower and its
-    higher value before scaling.
+    `name` is Python that gives it, and `scale` may be negative. A two-valued variable has `states`,
+    the conditions for its lower and its higher value before scaling.
     """
 
     name: str
@@ -38,15 +38,15 @@ class Variable:
 
 
 def choose_variables(controls: Controls, targets: Array, errors: Array) -> tuple[Variable, ...]:
-    """Return every control and base level, or those most related to any target or error.
+    """Return every control and base level not held linear, or those most related to any target or error.
 
     `errors` are absolute residuals, which an interaction widens. They also give the variables
     their order and their signs, so that neither the formula's order nor units can matter.
     """
     center, spread = controls.center.tolist(), controls.spread.tolist()
     found = [
-        Variable(controls.names[j], (j,), center[j], spread[j])
-        for j in np.flatnonzero(~controls.is_binary).tolist()
+        Variable(controls.origin(j).code, (j,), center[j], spread[j])
+        for j in np.flatnonzero(~controls.is_binary & ~controls.is_linear).tolist()
     ]
     found = [variable for variable in found + _two_valued(controls) if variable.scale > 0]
     errors = errors - errors.mean(axis=1, keepdims=True)
@@ -75,23 +75,45 @@ def _two_valued(controls: Controls) -> list[Variable]:
     """Return each binary control, and the base level of each categorical that has several."""
     found, dummies = [], defaultdict(list)
     center, spread = controls.center.tolist(), controls.spread.tolist()
-    for j in np.flatnonzero(controls.is_binary).tolist():
+    for j in np.flatnonzero(controls.is_binary & ~controls.is_linear).tolist():
         name, match = controls.names[j], _LEVEL.fullmatch(controls.names[j])
         if match and "]:" not in name:
-            dummies[match["inner"] or match["name"]].append((j, match["level"]))
+            dummies[match["inner"] or match["name"]].append(j)
         else:
-            values = controls.values[:, j]
-            states = f"{name} = {values.min():.15g}", f"{name} = {values.max():.15g}"
-            found.append(Variable(name, (j,), center[j], spread[j], states))
-    for name, levels in dummies.items():
-        for j, level in levels:
-            states = f"{name} != {level}", f"{name} = {level}"
-            found.append(Variable(name, (j,), center[j], spread[j], states, len(levels) > 1, False))
-        columns, listed = tuple(j for j, _ in levels), ", ".join(level for _, level in levels)
+            code = controls.origin(j).code
+            found.append(Variable(code, (j,), center[j], spread[j], _states(controls, [j])))
+    for name, columns in dummies.items():
+        is_level = len(columns) > 1
+        for j in columns:
+            states = _states(controls, [j])
+            found.append(Variable(name, (j,), center[j], spread[j], states, is_level, False))
         share = sum(center[j] for j in columns)
-        if len(levels) > 1 and 0 < share < 1 - 1e-9:
-            states = f"{name} not in ({listed})", f"{name} in ({listed})"
-            found.append(
-                Variable(name, columns, share, (share * (1 - share)) ** 0.5, states, True, False)
-            )
+        if is_level and 0 < share < 1 - 1e-9:
+            scale, states = (share * (1 - share)) ** 0.5, _states(controls, columns)
+            found.append(Variable(name, tuple(columns), share, scale, states, True, False))
     return found
+
+
+def _states(controls: Controls, columns: list[int]) -> tuple[str, str]:
+    """Return the conditions for the lower and the higher value of a sum of binary controls."""
+    origins = [controls.origin(j) for j in columns]
+    if dummies := [origin.dummy for origin in origins if origin.dummy]:
+        subject, _, levels = dummies[0]
+        inside = [level for _, level, _ in dummies]
+        outside = [level for level in levels if level not in inside]
+        return _among(subject, outside, inside), _among(subject, inside, outside)
+    code, values = " + ".join(origin.code for origin in origins), controls.values[:, columns[0]]
+    low, high = float(values.min()), float(values.max())
+    if low.is_integer() and high.is_integer():
+        return f"{code} == {low:.0f}", f"{code} == {high:.0f}"
+    return f"{code} < {(low + high) / 2:.12g}", f"{code} > {(low + high) / 2:.12g}"
+
+
+def _among(subject: str, levels: list[str], others: list[str]) -> str:
+    if len(levels) == 1:
+        return f"{subject} == {levels[0]}"
+    return (
+        f"{subject} != {others[0]}"
+        if len(others) == 1
+        else f"{subject}.isin([{', '.join(levels)}])"
+    )

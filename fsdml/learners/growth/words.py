@@ -1,4 +1,4 @@
-"""Write an added term with the user's names and units, up to a constant multiple."""
+"""Write an added term as a formula's term, in the user's names and units, up to a multiple."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ from fsdml.learners.growth.variables import Variable
 
 _FORMS = {
     "linear": "({})",
-    "hinge": "max({}, 0)",
-    "logistic": "logistic({})",
-    "sine": "sin({})",
-    "bump": "exp(-({})^2)",
+    "hinge": "np.maximum({}, 0)",
+    "logistic": "1 / (1 + np.exp({}))",  # of the negated argument
+    "sine": "np.sin({})",
+    "bump": "np.exp(-({})**2)",
 }
+_SHIFT = 0.02  # the most that rounding one number may move a curve's argument
 
 
 def describe(term: Term, variables: Sequence[Variable], x: Array) -> str:
-    """Return text such as "age > 64.5 and income < 30000" or "(x1 > 0) * sin(2 x2 + x3)".
+    """Return text such as "I((age > 64.5) & (income < 30000))", which nuis() accepts.
 
     `x` holds the standardised variables, one to a row.
     """
@@ -31,14 +32,16 @@ def describe(term: Term, variables: Sequence[Variable], x: Array) -> str:
         if factor.shape == "step":
             steps.append(_condition(factor, variable, values))
         elif factor.shape == "sign" and variable.states is not None:
-            others.append(f"(1 if {variable.states[1]} else -1)")
+            others.append(f"(2 * ({variable.states[1]}) - 1)")
         elif factor.shape == "sign":
-            others.append(f"sign({variable.name} - {_cut(factor, variable, values)})")
+            cut = _cut(factor, variable, values)
+            others.append(f"np.sign({_sum([variable.name, _negated(cut)])})")
         else:
             others.append(_curve(factor, variables))
-    condition = " and ".join(steps)
-    parts = [f"({condition})", *others] if steps else others
-    return " * ".join(parts).replace("- -", "+ ").replace(" - 0)", ")") if others else condition
+    if len(steps) == 1 and not others:
+        return f"I({steps[0]})"
+    product = (" * " if others else " & ").join([*(f"({step})" for step in steps), *others])
+    return f"I({product.replace(' * 1 / (', ' / (')})"
 
 
 def _place(factor: Factor, variables: Sequence[Variable]) -> tuple[tuple[int, ...], float]:
@@ -77,26 +80,39 @@ def _curve(factor: Factor, variables: Sequence[Variable]) -> str:
     if not SHAPES[factor.shape].has_scale:
         chief = slopes[np.abs(weights).argmax()]
         unit = chief if factor.shape == "linear" else abs(chief)
-        slopes, offset, spread = slopes / unit, offset / unit, spread / abs(unit)
-    elif factor.shape != "logistic" and slopes[0] < 0:  # sines are odd, and bumps even
-        slopes, offset = -slopes, -offset
-    parts = [_multiple(slope, v) for slope, v in zip(slopes, used, strict=True)]
-    constant = _rounded(offset, spread / 200)
-    if constant == "0" and factor.shape == "linear" and len(parts) == 1:
-        return parts[0]
-    text = " + ".join(parts if constant == "0" else [*parts, constant]).replace("+ -", "- ")
-    return _FORMS[factor.shape].format(text)
-
-
-def _multiple(slope: float, variable: Variable) -> str:
-    name = variable.name if variable.is_control else f"({(variable.states or ('', ''))[1]})"
-    # A variable far from zero, such as a year, needs more digits in its slope.
-    number = _rounded(
-        slope, (abs(slope) or 1.0) / (100 * (1 + abs(variable.center / variable.scale)))
+        slopes, offset, shift = slopes / unit, offset / unit, spread / abs(unit) / 100
+    else:
+        shift = min(spread / 100, _SHIFT)
+        if factor.shape == "logistic" or slopes[0] < 0:  # sines are odd, and bumps even
+            slopes, offset = -slopes, -offset
+    parts = [_multiple(slope, v, shift) for slope, v in zip(slopes, used, strict=True)]
+    text = _sum([*parts, _rounded(offset, shift / 2)])
+    return (
+        text
+        if factor.shape == "linear" and text == used[0].name
+        else _FORMS[factor.shape].format(text)
     )
-    return {"1": "", "-1": "-"}.get(number, f"{number} ") + name
+
+
+def _multiple(slope: float, variable: Variable, shift: float) -> str:
+    """Write slope × variable. One that is far from zero, such as a year, needs more digits."""
+    precision = shift / (abs(variable.scale) + abs(variable.center))
+    number = _rounded(slope, min(precision, abs(slope) / 10 or precision))
+    name = variable.name if variable.is_control else f"({(variable.states or ('', ''))[1]})"
+    if variable.states is None and number in ("1", "-1"):  # pandas reads −True as False
+        return number[:-1] + name
+    return f"{number} * {name}"
+
+
+def _sum(parts: Sequence[str]) -> str:
+    first, *others = [part for part in parts if part != "0"]
+    return first + "".join(f" - {p[1:]}" if p[0] == "-" else f" + {p}" for p in others)
+
+
+def _negated(number: str) -> str:
+    return f"{-float(number) + 0.0:.15g}"
 
 
 def _rounded(value: float, precision: float) -> str:
     """Round to the power of ten at or below `precision`."""
-    return f"{round(float(value), -math.floor(math.log10(precision))) + 0.0:.12g}"
+    return f"{round(float(value), -math.floor(math.log10(precision))) + 0.0:.15g}"

@@ -17,6 +17,7 @@ from fsdml.learners.gram import Terms
 from fsdml.learners.growth.probes import Probe, mixing
 from fsdml.sample.clusters import Grouping, margins_of
 from fsdml.sample.design import Sample
+from fsdml.support.linalg import root_weighted
 
 _MAX_SHOCK = 3.0  # cap on a cluster shock's variance over the rows', so that some of it remains
 _LIGHTER = 0.25  # of the tuned penalty, lest shrinkage of a dictionary term pass for a new one
@@ -75,6 +76,9 @@ class Workspace:
         mean_weight = 1.0 if weights is None else weights.sum() / self.n_rows
         self.weights = None if weights is None else weights / mean_weight
         self._root = None if self.weights is None else np.sqrt(self.weights)[:, None]
+        self._sampling = smoother.sampling
+        if self._sampling is not None and weights is not None:
+            self._sampling = self._sampling / self._sampling[weights > 0].mean()
         residuals = np.array([probe.residual for probe in probes])
         self._set_sweeps(sample, self.rooted(residuals))
         rule, terms = smoother.rule, Terms(smoother.basis, smoother.controls, smoother.forced)
@@ -144,7 +148,9 @@ class Workspace:
             mix = mixing(self.residuals.T @ self.residuals, leads)
             self.residuals = self.residuals @ (mix.T / np.diagonal(mix))
         self.dof = max(self.n_rows - self._used - len(values), 1.0)
-        self.noise = np.maximum(_squares(self.residuals) / self.dof, self._least_noise)
+        # A row that stands for many adds its noise as many times over.
+        noise = _squares(root_weighted(self.residuals, self._sampling)) / self.dof
+        self.noise = np.maximum(noise, self._least_noise)
         self._excess = []
         for groups, used in zip(self._shocked, self._used_between, strict=True):
             held = groups.between(self._held).sum() if len(values) else 0.0

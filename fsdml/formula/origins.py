@@ -1,0 +1,112 @@
+"""Say where each coded control came from, and write the Python that gives it again."""
+
+from __future__ import annotations
+
+import ast
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fsdml._borrowed import unwrapped
+from fsdml.formula.lexing import alias, as_written
+from fsdml.formula.matrix import Materialiser
+from fsdml.formula.terms import Factor, Term
+from fsdml.sample.controls import Origin
+from fsdml.sample.design import Block
+
+_OPERANDS = (ast.Name, ast.Call, ast.Attribute, ast.Subscript)  # need no brackets around them
+
+
+def origins(source: Materialiser, terms: Sequence[Term], block: Block) -> dict[str, Origin]:
+    """Describe each column of a block of controls."""
+    positions: dict[str, list[int]] = {}
+    for j, label in enumerate(block.terms):
+        positions.setdefault(label, []).append(j)
+    found = {}
+    for term in terms:
+        columns = {block.names[j]: block.values[:, j] for j in positions.get(term.label, ())}
+        if list(columns) == [term.label] and len(term.factors) == 1:
+            found[term.label] = Origin(term.label, _operand(term.factors[0]), term.is_linear)
+        else:
+            found |= _coded(source, term, columns)
+    return found
+
+
+def _coded(source: Materialiser, term: Term, columns: dict[str, Any]) -> dict[str, Origin]:
+    """Describe the columns of a categorical, a spline basis or a product."""
+    first, found = term.factors[0], {}
+    pieces = [_pieces(source, factor) for factor in term.factors]
+    is_categorical = len(pieces) == 1 and first in source.codings.levels
+    subject, levels = _levels(source, first) if is_categorical else ("", {})
+    for name, values in columns.items():
+        codes = _product(name, pieces)
+        if codes is None:
+            code = _contrast(source, first, values) if is_categorical else as_written(alias(name))
+        else:
+            code = codes[0] if len(codes) == 1 else f"({' * '.join(codes)})"
+        level = code[len(f"({subject} == ") : -1] if is_categorical and codes else None
+        dummy = None if level is None else (subject, level, tuple(levels.values()))
+        found[name] = Origin(term.label, code, term.is_linear, dummy)
+    return found
+
+
+def _operand(factor: Factor, unwrap: tuple[str, ...] = ("I",)) -> str:
+    node = factor.tree.body
+    while isinstance(node, ast.Call) and getattr(node.func, "id", None) in unwrap and node.args:
+        node = node.args[0]
+    text = as_written(ast.unparse(node))
+    return text if isinstance(node, _OPERANDS) else f"({text})"
+
+
+def _levels(source: Materialiser, factor: Factor) -> tuple[str, dict[Any, str]]:
+    """Return code for a categorical's values, and a literal that equals it at each level."""
+    subject, levels = _operand(factor, ("I", "C")), source.codings.levels[factor].tolist()
+    if all(isinstance(level, str | numbers.Integral) for level in levels):
+        return subject, {level: repr(np.asarray(level).item()) for level in levels}
+    if all(isinstance(level, numbers.Real) for level in levels):
+        return subject, {level: repr(float(level)) for level in levels}
+    return f"{subject}.map(str)", {level: repr(str(level)) for level in levels}
+
+
+def _pieces(source: Materialiser, factor: Factor) -> dict[str, str]:
+    """Map each name that a factor can have within a column's name to its code."""
+    if factor in source.codings.levels:
+        subject, levels = _levels(source, factor)
+        return {
+            f"{factor.label}[{prefix}{level}]": f"({subject} == {literal})"
+            for level, literal in levels.items()
+            for prefix in ("", "T.")
+        }
+    code, values = _operand(factor), source.values(factor)
+    plain = unwrapped(values)
+    if isinstance(plain, dict):
+        own = {key: f"{code}[{key!r}]" for key in plain}
+    elif np.ndim(plain) == 2:
+        metadata = getattr(values, "__formulaic_metadata__", None)
+        keys = getattr(plain, "columns", getattr(metadata, "column_names", None))
+        keys = range(np.shape(plain)[1]) if keys is None else keys
+        own = {key: f"np.asarray({code})[:, {k}]" for k, key in enumerate(keys)}
+    else:
+        return {factor.label: code}
+    return {name: own[key] for key in own for name in (f"{factor.label}[{key}]", str(key))}
+
+
+def _product(name: str, pieces: Sequence[dict[str, str]]) -> list[str] | None:
+    """Read a column's name as one piece of each factor, joined by colons."""
+    if len(pieces) == 1:
+        return [pieces[0][name]] if name in pieces[0] else None
+    for end in (k for k, character in enumerate(name) if character == ":"):
+        if name[:end] in pieces[0] and (rest := _product(name[end + 1 :], pieces[1:])):
+            return [pieces[0][name[:end]], *rest]
+    return None
+
+
+def _contrast(source: Materialiser, factor: Factor, values: Any) -> str:
+    """Write a contrast such as Helmert's as a weighted sum of dummies."""
+    subject, levels = _levels(source, factor)
+    labels = np.asarray(unwrapped(source.values(factor)), dtype=object)
+    weights = {literal: values[np.argmax(labels == level)] for level, literal in levels.items()}
+    parts = [f"{w:.12g} * ({subject} == {literal})" for literal, w in weights.items() if w]
+    return f"({' + '.join(parts)})"
