@@ -7,10 +7,11 @@ are Σ J_k + Σ (−1)^(|e|+1) B_e and each J_k (MacKinnon, Nielsen and Webb, ar
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import stdtridf, stdtrit
 
 from fsdml._typing import Array
 from fsdml.inference.estimand import Estimand, effective_count
@@ -20,6 +21,8 @@ from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import diagonal_scale, inverse_root
 
 _LEAST_DF = 1.0
+_UPPER = 0.975
+Variances = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,26 +56,56 @@ class Parts:
         return total * np.outer(scale, scale)
 
     def dfs(self) -> Array:
-        """Return Satterthwaite's degrees of freedom, with effective numbers of clusters."""
-        variances = np.diagonal(self.one_way, axis1=1, axis2=2)
-        return self.satterthwaite(variances, self.estimand.effective_clusters)
+        """Return each estimate's degrees of freedom."""
+        return self.dfs_of(
+            lambda stack: np.diagonal(stack, axis1=1, axis2=2), self.estimand.effective_clusters
+        )
 
-    def satterthwaite(self, variances: Array, effective: Callable[[Dimension], Array]) -> Array:
-        """Do so for any estimates, given their variances by dimension."""
-        variances = variances[self._outermost]
-        shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
+    def dfs_of(self, variances: Variances, effective: Callable[[Dimension], Array]) -> Array:
+        """Return Satterthwaite's degrees of freedom, with effective numbers of clusters.
+
+        `variances` takes a stack of this rule's matrices to the variances of some combinations.
+        """
+        one_way = variances(self.one_way)[self._outermost]
+        shares = one_way / np.maximum(one_way.sum(axis=0), 1e-300)
         own, most = self._degrees(effective)
-        return np.minimum(1 / np.maximum((shares**2 / own).sum(axis=0), 1e-300), most)
+        dfs = np.minimum(1 / np.maximum((shares**2 / own).sum(axis=0), 1e-300), most)
+        if (units := self._units) is None:
+            return dfs
+        return blended(units.dfs_of(variances, effective), dfs, self._share(units, variances))
 
     def joint_df(self) -> float:
         """Match Σ J_k to a Wishart law, as Krishnamoorthy and Yu (2004) do for two samples."""
         one_way = self.one_way[self._outermost]
         root = inverse_root(one_way.sum(axis=0))
         shares, rank = root.T @ one_way @ root, root.shape[1]
+        if not rank:
+            return _LEAST_DF
         spreads = (shares**2).sum(axis=(1, 2)) + np.trace(shares, axis1=1, axis2=2) ** 2
         leverage = (self.estimand.orthonormal**2).sum(axis=1)
         own, most = self._degrees(lambda each: effective_count(each.sums(leverage)))
-        return min(float(rank * (rank + 1) / (spreads / own).sum()), most)
+        df = min(float(rank * (rank + 1) / (spreads / own).sum()), most)
+        if (units := self._units) is None:
+            return df
+        share = self._share(units, lambda stack: np.trace(root.T @ stack @ root, axis1=1, axis2=2))
+        return float(blended(np.array(units.joint_df()), np.array(df), share))
+
+    @cached_property
+    def _units(self) -> Parts | None:
+        """The same rule without the dimensions that leave in a few blocks, if there are both."""
+        estimand = self.estimand
+        kept = [k for k, each in enumerate(estimand.clusters) if not each.leaves_in_blocks]
+        if len(kept) in (0, len(estimand.clusters)):
+            return None
+        assert estimand.replicates is not None
+        clusters = tuple(estimand.clusters[k] for k in kept)
+        replicates = tuple(estimand.replicates[k] for k in kept)
+        return Parts.of(replace(estimand, clusters=clusters, replicates=replicates))
+
+    def _share(self, units: Parts, variances: Variances) -> Array:
+        """Return the share of the rule's variance that the units would have without time."""
+        own, whole = (variances(each.candidates).max(axis=0) for each in (units, self))
+        return np.minimum(own / np.maximum(whole, 1e-300), 1)
 
     @cached_property
     def _outermost(self) -> list[int]:
@@ -92,6 +125,17 @@ class Parts:
             for k in self._outermost
         ]
         return np.array([own for own, _ in found]), min(most for _, most in found)
+
+
+def blended(of_units: Array, of_blocks: Array, share: Array) -> Array:
+    """Return the degrees of freedom where time adds to the units' variance.
+
+    With J the units' variance and V the whole, a 95% interval's half-width is
+    √(t²_units J + t²_blocks (V − J)), as in Banerjee (1961). `share` is J / V.
+    """
+    squares = share * stdtrit(of_units, _UPPER) ** 2 + (1 - share) * stdtrit(of_blocks, _UPPER) ** 2
+    ends = np.minimum(of_units, of_blocks), np.maximum(of_units, of_blocks)
+    return np.clip(stdtridf(_UPPER, np.sqrt(squares)), *ends)
 
 
 def spread(deletions: Deletions, deviations: Array) -> Array:

@@ -36,8 +36,9 @@ class Contrasts:
             variances = quadratic(matrix, self._covariance.matrix)
             return np.sqrt(np.maximum(variances, 0)), reference_df(self._covariance)
         variances = quadratic(matrix, self._parts.candidates).max(axis=0)
-        one_way = quadratic(matrix, self._parts.one_way)
-        dfs = self._parts.satterthwaite(one_way, lambda groups: self._effective(groups, matrix))
+        dfs = self._parts.dfs_of(
+            lambda stack: quadratic(matrix, stack), lambda groups: self._effective(groups, matrix)
+        )
         return np.sqrt(np.maximum(variances, 0)), dfs if self._covariance.use_t else None
 
     def _effective(self, groups: Dimension, matrix: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,17 +19,27 @@ _VANISHED = 1e-9  # share of a column's second moment below which the free terms
 class Rule:
     """The terms in use and their penalty, Σ (ridge β² / 2 + shift β).
 
-    `shift` is an l1 penalty with the signs held fixed.
+    `shift` is an l1 penalty with the signs held fixed. A tuned ridge penalty has a `level`, on
+    standardised terms, and applies from position `n_free` on.
     """
 
     active: Codes
     ridge: Array
     shift: Array
     tuning: str = ""
+    level: float = 0.0
+    n_free: int = 0
 
     @classmethod
     def unpenalised(cls, active: Codes, tuning: str = "") -> Rule:
         return cls(active, np.zeros(len(active)), np.zeros(len(active)), tuning)
+
+    def scaled(self, multiple: float) -> Rule:
+        """Return the rule with its tuned ridge penalty multiplied."""
+        if not self.level:
+            return self
+        ridge = np.r_[self.ridge[: self.n_free], multiple * self.ridge[self.n_free :]]
+        return replace(self, ridge=ridge, level=multiple * self.level)
 
     def penalised(self, gram: Array) -> Array:
         matrix = gram[self.active][:, self.active]
@@ -113,7 +123,9 @@ class Reduced:
         chosen = np.arange(self.size) if chosen is None else chosen
         scale, free = self.scale[chosen], np.zeros(self.n_free)
         active = np.concatenate([np.arange(self.n_free), self.columns[chosen]])
-        return Rule(active, np.r_[free, ridge * scale**2], np.r_[free, shift * scale], tuning)
+        ridges, shifts = np.r_[free, ridge * scale**2], np.r_[free, shift * scale]
+        level = 0.0 if shifts.any() or not len(chosen) else float(ridge)
+        return Rule(active, ridges, shifts, tuning, level, self.n_free)
 
 
 def cross_validation(

@@ -59,7 +59,9 @@ class BasisLearner(Learner):
             return Terms(terms.basis, controls).combine(coefficients) + system.center
 
         keeps = not (task.sample.effects or terms.is_held) and terms.size <= _KEPT_TERMS
-        frozen = Tuned(terms.basis, tuple(rules), coefficients, system.gram if keeps else None)
+        moments = system.gram if system.n_targets > 1 and system.width <= _KEPT_TERMS else None
+        gram = system.gram if keeps else None
+        frozen = Tuned(terms.basis, tuple(rules), coefficients, gram, moments)
         reports = self._reports(system, rules)
         return Fit(lambda: system.fitted(coefficients), predict, reports, frozen)
 
@@ -161,6 +163,7 @@ class Tuned(BasisLearner):
     rules: tuple[Rule, ...]
     coefficients: Array
     gram: Array | None = None  # of the terms and targets, where forming it again would be slow
+    moments: Array | None = None  # the same net of any fixed effects, for explaining an estimate
 
     _tuning_rounds = 1
 

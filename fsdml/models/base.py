@@ -174,6 +174,7 @@ class Model:
         check_option("method", method, gmm.METHODS)
         run = Run(options, clusters, method, initial_weight, n_folds, n_rep)
         record, refitter, notes = self._estimate(run)
+        record = refitter.explainer(record).annotated(record)
         record = replace(record, notes=(*record.notes, *self._beside_linear(record, run)))
         emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
@@ -191,7 +192,7 @@ class Model:
                 estimate = gmm.estimate(moments, nuisances.weights, meat, run.method, first)
                 draws.append(_Draw(nuisances, remarks, moments, estimate, number))
             draws, point = _aggregate(draws)
-            refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number)
+            refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number, run)
             notes = [*draws[0].notes, *meat.notes]
             return self._record(draws, point, run, refitter, notes), refitter, notes
 
@@ -226,7 +227,8 @@ class Model:
 
     def _beside_linear(self, record: Record, run: Run) -> list[Note]:
         """In a small sample, compare the fit with one on linear controls."""
-        score = self._score.with_linear_controls() if is_small(record) else None
+        is_compared = record.about.score == "linear" and is_small(record)
+        score = self._score.with_linear_controls() if is_compared else None
         if score is None:
             return []
         options = replace(run.options, cov_type=run.options.sandwich)

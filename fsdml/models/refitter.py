@@ -19,6 +19,7 @@ from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.learners.trainer import Plan
+from fsdml.models.explanation import Explainer
 from fsdml.models.growth import lack_of_fit
 from fsdml.models.heterogeneity import NOISY, project, projectable
 from fsdml.models.nuisances import Nuisances
@@ -51,6 +52,7 @@ class Refitter:
     estimate: gmm.Estimate
     n_folds: int | None = None
     draw: int = 0  # the repetition of cross-fitting that the estimate is from
+    run: Run | None = None  # a pickle from an earlier release has none
 
     def _training(self) -> Training:
         model, (found, _) = self.model, self.model._nuisances(None, 0)
@@ -103,6 +105,15 @@ class Refitter:
         clusters, notes = self.model._provenance.other_clusters(cluster)
         influence = self.estimate.influence
         return order_by_data(clusters, no_controls(len(influence)), list(influence.T)), notes
+
+    def explainer(self, record: Record) -> Explainer:
+        if "_explainer" not in vars(self):
+            training = None if self.n_folds else self._training()
+            found = Explainer(
+                self.model._score, self.run or Run.like(record), self.estimate, training
+            )
+            vars(self)["_explainer"] = found
+        return vars(self)["_explainer"]
 
     def lack_of_fit(self) -> LackOfFit:
         return lack_of_fit(self.model._score, self._training())

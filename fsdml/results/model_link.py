@@ -13,11 +13,23 @@ from fsdml._typing import Array
 from fsdml.errors import DataError, Note
 from fsdml.formula.modifiers import Modifiers
 from fsdml.inference.estimand import Estimand
+from fsdml.inference.gap import Path, Split
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Record, Replicates
 from fsdml.results.reported import Reported
 from fsdml.sample.clusters import Clusters
+
+
+class Explainer(Protocol):
+    """The refits that explain an estimate."""
+
+    @property
+    def linear(self) -> Array: ...
+
+    def split(self, params: Array) -> Split: ...
+
+    def path(self) -> Path | None: ...
 
 
 class Refitter(Protocol):
@@ -33,6 +45,8 @@ class Refitter(Protocol):
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]: ...
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck: ...
+
+    def explainer(self, record: Record) -> Explainer: ...
 
     def lack_of_fit(self) -> LackOfFit: ...
 

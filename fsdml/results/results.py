@@ -17,10 +17,12 @@ from fsdml.inference.complexity import complexity
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.distributions import TestResult
 from fsdml.inference.estimand import estimand_of
+from fsdml.inference.gap import Gap
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Replicates
 from fsdml.results.events import Events
+from fsdml.results.explanation import Explanation
 from fsdml.results.follow_ups import FollowUps
 from fsdml.results.model_link import SavedModel
 
@@ -70,6 +72,19 @@ class DMLResults(FollowUps, Events):
         folds = self._record.folds or {}
         draws = zip(*folds.values(), strict=True)
         return [self._by_row(dict(zip(folds, draw, strict=True))) for draw in draws]
+
+    def explain(self) -> Explanation:
+        """Compare the estimates with those of linear controls, and split the gap by control.
+
+        Returns
+        -------
+        Explanation
+            With `linear`, `contributions`, `summary()` and `plot()`.
+        """
+        record = self._record
+        explainer, params = self._live("explain()").explainer(record), record.point.params
+        gap = Gap(record.about.names, params, self.bse.to_numpy(), explainer.linear)
+        return Explanation(self._labels, gap, explainer.split(params), explainer.path)
 
     def nuisance_summary(self) -> pd.DataFrame:
         """Return each nuisance's learner, tuning outcome, number of terms and fit.

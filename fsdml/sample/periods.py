@@ -28,6 +28,7 @@ class Periods(Grouping):
     lags: int | None = field(default=None, kw_only=True)
 
     is_plain = False
+    leaves_in_blocks = True
 
     @property
     def span(self) -> int:

@@ -13,6 +13,7 @@ from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, Moments, hat_shares
 from fsdml.errors import DataError, Note, listing
 from fsdml.learners.base import Learner
+from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
@@ -147,8 +148,21 @@ class Score(ABC):
         return self.sample.weights
 
     def with_linear_controls(self) -> Score | None:
-        """Return the same score with least squares as its learner, if that is another model."""
-        return None
+        """Return the same score with least squares as its learner, if that is another model.
+
+        It is None too where the controls are too many for least squares.
+        """
+        if set(self.learners_in_use()) <= {OLS()} or self.has_wide_controls:
+            return None
+        return self.with_learner(OLS())
+
+    @property
+    @abstractmethod
+    def has_wide_controls(self) -> bool: ...
+
+    @abstractmethod
+    def with_learner(self, learner: Learner) -> Score:
+        """Return the same score with one learner for every nuisance."""
 
     def check_cross_fitting(self) -> None:  # noqa: B027
         """Refuse cross-fitting where it cannot work."""
@@ -190,6 +204,13 @@ class BuiltIn(Score):
             return []
         roles = ["outcome", "treatment"] + ["instrument"] * (self.design.instruments is not None)
         return [self.learners[role] for role in roles]
+
+    @property
+    def has_wide_controls(self) -> bool:
+        return self.design.controls.is_wide
+
+    def with_learner(self: _Score, learner: Learner) -> _Score:
+        return replace(self, learners=dict.fromkeys(self.learners, learner))
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
         return dict.fromkeys(self.names, True) | {self.design.outcome.names[0]: False}

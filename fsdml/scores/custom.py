@@ -118,6 +118,16 @@ class UserScore(Score):
     def learners_in_use(self) -> list[Learner]:
         return list(self._learned().values())
 
+    @property
+    def has_wide_controls(self) -> bool:
+        return any(each.controls.is_wide for each in self.components.values() if each.controls)
+
+    def with_learner(self, learner: Learner) -> Score:
+        learned = {
+            name: replace(self.components[name], learner=learner) for name in self._learned()
+        }
+        return replace(self, components={**self.components, **learned})
+
     def search_roles(self, eta: Eta) -> dict[str, bool]:
         names = list(self._learned())
         with np.errstate(all="ignore"):

@@ -96,6 +96,13 @@ class GroupTime(Score):
     def learners_in_use(self) -> list[Learner]:
         return [self.learners["outcome"], self.learners["treatment"]] if self._owners else []
 
+    @property
+    def has_wide_controls(self) -> bool:
+        return self.panel.controls[0].is_wide
+
+    def with_learner(self, learner: Learner) -> Score:
+        return replace(self, learners=dict.fromkeys(self.learners, learner))
+
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         requests, subsets = [], dict[bytes, Mask]()  # one object for one subset, to share a Gram
         for name, cell in self._owners.items():

@@ -10,6 +10,7 @@ from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import Note, warning
 from fsdml.learners.absorb import absorb
+from fsdml.learners.base import Learner
 from fsdml.learners.deletion.expansion import Derivatives
 from fsdml.learners.deletion.products import ResidualProducts
 from fsdml.learners.gram import AbsorbedTerms
@@ -39,6 +40,7 @@ class PartiallyLinear(BuiltIn):
     """Without instruments, Z is D."""
 
     known: Learned | None = None  # the identification check's fit, if that is also the learner's
+    linear: Learned | None = None  # that fit, whatever the learner
 
     absorbs = True
     projects = True
@@ -61,11 +63,12 @@ class PartiallyLinear(BuiltIn):
         if notes:
             design = replace(design, instruments=self.instruments.select(kept))
             return replace(self, design=design), notes
-        is_the_fit = set(self.learners.values()) == {OLS()} and not design.controls.is_wide
-        return replace(self, known=fit if is_the_fit else None), []
+        linear = None if design.controls.is_wide else fit
+        is_the_fit = set(self.learners.values()) == {OLS()}
+        return replace(self, known=linear if is_the_fit else None, linear=linear), []
 
     def take(self, rows: Mask) -> PartiallyLinear:
-        return replace(self, design=self.design.take(rows), known=None)
+        return replace(self, design=self.design.take(rows), known=None, linear=None)
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         design = self.design
@@ -84,10 +87,13 @@ class PartiallyLinear(BuiltIn):
             return roles
         return dict.fromkeys(roles, False) | dict.fromkeys(self.moment_names, True)
 
-    def with_linear_controls(self) -> Score | None:
-        if set(self.learners_in_use()) <= {OLS()} or self.design.controls.is_wide:
-            return None
-        return replace(self, learners=dict.fromkeys(self.learners, OLS()))
+    def with_learner(self, learner: Learner) -> PartiallyLinear:
+        known = self.linear if learner == OLS() else None
+        return replace(self, learners=dict.fromkeys(self.learners, learner), known=known)
+
+    def column(self, name: str) -> Array:
+        """Return the outcome, a treatment or an instrument."""
+        return variables(self.design)[name]
 
     def residuals(self, eta: Eta) -> dict[str, Array]:
         return residuals_of(self.design, eta)

@@ -69,6 +69,13 @@ class Projected(Score):
     def learners_in_use(self) -> list[Learner]:
         return self.parent.learners_in_use()
 
+    @property
+    def has_wide_controls(self) -> bool:
+        return self.parent.has_wide_controls
+
+    def with_learner(self, learner: Learner) -> Score:
+        return replace(self, parent=self.parent.with_learner(learner))
+
     def search_roles(self, eta: Eta) -> dict[str, bool]:
         return self.parent.search_roles(eta)
 

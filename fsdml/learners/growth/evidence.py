@@ -60,17 +60,24 @@ def evidence_without_one(space: Workspace, values: Array) -> tuple[Array, Array]
     noise = np.broadcast_to(space.noise_along(left), shape)
     least, spread = np.full(shape, np.inf), np.ones(shape, dtype=bool)
     for j, k in np.ndindex(shape):
-        scores, squares = left[:, j] * space.residuals[:, k], left[:, j] ** 2
-        for groups in space.clusters or [None]:
-            sums = [each if groups is None else groups.sums(each) for each in (scores, squares)]
-            signal, size, robust, imposed = _without_one(*sums, sizes[j], space.dof / space.n_rows)
+        scores = left[:, j] * space.residuals[:, k]
+        for own_scores, own_squares, is_within in _by_cluster(space, scores, left[:, j]):
+            share = space.dof / space.n_rows
+            signal, size, robust, imposed = _without_one(own_scores, own_squares, sizes[j], share)
             own = min(robust.min(), (signal / size).min() / noise[j, k])
             least[j, k] = min(least[j, k], own)
-            count = space.n_rows if groups is None else groups.count
-            is_within = groups is not None and _varies_within(groups, left[:, [j]])[0]
-            is_plain = own > _OVERWHELMING and is_within
-            spread[j, k] &= is_plain or imposed.min() > _needed(space, count - 1)
+            needed = _needed(space, int(np.count_nonzero(own_squares)) - 1)
+            spread[j, k] &= (own > _OVERWHELMING and is_within) or imposed.min() > needed
     return least, spread
+
+
+def _by_cluster(space: Workspace, scores: Array, term: Array) -> list[tuple[Array, Array, bool]]:
+    """Sum a term's scores and squares in each clustering, and say whether it varies within them."""
+    found = [
+        (groups.sums(scores), groups.sums(term**2), bool(_varies_within(groups, term[:, None])[0]))
+        for groups in space.clusters
+    ]
+    return found or [(scores, term**2, False)]
 
 
 def _without_one(scores: Array, squares: Array, size: float, share: float) -> tuple[Array, ...]:

@@ -81,7 +81,7 @@ def _shares(arms: Sequence[Mask], n_rows: int) -> Array:
     usual = MAX_ROWS / n_rows
     shares = np.full(n_rows, usual)
     for arm in arms:
-        share = min(1.0, ARM_ROWS / max(np.count_nonzero(arm), 1))
+        share = min(1.0, ARM_ROWS / max(int(arm.sum()), 1))
         if share >= 2 * usual:
             shares[arm] = np.maximum(shares[arm], share)
     return _within_limit(shares, np.ones(n_rows), n_rows)

@@ -38,7 +38,7 @@ class Variable:
 
 
 def choose_variables(controls: Controls, targets: Array, errors: Array) -> tuple[Variable, ...]:
-    """Return every control and base level not held linear, or those most related to any target or error.
+    """Return every searchable control and base level, or those most related to a target or error.
 
     `errors` are absolute residuals, which an interaction widens. They also give the variables
     their order and their signs, so that neither the formula's order nor units can matter.
