@@ -31,6 +31,7 @@ def _draw_contributions(ax: Any, name: str, contributions: Mapping[str, float]) 
     labels = [literal(textwrap.shorten(s, _LABEL_WIDTH, placeholder=" ...")) for s in contributions]
     ax.barh(range(len(sizes)), sizes, height=0.6, color=[COLOURS[int(size < 0)] for size in sizes])
     ax.axvline(0, **GUIDE)
+    ax.locator_params(axis="x", nbins=5)
     ax.set_yticks(range(len(sizes)), labels, fontsize="small")
     ax.set(ylim=(max(len(sizes), 3) - 0.5, -0.5), xlabel="Contribution to the gap")
     ax.set_title(literal(f"{name}, less its estimate with linear controls"), fontsize="medium")

@@ -62,8 +62,8 @@ def evidence_without_one(space: Workspace, values: Array) -> tuple[Array, Array]
     for j, k in np.ndindex(shape):
         scores = left[:, j] * space.residuals[:, k]
         for own_scores, own_squares, is_within in _by_cluster(space, scores, left[:, j]):
-            share = space.dof / space.n_rows
-            signal, size, robust, imposed = _without_one(own_scores, own_squares, sizes[j], share)
+            whole, share = float(sizes[j]), space.dof / space.n_rows
+            signal, size, robust, imposed = _without_one(own_scores, own_squares, whole, share)
             own = min(robust.min(), (signal / size).min() / noise[j, k])
             least[j, k] = min(least[j, k], own)
             needed = _needed(space, int(np.count_nonzero(own_squares)) - 1)
