@@ -29,7 +29,8 @@ class LeaveOut:
 
     The free terms are orthonormal. The dictionary is net of them and rotated to its principal
     axes. The targets are net of the free terms and standardised. Losses are sums of squares over
-    the number of rows, as clusters by targets by penalties, each less that at the largest penalty.
+    the number of rows, as clusters by targets by penalties,
+    up to a part that no penalty changes.
     """
 
     def __init__(self, system: System, reduced: Reduced) -> None:
@@ -60,7 +61,7 @@ class LeaveOut:
         losses = np.empty((dimension.count, self._cross.shape[1], len(PENALTIES)))
         for clusters, members in _by_size(dimension, self._size + len(PENALTIES)):
             losses[clusters] = self._leverage_losses(rows[members])
-        return losses - losses[..., -1:]
+        return losses
 
     def by_refits(self, rows: Array, dimension: Dimension) -> Array:
         """Return the losses from `rotated_rows`, by solving without each cluster."""
@@ -76,23 +77,26 @@ class LeaveOut:
         """`rows` is clusters of one size, by their rows, by columns."""
         free, terms, targets = np.split(rows, [self._n_free, self._n_free + self._size], axis=2)
         count, size, n_targets = targets.shape
-        coefficients = self._shrink[:, :, None] * self._cross[:, None]
-        fitted = terms.reshape(-1, self._size) @ coefficients.reshape(self._size, -1)
-        residuals = targets[:, None] - fitted.reshape(count, size, -1, n_targets).swapaxes(1, 2)
+        coefficients = self._cross[:, :, None] * self._shrink[:, None]
+        errors = terms.reshape(-1, self._size) @ coefficients.reshape(self._size, -1)
+        errors = errors.reshape(count, size, n_targets, -1)
+        errors -= targets[..., None]
+        kept = np.eye(size) - free @ free.swapaxes(1, 2) / (1 + _FREE_RIDGE)
+        if size == 1:
+            errors[:, 0] /= kept - (terms[:, 0] ** 2 @ self._shrink)[:, None]
+            return np.square(errors, out=errors)[:, 0]
         first, second = np.triu_indices(size)
         pairs = (terms[:, first] * terms[:, second]).reshape(-1, self._size) @ self._shrink
         pair_of = np.empty((size, size), dtype=np.intp)
         pair_of[first, second] = pair_of[second, first] = np.arange(len(first))
         hat = pairs.reshape(count, len(first), -1).swapaxes(1, 2)[:, :, pair_of]
-        kept = (np.eye(size) - free @ free.swapaxes(1, 2) / (1 + _FREE_RIDGE))[:, None] - hat
-        left_out = residuals / kept if size == 1 else np.linalg.solve(kept, residuals)
+        left_out = np.linalg.solve(kept[:, None] - hat, errors.transpose(0, 3, 1, 2))
         return np.einsum("gkit,gkit->gtk", left_out, left_out)
 
     def _refit_losses(self, grams: Array) -> Array:
         step = max(1, _BATCH_CELLS // grams[0].size)
         batches = np.split(grams, range(step, len(grams), step))
-        losses = np.concatenate([self._path_losses(*self._net_of_free(own)) for own in batches])
-        return losses - losses[..., -1:]
+        return np.concatenate([self._path_losses(*self._net_of_free(own)) for own in batches])
 
     def _net_of_free(self, own: Array) -> tuple[Array, Array]:
         """Return the dictionary's rows of the Gram matrices without and within each cluster.

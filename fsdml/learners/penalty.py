@@ -27,11 +27,13 @@ from fsdml.support.linalg import row_chunks
 # More clusters than this leave in as many groups, unless singly is quicker. How they are dealt then
 # disturbs the losses about as much as dropping one row in a hundred does.
 MOST_GROUPS = 100
-LARGE_SAMPLE = 100_000  # rows from which a dimension of many clusters leaves in `_FEWEST_GROUPS`
+# With many clusters the deal moves the estimate by about √(terms / (rows × groups)) standard
+# errors, so more rows need fewer groups.
 _MANY_CLUSTERS = 500
+_ROWS_TIMES_GROUPS = 500_000
 _FEWEST_GROUPS = 5
 _GRAM_CELLS = 25_000_000  # memory for the groups' Gram matrices
-_ROW_CELLS = 8_000_000  # and for the rotated rows
+_MOST_ROWS, _ROW_CELLS = 100_000, 8_000_000  # for holding the rotated rows
 _N_DRAWS = 400
 _TIE = 1e-10  # losses this close differ by rounding, and the larger penalty wins
 
@@ -39,7 +41,7 @@ _TIE = 1e-10  # losses this close differ by rounding, and the larger penalty win
 def leave_out_penalty(system: System, n_free: int, clusters: Clusters) -> tuple[Reduced, float]:
     """Return the dictionary net of the first `n_free` terms, and its penalty."""
     dimensions = divisible(clusters)
-    is_small = system.n_rows < LARGE_SAMPLE and system.n_rows * system.width <= _ROW_CELLS
+    is_small = system.n_rows < _MOST_ROWS and system.n_rows * system.width <= _ROW_CELLS
     by_rows = is_small and system.is_sum_of_squares
     grams = [] if by_rows else _group_grams(system, [_groups(d, system) for d in dimensions])
     reduced = Reduced(system, n_free)
@@ -60,7 +62,8 @@ def bagged(losses: Array, sizes: Array) -> Array:
     """Return, for each target, the mean over draws of `sizes` at the penalty of least loss."""
     if len(losses) > MOST_GROUPS:  # pooling changes neither the total nor its expected variance
         losses = np.array([losses[k::MOST_GROUPS].sum(axis=0) for k in range(MOST_GROUPS)])
-    totals = np.tensordot(_draws()[:, : len(losses)], losses[..., ::-1], axes=1)
+    changes = (losses - losses[..., -1:])[..., ::-1]  # from the largest penalty down
+    totals = np.tensordot(_draws()[:, : len(losses)], changes, axes=1)
     is_best = totals <= totals.min(axis=2, keepdims=True) + _TIE
     return sizes[::-1][is_best.argmax(axis=2)].mean(axis=0)
 
@@ -75,11 +78,10 @@ def _draws() -> Array:
 
 def _groups(dimension: Dimension, system: System) -> Dimension:
     """Return the sets of rows that leave together: clusters, groups of them, or blocks of time."""
-    if system.n_rows >= LARGE_SAMPLE and dimension.count >= _MANY_CLUSTERS:
-        limit = _FEWEST_GROUPS
-    else:
-        limit = int(np.clip(_GRAM_CELLS // system.width**2, _FEWEST_GROUPS, MOST_GROUPS))
-    return dimension.deletions(limit)[1]
+    limit = min(MOST_GROUPS, _GRAM_CELLS // system.width**2)
+    if dimension.count >= _MANY_CLUSTERS:
+        limit = min(limit, _ROWS_TIMES_GROUPS // system.n_rows)
+    return dimension.deletions(max(limit, _FEWEST_GROUPS))[1]
 
 
 def _from_rows(problem: LeaveOut, rows: Array, dimension: Dimension, system: System) -> Array:

@@ -41,4 +41,6 @@ if __name__ == "__main__":
         rows.append([f"fsdml, {label}", f"{rmse:.3f}", f"{fits.covers.sum()} of 10"])
         print(rows[-1], flush=True)
     rows += [[name, f"{rmse:.3f}", ""] for name, rmse in CONTESTANTS.items()]
-    publish(rows, ["Estimator", "RMSE", "Intervals that cover"], "learners.md", "acic", options.write)
+    publish(
+        rows, ["Estimator", "RMSE", "Intervals that cover"], "learners.md", "acic", options.write
+    )
