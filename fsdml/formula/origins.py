@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fsdml._borrowed import unwrapped
-from fsdml.formula.lexing import alias, as_written
+from fsdml.errors import FormulaError
+from fsdml.formula.lexing import alias, as_written, tokens
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.terms import Factor, Term
 from fsdml.sample.controls import Origin
 from fsdml.sample.design import Block
 
+_SPECIAL = re.compile(r"[()\[\]{}`'\"\\\n]")
 _OPERANDS = (ast.Name, ast.Call, ast.Attribute, ast.Subscript)  # need no brackets around them
 
 
@@ -64,10 +68,25 @@ def _levels(source: Materialiser, factor: Factor) -> tuple[str, dict[Any, str]]:
     """Return code for a categorical's values, and a literal that equals it at each level."""
     subject, levels = _operand(factor, ("I", "C")), source.codings.levels[factor].tolist()
     if all(isinstance(level, str | numbers.Integral) for level in levels):
-        return subject, {level: repr(np.asarray(level).item()) for level in levels}
+        return subject, {level: _literal(np.asarray(level).item()) for level in levels}
     if all(isinstance(level, numbers.Real) for level in levels):
         return subject, {level: repr(float(level)) for level in levels}
-    return f"{subject}.map(str)", {level: repr(str(level)) for level in levels}
+    return f"{subject}.map(str)", {level: _literal(str(level)) for level in levels}
+
+
+def _literal(value: Any) -> str:
+    """Write a level. Brackets and quotes that formulaic's tokeniser would trip on are escaped."""
+    text = repr(value)
+    if not _SPECIAL.search(text[1:-1]):
+        return text
+    with contextlib.suppress(FormulaError):
+        if len(tokens(f"I(x == {text})")) == 1:
+            return text
+    return f"'{_SPECIAL.sub(_escaped, value)}'"
+
+
+def _escaped(match: re.Match[str]) -> str:
+    return f"\\x{ord(match[0]):02x}"
 
 
 def _pieces(source: Materialiser, factor: Factor) -> dict[str, str]:
@@ -82,7 +101,7 @@ def _pieces(source: Materialiser, factor: Factor) -> dict[str, str]:
     code, values = _operand(factor), source.values(factor)
     plain = unwrapped(values)
     if isinstance(plain, dict):
-        own = {key: f"{code}[{key!r}]" for key in plain}
+        own = {key: f"{code}[{_literal(key)}]" for key in plain}
     elif np.ndim(plain) == 2:
         metadata = getattr(values, "__formulaic_metadata__", None)
         keys = getattr(plain, "columns", getattr(metadata, "column_names", None))

@@ -81,7 +81,7 @@ def responsible(split: Split, j: int, gap: float) -> str:
     toward = split.values[:, j] * np.sign(gap)
     chief = [k for k in np.argsort(-toward)[:_NAMED] if toward[k] > _WORTH_NAMING * toward.max()]
     parts = [f"{split.sources[k]} ({split.values[k, j]:+.3g})" for k in chief]
-    return f"The gap of {gap:+.3g} comes chiefly from nonlinear terms in {', '.join(parts)}."
+    return f"Nonlinear terms open the gap of {gap:+.3g}, chiefly through {', '.join(parts)}."
 
 
 def number(value: float) -> str:

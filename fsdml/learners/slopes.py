@@ -173,13 +173,23 @@ class Slopes(Learner):
         treatment = task.controls.select(np.array([task.controls.size - 1]))
         is_linear = getattr(self.base, "basis", None) == "linear"
         curve = dictionary_basis(treatment, "linear" if is_linear else "additive", np.arange(1), ())
-        pilot = self.pilot.coefficients[:, 0] / curve.scale[0] if rule.ridge.any() else None
+        pilot = self._pilot_less_held(task) / curve.scale[0] if rule.ridge.any() else None
         name = "linear" if is_linear else f"{inner.name}, with curves and products in the treatment"
         fields = name, inner.columns, inner.center, inner.scale, None
         parts: dict[str, Any] = {"inner": inner, "curve": curve, "pilot": pilot}
         if self.base._leaves_one_out or task.controls.is_linear.any():
             parts["multipliers"] = Multipliers.of(inner, task.controls)
         return Dictionary(*fields, added=inner.added, **parts)
+
+    def _pilot_less_held(self, task: Task) -> Array:
+        """Return the pilot's coefficients, with zeros for the controls held linear."""
+        basis, coefficients = self.pilot.basis, self.pilot.coefficients[:, 0].copy()
+        held = task.controls.is_linear[basis.columns]
+        if held.any():
+            linear = coefficients[1 + basis.n_added :][: basis.n_linear]
+            rotation = np.eye(len(held)) if basis.rotation is None else basis.rotation
+            linear[:] = np.linalg.solve(rotation, np.where(held, 0, rotation @ linear))
+        return coefficients
 
     def _fit(self, task: Task) -> Fit:
         basis = self._dictionary(task)

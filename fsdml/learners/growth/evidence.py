@@ -76,6 +76,7 @@ def _by_cluster(space: Workspace, scores: Array, term: Array) -> list[tuple[Arra
     found = [
         (groups.sums(scores), groups.sums(term**2), bool(_varies_within(groups, term[:, None])[0]))
         for groups in space.clusters
+        if groups.count > 2  # one cluster alone gives no t
     ]
     return found or [(scores, term**2, False)]
 
