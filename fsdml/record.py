@@ -41,7 +41,10 @@ class About:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A covariance matrix and its reference distribution. Any `dfs`, by estimate, replace `df`."""
+    """A covariance matrix and its reference distribution. Any `dfs`, by estimate, replace `df`.
+
+    For very many group-time effects, `matrix` is a vector that holds its diagonal alone.
+    """
 
     cov_type: str
     matrix: Array
@@ -55,6 +58,15 @@ class Covariance:
     def deletes(self) -> bool:
         """Whether it comes from deletions, and is no sandwich."""
         return self.cov_type in BY_DELETION
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it holds the covariances as well as the variances."""
+        return self.matrix.ndim == 2
+
+    @property
+    def variances(self) -> Array:
+        return self.matrix.diagonal() if self.is_joint else self.matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +119,7 @@ class Cohorts:
     cells: Any  # the user's labels of each cell's cohort and period; None once aggregated
     starts: Array
     times: Array
-    units: Array  # each unit's start, infinite unless it is in some cell as treated
+    units: Array  # each unit's start, infinite if it is untreated throughout
     references: tuple[float, ...]  # the event times of a universal base
     anticipation: int
     n_observations: int

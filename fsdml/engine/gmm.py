@@ -46,6 +46,8 @@ def estimate(
     moments: Moments, weights: Array | None, meat: Meat, method: str, initial_weight: Any
 ) -> Estimate:
     """Estimate θ. After one step, Hansen's J is that of the two-step estimate, if it exists."""
+    if moments.are_means and initial_weight is None:
+        return _means(moments, weights)
     if not isinstance(moments, LinearMoments):
         n_moments = moments.scores(moments.start).shape[1]
         if isinstance(initial_weight, str) and initial_weight == "2sls":
@@ -77,6 +79,17 @@ def estimate(
         weight_root=to_z @ found.weight_root,
         sensitivity=to_x @ found.sensitivity @ to_z.T,
     )
+
+
+def _means(moments: Moments, weights: Array | None) -> Estimate:
+    """Solve for plain means with no square matrix, since there may be tens of thousands."""
+    from scipy.sparse import identity
+
+    theta = moments.solution(weights)
+    assert theta is not None
+    scores = moments.scores(theta)
+    influence = weighted(scores, weighted(np.full(len(scores), 1 / len(scores)), weights))
+    return Estimate(theta, influence, identity(len(theta)), identity(len(theta)))
 
 
 def _exact_fit_notes(moments: LinearMoments, theta: Array) -> tuple[Note, ...]:

@@ -16,6 +16,7 @@ class Moments(ABC):
 
     start: Array
     bounds: tuple[Array, Array] | None = None
+    are_means = False  # each moment is a signal less its own parameter, so that J is the identity
 
     @abstractmethod
     def scores(self, theta: Array) -> Array:

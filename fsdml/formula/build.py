@@ -20,15 +20,10 @@ from fsdml.errors import (
 )
 from fsdml.formula import slips
 from fsdml.formula.blocks import Summands, split_formula
-from fsdml.formula.columns import missing_rows
-from fsdml.formula.factors import (
-    Evaluator,
-    declared_categorical,
-    functions_called,
-    names_a_contrast,
-)
+from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
 from fsdml.formula.indicators import timeline
 from fsdml.formula.lexing import column_name
+from fsdml.formula.margins import Margins
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.recipe import Part, Recipe
 from fsdml.formula.sample import Provenance, Sampling, Selection
@@ -150,6 +145,10 @@ def build_design(
     _check_roles(spec, controls)
     factors = factors_of([*modelled, *controls])
     rows.drop_missing([*factors, *factors_of(spec.effects)])
+    grouped = sorted(rows.cluster_columns | inputs_of(spec.effects, spec.evaluator))
+    table = spec.evaluator.table
+    groups = [table.column(name) for name in grouped if table.find(name)]
+    rows.notes += slips.lost_never_treated(factors_of(spec.treatments), spec.evaluator, groups)
     while True:
         source = rows.materialise(factors)
         outcome = single_column(source.block(spec.outcome), "outcome")
@@ -177,17 +176,19 @@ def _assemble(
     effects: tuple[Grouping, ...],
 ) -> tuple[Design, Provenance]:
     modelled = [*spec.treatments, *(spec.instruments or [])]
-    given = [*controls, *_absorbed_margins(modelled, source, effects)]
-    treatments, instruments = _modelled(source, spec.treatments, given, "treatment"), None
+    margins = Margins(source, effects, controls)
+    given = [*controls, *margins.absorbed(modelled)]
+    treatments = margins.without_base_arm(_modelled(source, spec.treatments, given, "treatment"))
+    instruments = None
     if spec.instruments is not None:
         instruments = _modelled(source, spec.instruments, given, "instrument")
-        instruments = _name_exogenous(instruments, treatments)
+        instruments = _name_exogenous(margins.without_base_arm(instruments), treatments)
         excluded = [term for term in spec.instruments if term not in spec.treatments]
         is_bare = not (controls or effects)
         rows.notes += slips.effects_as_instruments(
             excluded, instruments, rows.cluster_columns, is_bare
         )
-    timelines = _timelines(spec.treatments, treatments, rows)
+    timelines = _timelines(spec.treatments, treatments, rows.evaluator)
     features = screened(source, controls, rows.notes)
     rows.notes += source.notes
     for block in (outcome, treatments):
@@ -200,23 +201,6 @@ def _assemble(
     provenance = replace(provenance, recipe=recipe, timelines=timelines)
     offset = None if provenance.offset is None else rows.current(provenance.offset.values)
     return Design(outcome, treatments, instruments, features, sample, offset), provenance
-
-
-def _absorbed_margins(
-    terms: Sequence[Term], source: Materialiser, effects: Sequence[Grouping]
-) -> list[Term]:
-    """Where the effects absorb `a` in a:C(b, contrast), the contrast's base level must leave."""
-    margins = []
-    for term in (term for term in terms if len(term.factors) > 1):
-        for factor in filter(names_a_contrast, term.factors):
-            rest = Term(tuple(other for other in term.factors if other != factor))
-            values = source.block([rest]).values
-            if any(
-                np.allclose((e.sums(values) / e.sizes()[:, None])[e.codes], values, 1e-12, 0)
-                for e in effects
-            ):
-                margins.append(rest)
-    return margins
 
 
 def _check_roles(spec: Specification, controls: Sequence[Term]) -> None:
@@ -262,22 +246,13 @@ def _without_empty_cells(block: Block, terms: Sequence[Term], source: Materialis
     return block.select(np.flatnonzero(~empty))
 
 
-def _timelines(terms: Sequence[Term], block: Block, rows: Selection) -> dict[str, Any] | None:
-    """Describe each treatment that is an i(), and say if rows were lost to its missing values."""
-    evaluator, found = rows.evaluator, {}
+def _timelines(terms: Sequence[Term], block: Block, evaluator: Evaluator) -> dict[str, Any] | None:
+    """Describe each treatment that is an i()."""
+    found = {}
     for term in terms:
         states = [evaluator.states[factor] for factor in term.factors if factor.code]
         if levels := timeline(states, block, term.label):
             found[term.label] = levels
-            name = next(filter(None, levels.values())).partition("::")[0]
-            if evaluator.table.find(name) and (
-                lost := missing_rows(evaluator.table.column(name)).sum()
-            ):
-                text = (
-                    f"{name!r} is missing in {counted(int(lost), 'row')}, which were dropped. If "
-                    "those are never-treated units, code them as -1000 and add that to ref=."
-                )
-                rows.notes.append(Note(text))
     return found or None
 
 

@@ -134,6 +134,11 @@ def spelling(label: object) -> str:
     return text if text in _MISSING_CODES else text.rstrip(".")
 
 
+def says_missing(label: object) -> bool:
+    """Say whether a label is blank, or text such as "." or "NA"."""
+    return isinstance(label, str) and spelling(label) in {"", *_MISSING_CODES} - {"none"}
+
+
 def label_warnings(name: str, labels: pd.Index) -> list[Note]:
     """Warn of labels that are probably one label typed in two ways, or a missing-value code."""
     if labels.dtype.kind in "fiubmM":

@@ -13,10 +13,10 @@ import pandas as pd
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, listing, warning
+from fsdml.formula.calendar import Calendar
 from fsdml.formula.columns import factorize, label_warnings, spelling
 from fsdml.formula.factors import Evaluator, declared_categorical, subset
 from fsdml.formula.lexing import column_name, shown
-from fsdml.formula.panel import calendar_steps, period_numbers
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor
 from fsdml.sample.clusters import Dimension, Grouping
@@ -25,6 +25,7 @@ from fsdml.sample.periods import LEAST_PERIODS, Periods
 
 CALL = re.compile(r"(\w+)\((.*)\)\Z", re.S)
 _FORMS = "Write time(year), time(year, lags=3) or dyad(exporter, importer), with column names."
+_MOSTLY_SHARED, _HARDLY_SHARED = 0.5, 0.25  # of a dyad's labels: below these, a note and a warning
 
 
 @dataclass(frozen=True)
@@ -68,24 +69,21 @@ class TimeLabels(Labels):
     def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
         (plain,), (column,) = self._parts(rows), self.columns.values()
         some = plain.some_rows()
-        numbers = period_numbers(column.iloc[some if rows is None else rows[some]])
-        if not np.isfinite(numbers).all():
-            raise DataError(f"{plain.name!r} has an infinite period. Drop or recode those rows.")
-        steps, first, rank = np.unique(
-            calendar_steps(numbers), return_index=True, return_inverse=True
-        )
-        if len(steps) < LEAST_PERIODS:
+        time = column.iloc[some if rows is None else rows[some]].rename(plain.name)
+        calendar = Calendar.of(time)
+        positions, rank = np.unique(np.round(calendar.positions(time)), return_inverse=True)
+        if len(positions) < LEAST_PERIODS:
             raise DataError(
-                f"{self.name} has too few periods to learn how shocks persist: {len(steps)}, and "
-                f"it needs at least {LEAST_PERIODS}. Cluster by unit, and put {plain.name} in fe()."
+                f"{self.name} has too few periods to learn how shocks persist: {len(positions)}, "
+                f"and it needs at least {LEAST_PERIODS}. Cluster by unit, and put {plain.name} in "
+                "fe()."
             )
-        steps = (steps - steps[0]).astype(np.int64)
         periods = Periods(
             self.name,
             rank[plain.codes],
-            len(steps),
-            plain.labels[first],
-            positions=steps // np.gcd.reduce(steps),
+            len(positions),
+            calendar.period_labels.rename(calendar.step),
+            positions=positions.astype(np.int64),
             lags=self.lags,
         )
         if self.lags is not None and self.lags >= periods.span:
@@ -93,7 +91,18 @@ class TimeLabels(Labels):
                 f"{self.name} spans {periods.span:,} periods, too few for lags={self.lags}. "
                 "Give fewer lags, or leave them to be chosen."
             )
-        return periods, []
+        return periods, [*calendar.assumptions(), *calendar.strays(), *self._uneven(calendar)]
+
+    def _uneven(self, calendar: Calendar) -> list[Note]:
+        if not self.lags or calendar.spacing.is_regular:
+            return []
+        text = (
+            f"The periods of {calendar.name!r} are unevenly spaced, so lags={self.lags} counts "
+            f"steps of {calendar.step}, and neighbours are typically "
+            f"{calendar.spacing.typical_gap:,.0f} of those apart. Number the periods yourself, or "
+            "leave the lags to be chosen."
+        )
+        return [warning(text)]
 
 
 @dataclass(frozen=True)
@@ -122,7 +131,23 @@ class DyadLabels(Labels):
                 f"Cluster by {first.name} alone."
             )
         dyads = Dyads(self.name, tuple(self.columns), nodes, len(labels), labels)
-        return dyads, label_warnings(self.name, labels) or _padding_warnings(self.name, labels)
+        notes = label_warnings(self.name, labels) or _padding_warnings(self.name, labels)
+        return dyads, notes or _unshared_labels(self.name, first, second, len(labels))
+
+
+def _unshared_labels(name: str, first: Grouping, second: Grouping, n_nodes: int) -> list[Note]:
+    """Say if most labels of each side are absent from the other, as with names against codes."""
+    shared, fewer = first.count + second.count - n_nodes, min(first.count, second.count)
+    if shared >= _MOSTLY_SHARED * fewer:
+        return []
+    sides = [set(side.labels.tolist()) for side in (first, second)]
+    left, right = (sorted(own - other, key=str)[:3] for own, other in (sides, sides[::-1]))
+    text = (
+        f"The two columns of {name} share only {counted(shared, 'label')} of {fewer:,}, so the "
+        f"others count as different nodes: {listing(left)} against {listing(right)}. If one has "
+        "names and the other codes, code both in the same way."
+    )
+    return [warning(text) if shared < _HARDLY_SHARED * fewer else Note(text)]
 
 
 def _padding_warnings(name: str, labels: pd.Index) -> list[Note]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from formulaic.materializers.types import FactorValues
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from fsdml._borrowed import is_declared_categorical, unwrapped
-from fsdml._typing import Array
+from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, listing
-from fsdml.formula.columns import as_labels, as_numbers, numbers_as_text
+from fsdml.formula.clocks import DATE_KINDS, Numbers, dates_clock
+from fsdml.formula.columns import as_labels, as_numbers, factorize, numbers_as_text
 from fsdml.formula.lexing import as_written, column_name
 from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS
 from fsdml.sample.design import Block
@@ -37,40 +39,67 @@ def indicators(
     if extra or (other is not None and np.ndim(unwrapped(other)) == 0):
         given = extra[0] if extra else other
         raise DataError(f"i() takes one or two variables. For a reference write ref={given!r}.")
-    columns = _dummies(x, written[0], ref, _state.setdefault("x", {}))
-    if other is not None:
-        plain = pd.Series(unwrapped(other))
-        slope = None if is_declared_categorical(other) else as_numbers(plain)
-        is_text = slope is None and ref2 is None and not is_declared_categorical(other)
-        if is_text and (problem := numbers_as_text(written[1], plain)):
-            raise problem
-        by = {written[1]: slope} if slope is not None and ref2 is None else None
-        by = by or _dummies(plain, written[1], ref2, _state.setdefault("other", {}))
-        _check_size(len(columns) * len(by), len(plain), written[0])
-        columns = {
-            f"{a}:{b}": left * right for a, left in columns.items() for b, right in by.items()
-        }
+    first = _Levels.of(x, written[0], ref, _state.setdefault("x", {}))
+    if other is None:
+        return FactorValues(first.dummies(), kind="numerical", format="{field}")
+    plain = pd.Series(unwrapped(other))
+    slope = None if is_declared_categorical(other) else as_numbers(plain)
+    is_text = slope is None and ref2 is None and not is_declared_categorical(other)
+    if is_text and (problem := numbers_as_text(written[1], plain)):
+        raise problem
+    if slope is not None and ref2 is None:
+        by = {written[1]: slope}
+    else:
+        second = _Levels.of(plain, written[1], ref2, _state.setdefault("other", {}))
+        _check_size(len(first.kept) * len(second.kept), len(plain), written[0])
+        by = second.dummies()
+    columns = {f"{a}:{b}": left * by[b] for a, left in first.dummies().items() for b in by}
     return FactorValues(columns, kind="numerical", format="{field}")
 
 
-def _dummies(values: Any, name: str, ref: Any, state: dict[str, Any]) -> dict[str, Array]:
-    labels = as_labels(pd.Series(unwrapped(values)))
-    present = [as_text(level) for level in labels.cat.categories.tolist()]
-    if not state:
-        state.update(name=name, levels=present, references=_references(ref, present, name))
-    if unseen := [level for level in present if level not in state["levels"]]:
-        raise DataError(
-            f"The new data have unseen levels of {name!r}: {listing(unseen)}. Leave those rows out."
-        )
-    kept = [level for level in state["levels"] if level not in state["references"]]
-    _check_size(len(kept), len(labels), name)
-    codes, place = labels.cat.codes.to_numpy(), {level: k for k, level in enumerate(present)}
-    return {f"{name}::{x}": np.where(codes < 0, np.nan, codes == place.get(x, -2)) for x in kept}
+@dataclass(frozen=True, eq=False)
+class _Levels:
+    """One variable of an i(): its rows' codes, and the code of each level that gets a column."""
+
+    name: str
+    codes: Codes
+    kept: dict[str, int]
+
+    @classmethod
+    def of(cls, values: Any, name: str, ref: Any, state: dict[str, Any]) -> _Levels:
+        """Learn the levels into an empty `state`, or else apply those that it has."""
+        column = pd.Series(unwrapped(values))
+        zone = getattr(column.dtype, "tz", None)
+        if zone is not None and state.get("zone") is not None:
+            column = column.dt.tz_convert(state["zone"])
+        if not state:
+            n_references = len(ref) if pd.api.types.is_list_like(ref) else ref is not None
+            _check_size(len(factorize(column)[1]) - n_references, len(column), name)
+        labels = as_labels(column)
+        present = [as_text(level) for level in labels.cat.categories.tolist()]
+        if not state:
+            references = _references(ref, labels.cat.categories, present, name)
+            state.update(name=name, levels=present, references=references, zone=zone)
+        known, place = set(state["levels"]), {level: k for k, level in enumerate(present)}
+        if unseen := [level for level in present if level not in known]:
+            raise DataError(
+                f"The new data have unseen levels of {name!r}: {listing(unseen)}. Leave those "
+                "rows out."
+            )
+        kept = {x: place.get(x, -2) for x in state["levels"] if x not in state["references"]}
+        _check_size(len(kept), len(labels), name)
+        return cls(name, labels.cat.codes.to_numpy(), kept)
+
+    def dummies(self) -> dict[str, Array]:
+        return {
+            f"{self.name}::{level}": np.where(self.codes < 0, np.nan, self.codes == code)
+            for level, code in self.kept.items()
+        }
 
 
-def _references(ref: Any, levels: list[str], name: str) -> list[str]:
+def _references(ref: Any, labels: pd.Index, levels: list[str], name: str) -> list[str]:
     given = [] if ref is None else list(ref) if pd.api.types.is_list_like(ref) else [ref]
-    references = [as_text(each) for each in given]
+    references = [_level_named(each, labels, levels) for each in given]
     if absent := [each for each in references if each not in levels]:
         raise DataError(
             f"The reference {', '.join(absent)} is not a level of {name!r} in the rows in use, "
@@ -80,6 +109,16 @@ def _references(ref: Any, levels: list[str], name: str) -> list[str]:
     if len(set(references)) == len(levels):
         raise DataError(f"Every level of {name!r} is a reference, so i() has no column left.")
     return references
+
+
+def _level_named(ref: Any, labels: pd.Index, levels: list[str]) -> str:
+    """Return the level that is written as the reference is, or is the same number or instant."""
+    if as_text(ref) in levels:
+        return as_text(ref)
+    is_dated = pd.api.types.infer_dtype(labels) in DATE_KINDS
+    clock = dates_clock(labels) if is_dated else Numbers()
+    same = np.flatnonzero(clock.instants(labels) == clock.instants(pd.Index([ref], dtype=object)))
+    return levels[same[0]] if len(same) == 1 else as_text(ref)
 
 
 def _check_size(n_columns: int, n_rows: int, name: str) -> None:
@@ -101,6 +140,14 @@ def _written(node: ast.expr) -> str:
     if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "C" and node.args:
         node = node.args[0]
     return column_name(node.id) if isinstance(node, ast.Name) else as_written(ast.unparse(node))
+
+
+def two_arms(states: Iterable[Mapping[str, Any]]) -> Iterator[tuple[str, str]]:
+    """Yield the endings of the columns' names in each i(x, other) that keeps both of two arms."""
+    for own in (s["other"] for state in states for s in state.values() if "other" in s):
+        if len(own["levels"]) == 2 and not own["references"]:
+            base, treated = (f":{own['name']}::{level}" for level in own["levels"])
+            yield base, treated
 
 
 def timeline(states: Iterable[Mapping[str, Any]], block: Block, term: str) -> dict[str, Any] | None:

@@ -19,7 +19,7 @@ from fsdml.formula.columns import as_labels, as_numbers, label_warnings, numbers
 from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.lexing import column_name
 from fsdml.formula.operands import as_matrix, own_type
-from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS, Factor, Term
+from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS, Factor, Term, factors_of
 from fsdml.sample.controls import Original
 from fsdml.sample.design import Block
 
@@ -58,6 +58,18 @@ class Materialiser:
     def undefined(self, factor: Factor) -> Mask | None:
         """Mark the rows at which a factor is NaN although its inputs are present."""
         return self._factor(factor).undefined
+
+    def labels(self, factor: Factor) -> Codes | None:
+        """Return each row's level of a categorical factor, or None for any other."""
+        values = self._factor(factor).values
+        if factor not in self.codings.levels:
+            return None
+        return as_labels(pd.Series(unwrapped(values))).cat.codes.to_numpy(np.intp)
+
+    def fewest_columns(self, terms: Sequence[Term]) -> int:
+        """Bound a block's columns from below without building it. Categoricals may lose a level."""
+        widths = {f: self._factor(f).width - (f in self.codings.levels) for f in factors_of(terms)}
+        return sum(math.prod(widths[factor] for factor in term.factors) for term in terms)
 
     def block(self, terms: Sequence[Term], given: Sequence[Term] = ()) -> Block:
         """Code the terms as a regression would beside an intercept and the `given` terms."""

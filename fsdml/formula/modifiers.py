@@ -108,6 +108,8 @@ def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifier
     terms, evaluator = expand(pieces), Evaluator(provenance.table, caller_namespace())
     _require_known(factors_of(terms), evaluator, provenance, design)
     source = Materialiser(evaluator, provenance.rows)
+    if (least := source.fewest_columns(terms)) >= MAX_EFFECTS:
+        raise DataError(f"{formula!r} has {least:,} columns, and the limit is {MAX_EFFECTS}.")
     block = source.block(terms)
     _require_complete(formula, np.isnan(block.values.sum(axis=1)))
     if block.size >= MAX_EFFECTS:

@@ -17,6 +17,7 @@ from fsdml.formula.factors import Evaluator, subset
 from fsdml.formula.groups import encode_clusters, read_clusters, read_weights
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.offsets import Offset, read_offset
+from fsdml.formula.panel import lag_calendars, lag_facts
 from fsdml.formula.recipe import Recipe
 from fsdml.formula.slips import misplaced_lags, slopes_as_effects
 from fsdml.formula.table import Table
@@ -53,6 +54,7 @@ class Provenance:
     recipe: Recipe | None = None
     timelines: dict[str, dict[str, str | None]] | None = None  # as in `About`
     units: tuple[Codes | None, Grouping] | None = None  # all rows, if `rows` has one for each unit
+    facts: dict[str, str] | None = None  # lines for the summary's header
 
     @property
     def learned_recipe(self) -> Recipe:
@@ -85,6 +87,11 @@ def _require_unit_attributes(
     remedy = "A cluster must be an attribute of the unit, such as its state in the first period."
     for name, column in _label_columns(dimensions).items():
         require_constant(name, factorize(subset(column, rows))[0], units, remedy)
+
+
+def _worst(counts: Mapping[str, int]) -> str:
+    worst = sorted(counts, key=lambda name: -counts[name])[:8]
+    return ", ".join(f"{name!r}: {counts[name]:,}" for name in worst)
 
 
 class Selection:
@@ -136,13 +143,8 @@ class Selection:
 
     def drop_missing(self, factors: Sequence[Factor], others: Mapping[str, Mask] = {}) -> None:
         """Drop rows with a missing value in any column used, then those of zero weight."""
-        absent = {n: missing_rows(c) for n, c in _label_columns(self._dimensions).items()}
-        if self._weights is not None:
-            absent[self._weights[0]] = np.isnan(self._weights[1])
-        if self._offset is not None:
-            absent[" or ".join(self._offset.sources)] = np.isnan(self._offset.values)
         lost, counts = np.zeros(self.n_rows, dtype=bool), {}
-        for found in (*map(self.evaluator.missing, factors), others, absent):
+        for found in (*map(self.evaluator.missing, factors), others, self._absent()):
             for name, rows in found.items():
                 if rows.any():
                     lost |= self.current(rows)
@@ -151,15 +153,26 @@ class Selection:
         if self._weights is not None:
             self.drop(self.current(self._weights[1]) == 0, "zero weight")
 
-    def _drop_incomplete(self, lost: Mask, counts: Mapping[str, int]) -> None:
-        worst = sorted(counts, key=lambda name: -counts[name])[:8]
-        detail = ", ".join(f"{name!r}: {counts[name]:,}" for name in worst)
+    def _absent(self) -> dict[str, Mask]:
+        """Mark the rows that lack a cluster, a weight or an offset."""
+        absent = {n: missing_rows(c) for n, c in _label_columns(self._dimensions).items()}
+        if self._weights is not None:
+            absent[self._weights[0]] = np.isnan(self._weights[1])
+        if self._offset is not None:
+            absent[" or ".join(self._offset.sources)] = np.isnan(self._offset.values)
+        return absent
+
+    def refuse_missing(self, lost: Mask, counts: Mapping[str, int]) -> None:
+        """Raise under ``missing="raise"``, if any rows are marked as incomplete."""
         if self._raise and lost.any():
             raise DataError(
-                f"Values are missing in {counted(int(lost.sum()), 'row')} ({detail}). "
+                f"Values are missing in {counted(int(lost.sum()), 'row')} ({_worst(counts)}). "
                 "Fill them, or pass missing='drop'."
             )
-        self.drop(lost, "missing", f" values ({detail})")
+
+    def _drop_incomplete(self, lost: Mask, counts: Mapping[str, int]) -> None:
+        self.refuse_missing(lost, counts)
+        self.drop(lost, "missing", f" values ({_worst(counts)})")
 
     def materialise(self, factors: Sequence[Factor]) -> Materialiser:
         """Evaluate the factors, dropping rows where a transform is undefined, until none is."""
@@ -218,6 +231,8 @@ class Selection:
         if weights is not None:
             weights = weights if rows is None else weights[rows]
             weights = unit_mean(weights) if np.ptp(weights) > 0 else None
+        calendars = lag_calendars(self.evaluator.states.values())
+        notes += [note for calendar in calendars for note in calendar.assumptions()]
         unique = tuple(dict.fromkeys([*self.notes, *notes]))
         provenance = Provenance(self._table, rows, index, self._dropped, name, unique, self._offset)
-        return Sample(clusters, weights, effects), provenance
+        return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(calendars))

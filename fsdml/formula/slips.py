@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.errors import DataError, Note, counted, listing, warning
+from fsdml.formula.calendar import Calendar
 from fsdml.formula.columns import factorize
 from fsdml.formula.factors import Evaluator, functions_called
-from fsdml.formula.panel import period_numbers
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term
 from fsdml.sample.controls import Controls
@@ -74,7 +75,7 @@ def _unsorted_time(table: Table, unit: str, used: Sequence[str]) -> str | None:
     same_unit = np.diff(units[order]) == 0
     for name in dict.fromkeys([*table.levels, *(c for c in table.columns if c not in used)]):
         try:
-            periods = period_numbers(table.column(name))
+            periods = Calendar.of(table.column(name), units).positions(table.column(name))
         except DataError:
             continue
         cells = pd.DataFrame({"unit": units, "period": periods}).dropna()
@@ -87,6 +88,47 @@ def _unsorted_time(table: Table, unit: str, used: Sequence[str]) -> str | None:
                 return None
             unsorted.append(name)
     return unsorted[0] if unsorted else None
+
+
+def lost_never_treated(
+    treatments: Sequence[Factor], evaluator: Evaluator, groups: Sequence[pd.Series]
+) -> list[Note]:
+    """Say if ``I(year >= first)`` or ``i(event)`` drops rows, as it does the never treated.
+
+    Stata counts a missing value as the largest, so there they stay. It is a warning if whole
+    levels of one of the `groups`, which are the clusters and fixed effects, are lost.
+    """
+    notes = []
+    for factor in (each for each in treatments if each.code):
+        is_indicator = "i" in functions_called(factor)
+        if not (is_indicator or any(map(_is_ordering, ast.walk(factor.tree)))):
+            continue
+        for name, lost in evaluator.missing(factor).items():
+            if name == factor.label or not lost.any():
+                continue
+            remedy = (
+                "code their event time as -1000 and add that to ref="
+                if is_indicator
+                else f"fill {name} with a value that keeps them untreated, such as np.inf for a "
+                "first treated period"
+            )
+            text = (
+                f"{name!r} is missing in {counted(int(lost.sum()), 'row')}, which "
+                f"{factor.label!r} drops. If those are never-treated units, {remedy}."
+            )
+            is_grave = not is_indicator and any(_are_whole_levels(lost, each) for each in groups)
+            notes.append(warning(text) if is_grave else Note(text))
+    return notes
+
+
+def _is_ordering(node: ast.AST) -> bool:
+    is_method = isinstance(node, ast.Attribute) and node.attr in ("lt", "le", "gt", "ge")
+    return is_method or isinstance(node, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+
+
+def _are_whole_levels(rows: Mask, column: pd.Series) -> bool:
+    codes, labels = factorize(column)
+    return 2 * len(labels) <= len(codes) and not np.isin(codes[~rows], codes[rows]).any()
 
 
 def _looks_like_labels(values: Array, is_bare: bool) -> bool:

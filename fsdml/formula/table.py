@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from fsdml.errors import DataError
 from fsdml.formula.headers import unknown_column
@@ -53,7 +54,23 @@ def align(values: Any, index: pd.Index, what: str) -> pd.Series:
         values = values.reindex(index)
     if isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
-    return pd.Series(values).reset_index(drop=True)
+    return _without_stata_missing(pd.Series(values).reset_index(drop=True))
+
+
+def _without_stata_missing(column: pd.Series) -> pd.Series:
+    """Turn the objects that ``read_stata(convert_missing=True)`` leaves for . and .a into NaN."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        absent = _stata_missing(levels)
+        return column.cat.remove_categories(levels[absent]) if any(absent) else column
+    absent = _stata_missing(column)
+    return column.mask(np.array(absent)).infer_objects() if any(absent) else column
+
+
+def _stata_missing(values: Any) -> list[bool]:
+    if values.dtype != object or not pd.api.types.infer_dtype(values).startswith("mixed"):
+        return []
+    return [isinstance(value, StataMissingValue) for value in values]
 
 
 class Table:
@@ -104,6 +121,9 @@ class Table:
         return unknown_column(name, self.frame, list({**self._positions, **self._levels}))
 
     def column(self, name: str) -> pd.Series:
+        return _without_stata_missing(self._stored(name))
+
+    def _stored(self, name: str) -> pd.Series:
         found = self.find(name)
         if found is None:
             raise self.unknown(name)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fsdml._typing import Mask
+from fsdml._typing import Codes, Mask
 from fsdml.errors import Note, listing, warning
 from fsdml.inference.dependence import unmodelled
 from fsdml.inference.estimand import effective_count, estimand_of
@@ -37,6 +37,8 @@ _GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
 
 def grave(record: Record) -> list[Note]:
     """Return the warnings that apply."""
+    if not record.covariance.is_joint:  # the others need square matrices, and aggregates get them
+        return small_cohorts(record)
     own = _Advice(record)
     return [
         note
@@ -47,6 +49,8 @@ def grave(record: Record) -> list[Note]:
 
 def all_notes(record: Record) -> list[Note]:
     """Return the notes stored in the record, and then those that follow from it."""
+    if not record.covariance.is_joint:
+        return [*record.notes, *record.covariance.notes, *grave(record)]
     own = _Advice(record)
     found = [
         *small_cohorts(record),
@@ -65,20 +69,29 @@ def small_cohorts(record: Record) -> list[Note]:
     cohorts, signs, notes = record.cohorts, record.rows.loadings, []
     if cohorts is None or cohorts.cells is None or signs is None:
         return []
-    names = np.array([written(label) for label in cohorts.cells.get_level_values(0)])
+    _, some, of_cell = np.unique(cohorts.starts, return_index=True, return_inverse=True)
+    names = [written(label) for label in cohorts.cells.get_level_values(0)[some]]
     for dimension in record.clusters:
         for sign, (subject, advice) in _THIN_ARMS.items():
-            counts = [np.count_nonzero(dimension.sums(1.0 * (sign * each > 0))) for each in signs.T]
-            least = {name: np.compress(names == name, counts).min() for name in names.tolist()}
-            if few := ", ".join(
-                f"{name} ({n})" for name, n in least.items() if n <= _FEW_IN_COHORT
-            ):
+            least = _fewest_clusters(dimension, signs.T > 0 if sign > 0 else signs.T < 0, of_cell)
+            thin = [f"{x} ({n})" for x, n in zip(names, least, strict=True) if n <= _FEW_IN_COHORT]
+            if few := ", ".join(thin):
                 text = (
                     f"{subject} {few} has too few clusters of {dimension.name!r} for reliable "
                     f"standard errors. {advice}"
                 )
                 notes.append(warning(text))
     return notes
+
+
+def _fewest_clusters(dimension: Dimension, arms: Mask, cohorts: Codes) -> Codes:
+    """Count the clusters in each cohort's thinnest arm. Most cells repeat the one before."""
+    least = np.full(cohorts.max() + 1, dimension.count)
+    is_new = np.r_[True, (arms[1:] != arms[:-1]).any(axis=1) | (np.diff(cohorts) != 0)]
+    for cell in np.flatnonzero(is_new).tolist():
+        count = np.count_nonzero(dimension.sums(1.0 * arms[cell]))
+        least[cohorts[cell]] = min(least[cohorts[cell]], count)
+    return least
 
 
 def _cells_of_events(record: Record) -> list[Mask]:

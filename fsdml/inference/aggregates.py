@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from fsdml._typing import Array, Mask
 from fsdml.inference.advice import small_cohorts
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.estimand import Estimand, estimand_of
+from fsdml.inference.marginal import require_joint
 from fsdml.record import Cohorts, Deletions, Point, Record
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.panel import written
@@ -18,45 +20,60 @@ from fsdml.support.linalg import weighted
 
 KINDS = ("event", "group", "calendar", "simple")
 _TITLES = {"event": "time since treatment", "group": "cohort", "calendar": "period"}
+_PIECE = 2_000_000  # values handled at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """Each row of `cells` averages some cells by cohort size. `mix` then combines those rows."""
+    """Each row of `cells` averages some cells by cohort size. `mix` then combines those rows.
+
+    `cells` is sparse, since a cell is in one row at most and there may be very many.
+    """
 
     title: str
     labels: pd.Index
     names: tuple[str, ...]
-    cells: Array
+    cells: Any
     mix: Array
 
 
 def schemes(cohorts: Cohorts, kind: str, kept: Mask) -> tuple[Scheme, Scheme | None]:
     """Return the rows of one kind of aggregate, and their overall effect if any is treated."""
     events, post = cohorts.events, kept & (cohorts.events >= 0)
+    single = np.zeros(len(events))
     if kind == "simple":
-        only = _overall("Average effect on the treated", 1.0 * post[None])
+        only = _overall("Average effect on the treated", _rows_by(single, post))
         return only, only
     used = kept if kind == "event" else post
     keys = {"event": events, "group": cohorts.starts, "calendar": cohorts.times}[kind]
     values, some = np.unique(keys[used], return_index=True)
-    cells = 1.0 * (used & (keys == values[:, None]))
+    require_joint(len(values))
+    cells = _rows_by(keys, used)
     if kind == "event":
         labels = pd.Index(values if (values % 1).any() else values.astype(int), name="event")
     else:
         labels = cohorts.cells.get_level_values(int(kind == "calendar"))[used][some]
     stem = {"group": "cohort", "calendar": "period"}.get(kind, kind)
     names = tuple(f"{stem}[{written(x)}]" for x in labels)
-    rows = Scheme(f"Average effects by {_TITLES[kind]}", labels, names, cells, np.eye(len(cells)))
+    rows = Scheme(f"Average effects by {_TITLES[kind]}", labels, names, cells, np.eye(len(values)))
     title = f"Mean of the effects by {_TITLES[kind]}"
     if kind == "group":
-        return rows, _overall(title, (cells / cells.sum(axis=1, keepdims=True)).sum(axis=0)[None])
-    treated = cells[cells @ post > 0]
-    return rows, _overall(title, treated) if len(treated) else None
+        shares = cells.T @ (1 / cells.sum(axis=1))  # each cohort's cells add up to one
+        return rows, _overall(title, (_rows_by(single, post) * shares).tocsr())
+    return rows, _overall(title, _rows_by(keys, post)) if post.any() else None
 
 
-def _overall(title: str, cells: Array) -> Scheme:
-    mix = np.full((1, len(cells)), 1 / len(cells))
+def _rows_by(keys: Array, used: Mask) -> Any:
+    """Return a sparse matrix whose rows mark the cells in use that have each key."""
+    from scipy.sparse import csr_array
+
+    rows = np.unique(keys[used], return_inverse=True)[1]
+    places = rows, np.flatnonzero(used)
+    return csr_array((np.ones(len(rows)), places), shape=(rows.max() + 1, len(keys)))
+
+
+def _overall(title: str, cells: Any) -> Scheme:
+    mix = np.full((1, cells.shape[0]), 1 / cells.shape[0])
     return Scheme(title, pd.Index(["ATT"]), ("ATT",), cells, mix)
 
 
@@ -68,36 +85,58 @@ class _Averages:
         self._of_cell = np.searchsorted(starts, record.cohorts.starts)
         self._mass = weighted(np.ones(record.n_rows), record.rows.weights)
         self._sizes = self._units.sums(self._mass)
-        shares = scheme.cells * self._sizes[self._of_cell]
-        self._totals = shares.sum(axis=1, keepdims=True)
-        self._weights = shares / self._totals
-        self.matrix = scheme.mix @ self._weights
+        self._totals = scheme.cells @ self._sizes[self._of_cell]
+        self._weights = (scheme.cells * self._sizes[self._of_cell]).tocsr()
+
+    def _rows(self, values: Array) -> Array:
+        """Average values by cell, which are the last axis, into the scheme's rows."""
+        flat = values.reshape(-1, values.shape[-1])
+        averages = [(self._weights @ flat[part].T).T for part in _parts(*flat.shape)]
+        return (np.vstack(averages) / self._totals).reshape(*values.shape[:-1], -1)
+
+    def of(self, values: Array) -> Array:
+        """Aggregate values by cell, with the sizes held fixed."""
+        return self._rows(values) @ self._scheme.mix.T
 
     def of_sizes(self, theta: Array) -> Array:
         """Return each unit's influence through the size of its cohort."""
-        slopes = self._scheme.cells * (theta - (self._weights @ theta)[:, None]) / self._totals
-        by_cohort = slopes @ np.eye(self._units.count)[self._of_cell]
+        cells, by_cohort = (
+            self._scheme.cells.tocoo(),
+            np.zeros((len(self._totals), len(self._sizes))),
+        )
+        slopes = cells.data * (theta[cells.col] - self._rows(theta)[cells.row])
+        np.add.at(
+            by_cohort, (cells.row, self._of_cell[cells.col]), slopes / self._totals[cells.row]
+        )
         return ((self._scheme.mix @ by_cohort)[:, self._units.codes] * self._mass).T
 
     def deleted(self, groups: Dimension, deletions: Deletions) -> Deletions:
         """Average with the sizes that remain. A row whose cohorts all leave keeps its weights."""
         gone = [groups.sums(self._mass * (self._units.codes == k)) for k in range(len(self._sizes))]
-        sizes, cells = (self._sizes - np.transpose(gone))[:, self._of_cell], self._scheme.cells.T
-        totals, rows = sizes @ cells, deletions.estimates @ self._weights.T
-        is_left = totals > 1e-9 * self._totals.T
-        np.divide((sizes * deletions.estimates) @ cells, totals, out=rows, where=is_left)
+        left, cells = self._sizes - np.transpose(gone), self._scheme.cells
+        rows = self._rows(deletions.estimates)
+        for part in _parts(*deletions.estimates.shape):
+            sizes = left[part][:, self._of_cell]
+            totals, sums = ((cells @ x.T).T for x in (sizes, sizes * deletions.estimates[part]))
+            np.divide(sums, totals, out=rows[part], where=totals > 1e-9 * self._totals)
         return replace(deletions, estimates=rows @ self._scheme.mix.T)
+
+
+def _parts(n_rows: int, n_cells: int) -> list[slice]:
+    """Cut rows into pieces, so that no temporary array is as large as all of them."""
+    size = max(1, _PIECE // n_cells)
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
 
 
 def aggregate(record: Record, scheme: Scheme) -> Record:
     """Return the record of some averages, under the covariance type of their cells."""
     own, averages = estimand_of(record), _Averages(record, scheme)
-    matrix, old = averages.matrix, own.point
-    influence = old.influence @ matrix.T + averages.of_sizes(old.params)
-    point = Point(matrix @ old.params, old.draws @ matrix.T, influence, None)
+    old = own.point
+    influence = averages.of(old.influence) + averages.of_sizes(old.params)
+    point = Point(averages.of(old.params), averages.of(old.draws), influence, None)
     pairs = zip(own.clusters, own.replicates or (), strict=False)
     replicates = tuple(averages.deleted(each.merged(d.groups), d) for each, d in pairs) or None
-    loadings, names = own.loadings @ matrix.T, scheme.names
+    loadings, names = averages.of(own.loadings), scheme.names
     estimand = Estimand(names, names, point, loadings, own.clusters, replicates, own.seed)
     return replace(
         record,

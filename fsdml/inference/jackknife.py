@@ -137,6 +137,8 @@ def _refit(fit: FullFit, groups: Dimension, group: int) -> tuple[Array, Array | 
     try:
         plan = Plan(score.sample, fit.seed, frozen=fit.trainer.learned.frozen)
         moments = score.moments(score.learn(Trainer(plan)))
+        if moments.are_means and (means := moments.solution(weights)) is not None:
+            return means, None
         slope = jacobian(moments, theta, weights)
         if isinstance(moments, LinearMoments):
             system = np.column_stack([mean_score(moments.z * moments.y[:, None], weights), slope])

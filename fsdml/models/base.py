@@ -22,8 +22,9 @@ from fsdml.errors import (
 )
 from fsdml.formula.sample import Provenance
 from fsdml.inference.advice import grave
-from fsdml.inference.covariance import Options, covariance
+from fsdml.inference.covariance import Options
 from fsdml.inference.estimand import Estimand
+from fsdml.inference.marginal import fit_covariance
 from fsdml.inference.sandwich import ScoreCovariance
 from fsdml.inference.small_sample import compare_with_linear, is_small
 from fsdml.models.crossfit import cross_fit
@@ -206,7 +207,7 @@ class Model:
         return Record(
             about=about,
             point=point,
-            covariance=covariance(estimand, options),
+            covariance=fit_covariance(estimand, options, self._description.cohorts),
             clusters=run.clusters,
             rows=rows,
             reports=draws[0].nuisances.reports,
@@ -265,6 +266,7 @@ class Model:
     def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:
         score, description, offset = self._score, self._description, self._provenance.offset
         used = [report.learner for report in draw.nuisances.reports.values()]
+        lags = self._provenance.facts or {}
         return About(
             title=score.title,
             formula=description.formula,
@@ -278,7 +280,7 @@ class Model:
             effects={effect.name: effect.count for effect in score.sample.effects},
             weights=self._provenance.weights_name,
             dropped=dict(self._provenance.dropped),
-            facts=draw.remarks.facts | (offset.facts if offset else {}),
+            facts=draw.remarks.facts | (offset.facts if offset else {}) | lags,
             method=method,
             cross_fit=n_folds,
             seed=self._settings.seed,

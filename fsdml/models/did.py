@@ -14,12 +14,12 @@ from fsdml.errors import (
     check_clip,
     check_count,
     check_option,
-    counted,
     listing,
     suggest_keywords,
     warning,
 )
-from fsdml.formula.cohorts import Roles, build_panel
+from fsdml.formula.adoption import NEVER_CODES
+from fsdml.formula.cohorts import Roles, Staggered, build_panel
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.formula.sample import Sampling
 from fsdml.formula.table import Table
@@ -64,7 +64,7 @@ def did(
     ----------
     formula : str
         ``"y ~ nuis(x1 + x2)"``, or ``"y ~ 1"`` without controls. Each comparison takes the
-        controls of its earlier period.
+        controls of its earlier period, and needs them in no other.
     data : pandas, polars or pyarrow table
         At most one row for each unit and period.
     unit, time, cohort : str
@@ -76,7 +76,8 @@ def did(
     base : {"varying", "universal"}
         Before treatment, take changes from the previous period, or from the last one before it.
     anticipation : int
-        By how much of `time` units may respond before they are treated.
+        By how many periods units may respond before they are treated. Where `time` holds plain
+        numbers, it is in their units.
     learner, weights, missing, random_state, n_jobs, clip, check_overfit
         As for `dml`. The "outcome" learner fits changes, and the "treatment" one the propensity.
 
@@ -93,10 +94,10 @@ def did(
     options, learners = settings(random_state, n_jobs, check_overfit), resolve_roles(learner)
     evaluator, roles = Evaluator(Table(data), caller_namespace()), Roles(unit, time, cohort)
     sampling = Sampling([unit] if cluster is None else cluster, weights, missing)
-    panel, outcome, provenance = build_panel(formula, evaluator, roles, sampling, anticipation)
-    cells, notes = _usable(panel, spelt == "notyet", base == "universal", anticipation)
-    facts = {
-        "Units": f"{panel.sample.n_rows:,}, in {counted(len(panel.times), 'period')}",
+    found = build_panel(formula, evaluator, roles, sampling, anticipation)
+    panel = found.panel
+    cells, notes = _usable(found, spelt == "notyet", base == "universal", anticipation)
+    facts = found.facts | {
         "Comparison": "not yet treated" if spelt == "notyet" else "never treated",
         "Base period": base + (f", anticipation {anticipation}" if anticipation else ""),
     }
@@ -104,16 +105,16 @@ def did(
     terms = tuple(f"cohort {written(panel.cohort_labels[cell.start])}" for cell in cells)
     text, cohorts = " ".join(formula.split()), _cohorts(panel, cells, roles, base, anticipation)
     model = DiD()
-    model._set_up(
-        score, provenance, Description(text, "did", outcome, terms, cohorts=cohorts), options, notes
-    )
+    description = Description(text, "did", found.outcome, terms, cohorts=cohorts)
+    model._set_up(score, found.provenance, description, options, notes)
     return model
 
 
 def _usable(
-    panel: Panel, not_yet: bool, universal: bool, anticipation: int
+    found: Staggered, not_yet: bool, universal: bool, anticipation: int
 ) -> tuple[list[Cell], list[Note]]:
     """Keep the cells with units in both arms, and say which are left out."""
+    panel = found.panel
     cells, notes = list(panel.cells(not_yet, universal, anticipation)), []
     if not np.isinf(panel.starts).any():
         last = max(panel.cohort_labels)
@@ -121,7 +122,7 @@ def _usable(
             remedy = "" if not_yet else ", or pass control='notyet' to compare with later cohorts"
             raise DataError(
                 "There is no comparison group: every unit is treated at some time. Code any that "
-                f"never are as 0, missing or infinite{remedy}."
+                f"never are as {NEVER_CODES}{remedy}.{found.absences}"
             )
         cells = [cell for cell in cells if cell.start < last and cell.untreated_until < last]
         text = (
@@ -129,7 +130,7 @@ def _usable(
             "serves only for comparison, and periods from its treatment on have no effects."
         )
         notes.append(Note(text))
-    return _filled(panel, cells, notes), notes
+    return _filled(found, cells, notes), notes
 
 
 def _needed(panel: Panel) -> int:
@@ -138,30 +139,38 @@ def _needed(panel: Panel) -> int:
     return _SPARE_UNITS + min(size, _COUNTED_CONTROLS) if size else 2
 
 
-def _filled(panel: Panel, cells: list[Cell], notes: list[Note]) -> list[Cell]:
+def _filled(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell]:
+    """Leave out thin and flat cells. Losing a treated one changes what the aggregates mean."""
+    panel, kept = found.panel, []
     needed, lost = _needed(panel), dict[str, list[Cell]]()
     for cell in cells:
         treated, untreated = panel.arms(cell)
         if not treated.any() or untreated.sum() < needed:
             reason = f"want of a treated unit or {needed} comparison units seen in both periods"
             lost.setdefault(reason, []).append(cell)
-        elif panel.times[cell.period] < cell.start and not np.ptp(
-            panel.change(cell)[treated | untreated]
-        ):
+        elif not panel.is_treated(cell) and not np.ptp(panel.change(cell)[treated | untreated]):
             lost.setdefault("an outcome that changes alike in every unit", []).append(cell)
-    for reason, own in lost.items():
-        text = (
-            f"Left out, for {reason}: {listing(c.name for c in own)}. Aggregates average the rest."
-        )
-        notes.append(Note(text))
-        cells = [cell for cell in cells if cell not in own]
-    if not any(panel.times[cell.period] >= cell.start for cell in cells):
+        else:
+            kept.append(cell)
+    if not any(map(panel.is_treated, kept)):
+        remedy = "Use fewer controls, or more units." if panel.controls[0].size else "Add units."
         raise DataError(
             f"There is no comparison group large enough: in no treated period are a cohort and "
-            f"{needed} comparison units seen both then and before treatment. Use fewer controls, "
-            "or more units."
+            f"{needed} comparison units seen both then and before treatment. {remedy}"
+            f"{found.absences}"
         )
-    return cells
+    total = sum(map(panel.is_treated, cells))
+    for reason, own in lost.items():
+        names, count = listing(cell.name for cell in own), sum(map(panel.is_treated, own))
+        if count:
+            text = (
+                f"Left out: {count:,} of the {total:,} effects after treatment, so aggregates "
+                f"average other cohorts and periods. For {reason}, there is no {names}."
+            )
+            notes.append(warning(text))
+        else:
+            notes.append(Note(f"Left out, for {reason}: {names}. Aggregates average the rest."))
+    return kept
 
 
 def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, Sources]:
@@ -201,7 +210,7 @@ def _cohorts(
         pd.MultiIndex.from_arrays(labels, names=[roles.cohort, roles.time]),
         starts,
         panel.times[[cell.period for cell in cells]],
-        np.where(np.any([panel.arms(cell)[0] for cell in cells], axis=0), panel.starts, np.inf),
+        panel.starts,
         tuple(sorted(bases)),
         int(anticipation),
         int((~np.isnan(panel.outcomes)).sum()),

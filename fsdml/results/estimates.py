@@ -12,10 +12,12 @@ import pandas as pd
 from fsdml._typing import Array
 from fsdml.errors import suggest_keywords
 from fsdml.inference import hypotheses
+from fsdml.inference.constraints import constraints
 from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
+from fsdml.inference.marginal import narrowed, require_joint
 from fsdml.record import Covariance
 from fsdml.support.labelled import by_labels
 
@@ -28,6 +30,21 @@ class Estimates:
     ) -> None:
         self._estimand, self._covariance = estimand, covariance
         self._labels = pd.Index(estimand.names) if labels is None else labels
+
+    @property
+    def _joint(self) -> Covariance:
+        """The covariance, for whatever needs all of its matrix."""
+        if not self._covariance.is_joint:
+            require_joint(len(self._labels))
+        return self._covariance
+
+    def _tested(self, r_matrix: Any, cov_p: Any) -> tuple[Estimand, Covariance, Any]:
+        """Return what a test needs. Of very many effects, that is those which it names."""
+        if self._covariance.is_joint or cov_p is not None:
+            return self._estimand, self._given(cov_p), self._named(r_matrix)
+        matrix, null = constraints(self._named(r_matrix), self._estimand.names)
+        used = np.flatnonzero(matrix.any(axis=0))
+        return *narrowed(self._estimand, self._covariance, used), (matrix[:, used], null)
 
     def _seed(self, given: int | None) -> int:
         return self._estimand.seed if given is None else given
@@ -57,7 +74,7 @@ class Estimates:
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._by_parameter(np.sqrt(np.diagonal(self._covariance.matrix)))
+        return self._by_parameter(np.sqrt(self._covariance.variances))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -122,7 +139,7 @@ class Estimates:
     def _given(self, cov_p: Any) -> Covariance:
         """Return the result's covariance, or one with the user's matrix."""
         if cov_p is None:
-            return self._covariance
+            return self._joint
         names = self._estimand.names
         matrix = np.atleast_2d(
             np.asarray(by_labels(self._named(cov_p), names, "cov_p", both=True), dtype=float)
@@ -153,9 +170,7 @@ class Estimates:
         """
         critical = critical_value(alpha, reference_df(self._covariance))
         if joint:
-            critical = joint_critical_value(
-                self._covariance, alpha, n_draws, self._seed(random_state)
-            )
+            critical = joint_critical_value(self._joint, alpha, n_draws, self._seed(random_state))
         params, margin = self.params, critical * self.bse
         return pd.DataFrame({0: params - margin, 1: params + margin})
 
@@ -165,7 +180,7 @@ class Estimates:
     ) -> pd.Series:
         """Return Romano-Wolf step-down p-values, which control the family-wise error rate."""
         params, seed = self._estimand.point.params, self._seed(random_state)
-        return self._by_parameter(step_down_pvalues(params, self._covariance, n_draws, seed))
+        return self._by_parameter(step_down_pvalues(params, self._joint, n_draws, seed))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient table: coef, std_err, statistic, pvalue, ci_lower, ci_upper.
@@ -197,7 +212,7 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return hypotheses.t_test(self._estimand, self._given(cov_p), self._named(r_matrix), use_t)
+        return hypotheses.t_test(*self._tested(r_matrix, cov_p), use_t)
 
     @suggest_keywords
     def wald_test(
@@ -217,9 +232,7 @@ class Estimates:
         `invcov` is the inverse of the constraints' covariance, and `df_constraints` their rank.
         """
         return hypotheses.wald_test(
-            self._estimand,
-            self._given(cov_p),
-            self._named(r_matrix),
+            *self._tested(r_matrix, cov_p),
             use_f,
             scalar,
             invcov,
@@ -244,9 +257,7 @@ class Estimates:
         The table always holds scalars, whatever `scalar` says.
         """
         extra, combine = extra_constraints or (), combine_terms or ()
-        return hypotheses.wald_test_terms(
-            self._estimand, self._covariance, skip_single, extra, combine
-        )
+        return hypotheses.wald_test_terms(self._estimand, self._joint, skip_single, extra, combine)
 
     def delta_method(self, func: Callable[[pd.Series], Any]) -> Any:
         """Estimate a smooth function of the parameters, and test that it is zero.
@@ -261,4 +272,4 @@ class Estimates:
         statsmodels.stats.contrast.ContrastResults
             With `effect`, `sd`, `statistic`, `pvalue` and `conf_int()`.
         """
-        return hypotheses.delta_method(self._estimand, self._covariance, func, self._labels)
+        return hypotheses.delta_method(self._estimand, self._joint, func, self._labels)

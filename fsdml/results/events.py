@@ -71,6 +71,8 @@ class Events(Linked):
         cohorts = self._record.cohorts
         if cohorts is None or not (cohorts.events < -self._anticipation).any():
             return {}
+        if not self._covariance.is_joint:
+            return {"Pre-trends": "too many effects; see aggregate('event')"}
         return {"Pre-trends": describe_test(self.pretrend_test)}
 
     def _timeline(self, term: str | None) -> tuple[Timeline, Any]:

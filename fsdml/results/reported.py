@@ -13,6 +13,7 @@ from fsdml._typing import Array, Mask
 from fsdml.errors import emit, listing, suggest_keywords, warning
 from fsdml.inference.advice import all_notes
 from fsdml.inference.estimand import estimand_of
+from fsdml.inference.marginal import require_joint
 from fsdml.record import Record
 from fsdml.report.column import Column
 from fsdml.report.own import column_of
@@ -49,6 +50,7 @@ class Reported(Estimates):
         """Test the effects before treatment."""
         if not chosen.any():
             raise ValueError("There is no effect before treatment to test: too few early periods.")
+        require_joint(len(chosen))
         return self._test_many(np.eye(len(chosen))[chosen])
 
     def _test_many(self, matrix: Array) -> Any:

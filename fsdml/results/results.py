@@ -14,10 +14,11 @@ from fsdml.inference import hypotheses, instruments, structure
 from fsdml.inference.advice import grave
 from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.complexity import complexity
-from fsdml.inference.covariance import Options, covariance
+from fsdml.inference.covariance import Options
 from fsdml.inference.distributions import TestResult
 from fsdml.inference.estimand import estimand_of
 from fsdml.inference.lack_of_fit import LackOfFit
+from fsdml.inference.marginal import fit_covariance
 from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Replicates
 from fsdml.results.events import Events
@@ -125,7 +126,8 @@ class DMLResults(FollowUps, Events):
             record = replace(
                 record, replicates=owner._replicates(f"cov_type={cov_type!r}", options.exact)
             )
-        record = replace(record, covariance=covariance(estimand_of(record), options))
+        found = fit_covariance(estimand_of(record), options, record.cohorts)
+        record = replace(record, covariance=found)
         emit([*fresh, *record.covariance.notes, *grave(record)])
         return DMLResults(record, self._refitter)
 

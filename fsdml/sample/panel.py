@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from fsdml._typing import Array, Mask
+from fsdml.errors import DataError, counted
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
+
+MAX_EFFECTS = 100_000
+# A fit holds several arrays of units by effects, and about three times as many with controls.
+MAX_UNIT_EFFECTS, MAX_UNIT_EFFECTS_WITH_CONTROLS = 80_000_000, 25_000_000
+_FEW_EFFECTS = 1_000  # up to here, those arrays are a small multiple of the data
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Panel:
     starts: Array  # each unit's first treated time, infinite if there is none
     cohort_labels: Mapping[float, Any]
     sample: Sample
+    measured: Mask | None = None  # periods by units: where the controls are known, if not always
 
     def take(self, rows: Mask) -> Panel:
         taken = {each: each.take(rows) for each in dict.fromkeys(self.controls)}
@@ -44,31 +52,60 @@ class Panel:
             controls=tuple(taken[each] for each in self.controls),
             starts=self.starts[rows],
             sample=self.sample.take(rows),
+            measured=None if self.measured is None else self.measured[:, rows],
         )
+
+    def is_treated(self, cell: Cell) -> bool:
+        return bool(self.times[cell.period] >= cell.start)
 
     def change(self, cell: Cell) -> Array:
         return self.outcomes[cell.period] - self.outcomes[cell.base]
 
     def arms(self, cell: Cell) -> tuple[Mask, Mask]:
-        """Mark the cohort's units and the comparison units that are seen in both periods."""
+        """Mark the cohort's units and the comparison units that have all that the cell reads."""
         seen, own = ~np.isnan(self.change(cell)), self.starts == cell.start
+        if self.measured is not None:
+            seen &= self.measured[min(cell.period, cell.base)]
         return seen & own, seen & ~own & (self.starts > cell.untreated_until)
 
     def cells(self, not_yet: bool, universal: bool, anticipation: int) -> Iterator[Cell]:
         """Yield every cohort's comparisons, whether or not both arms have units."""
-        times = self.times
+        times, periods = self.times.tolist(), [written(each) for each in self.period_labels]
+        never = float(np.finfo(float).max)
         for start, label in self.cohort_labels.items():
-            last = int(np.flatnonzero(times + anticipation < start)[-1])
-            for period, time in enumerate(times):
-                base = last if universal or time >= start else period - 1
-                until = times[max(period, base)] + anticipation if not_yet else np.finfo(float).max
+            last, cohort = (
+                int(np.flatnonzero(self.times + anticipation < start)[-1]),
+                written(label),
+            )
+            for period in range(len(times)):
+                base = last if universal or period > last else period - 1
+                until = times[max(period, base)] + anticipation if not_yet else never
                 if base not in (period, -1):
-                    name = f"ATT({written(label)}, {written(self.period_labels[period])})"
-                    yield Cell(start, period, base, until, name)
+                    yield Cell(start, period, base, until, f"ATT({cohort}, {periods[period]})")
+
+
+def check_size(n_units: int, n_periods: int, n_cohorts: int, has_controls: bool) -> None:
+    """Refuse a panel whose group-time effects would not fit in memory."""
+    n_effects = n_cohorts * (n_periods - 1)
+    most = MAX_UNIT_EFFECTS_WITH_CONTROLS if has_controls else MAX_UNIT_EFFECTS
+    if n_effects > MAX_EFFECTS:
+        excess = f"the limit is {MAX_EFFECTS:,}"
+    elif n_effects > _FEW_EFFECTS and n_units * n_effects > most:
+        excess = (
+            f"for {n_units:,} units{' with controls' * has_controls} the limit is "
+            f"{max(most // n_units, _FEW_EFFECTS):,}"
+        )
+    else:
+        return
+    raise DataError(
+        f"{counted(n_cohorts, 'cohort')} in {n_periods:,} periods give {n_effects:,} group-time "
+        f"effects, and {excess}. Coarsen time: average each unit's rows by quarter or year, and "
+        "round the cohorts down alike. Or keep fewer periods, or average the units by cluster."
+    )
 
 
 def written(label: Any) -> str:
     """Write a period without a needless decimal point or time of day."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
+    if isinstance(label, float | np.floating | Decimal) and float(label).is_integer():
         return str(int(label))
     return str(label).removesuffix(" 00:00:00")

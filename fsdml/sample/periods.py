@@ -21,7 +21,8 @@ _ANDREWS = 1.8171
 class Periods(Grouping):
     """Rows grouped by period, in time's order. Sandwiches use Bartlett's weights on `lags`.
 
-    Deletions and folds are blocks of consecutive periods.
+    Deletions and folds are blocks of consecutive periods. The index of `labels` is named after
+    the calendar's step, such as "1 month", and a saved result keeps it so.
     """
 
     positions: Codes = field(kw_only=True)  # each period's steps since the first, gaps included
@@ -123,7 +124,8 @@ class Periods(Grouping):
 
     def describe(self, deletes: bool) -> str:
         gaps = f" in a span of {self.span:,}" if self.span > self.count else ""
-        periods = f"{self.count:,} periods{gaps}"
+        step = getattr(self.labels, "name", None)
+        periods = f"{self.count:,} periods{gaps}" + (f"; the step is {step}" if step else "")
         if deletes:
             return f"{self.n_deletions} blocks of consecutive periods, from {periods}"
         return f"{counted(self._width - 1, 'lag')} with Bartlett weights, on {periods}"

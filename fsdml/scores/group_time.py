@@ -7,14 +7,14 @@ effect is mean(De)/mean(D) − mean(oe)/mean(o).
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.engine.moments import MeanMoments
+from fsdml.engine.moments import Moments, mean_score
 from fsdml.errors import Note, warning
 from fsdml.learners.base import Learner
 from fsdml.learners.deletion.expansion import Derivatives, Expansion
@@ -30,19 +30,55 @@ from fsdml.scores.treatment import EXTREME, POOR_OVERLAP
 from fsdml.support.linalg import root_weighted, weighted
 
 _SEARCHED_COHORTS = 4
+_BATCH = 200  # regressions that share a Gram matrix, which has a column for each
 Sources = tuple[str | None, str | None]  # the names of a cell's g₀ and m, where it learns them
 
 
 @dataclass(frozen=True, eq=False)
-class _CellMoments(MeanMoments):
-    representer: Array  # the weight on each unit's change, by cell
+class _CellMoments(Moments):
+    """ψ = deviations + effects − θ, where the `effects` solve them under the sample's `weights`.
+
+    Arrays of units by cells are large, so the results share these two where they can.
+    """
+
+    effects: Array
+    deviations: Array
+    rooted: Array  # the weight on each unit's change, times the root of its sampling weight
+    weights: Array | None
+
+    are_means = True
+
+    @property
+    def start(self) -> Array:  # type: ignore[override]
+        return np.zeros(len(self.effects))
+
+    def solution(self, weights: Array | None) -> Array:
+        if weights is self.weights:
+            return self.effects
+        return self.effects + mean_score(self.deviations, weights)
+
+    def scores(self, theta: Array) -> Array:
+        gap = self.effects - theta
+        return self.deviations + gap if gap.any() else self.deviations
+
+    def jacobian(self, theta: Array, weights: Array | None) -> Array:
+        return np.eye(len(theta))
 
     def loadings(self, theta: Array, weights: Array | None) -> Array:
-        return root_weighted(self.representer, weights)
+        if weights is self.weights:
+            return self.rooted
+        own = weighted(np.ones(len(self.rooted)), self.weights)
+        return root_weighted(self.rooted, weighted(1 / own, weights))
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
-        squares = self.loadings(theta, weights) ** 2
-        return squares @ (1 / squares.sum(axis=0)) / len(theta)
+        own = self.loadings(theta, weights)
+        return np.einsum("ij,ij,j->i", own, own, 1 / np.einsum("ij,ij->j", own, own)) / len(theta)
+
+
+def _shared(rows: Mask) -> Iterator[Mask]:
+    """Yield one object for a batch of requests, which makes them share a Gram matrix."""
+    while True:
+        yield from itertools.repeat(rows.copy(), _BATCH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +133,14 @@ class GroupTime(Score):
         return [self.learners["outcome"], self.learners["treatment"]] if self._owners else []
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
-        requests, subsets = [], dict[bytes, Mask]()  # one object for one subset, to share a Gram
+        requests, subsets = [], dict[bytes, Iterator[Mask]]()
         for name, cell in self._owners.items():
             treated, untreated = self.panel.arms(cell)
             if name == self.cells[cell][0]:
                 target, role, kind = np.nan_to_num(self.panel.change(cell)), "outcome", "mean"
-                rows = subsets.setdefault(np.packbits(untreated).tobytes(), untreated)
+                rows = next(
+                    subsets.setdefault(np.packbits(untreated).tobytes(), _shared(untreated))
+                )
             else:
                 target, role, kind = 1.0 * treated, "treatment", "probability"
                 rows = treated | untreated
@@ -129,16 +167,18 @@ class GroupTime(Score):
         return 1.0 * treated, untreated * m / (1 - m), np.where(treated | untreated, error, 0)
 
     def moments(self, eta: Eta) -> _CellMoments:
-        signals, representer = np.zeros((2, len(self.cells), self.sample.n_rows))
-        shares = self._mass / self.sample.n_rows
-        for signal, signed, cell in zip(signals, representer, self.cells, strict=True):
+        shape, shares = (len(self.cells), self.sample.n_rows), self._mass / self.sample.n_rows
+        effects, deviations, representer = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
+        for j, cell in enumerate(self.cells):
             *arms, error = self._parts(cell, eta)
             for sign, arm in zip((1, -1), arms, strict=True):
                 arm *= sign / (shares @ arm or 1.0)  # a replicate can have an empty arm
                 mean = sign * (shares @ (arm * error))
-                signal += sign * mean + arm * (error - mean)
-                signed += arm
-        return _CellMoments(signals.T, np.ones((len(shares), 1)), None, representer.T)
+                effects[j] += sign * mean
+                deviations[j] += arm * (error - mean)
+                representer[j] += arm
+        representer *= np.sqrt(self._mass)
+        return _CellMoments(effects, deviations.T, representer.T, self.sample.weights)
 
     def review(self, eta: Eta) -> Remarks:
         notes, highest = dict[float, Note](), 0.0
@@ -169,10 +209,14 @@ class GroupTime(Score):
             return None
 
         def without_each(groups: Dimension) -> Deleted:
-            cohorts = itertools.groupby(self.cells, lambda cell: cell.start)
-            found = [self._without(list(cells), trainer, eta, groups) for _, cells in cohorts]
-            doubts = np.max([each for _, each in found], axis=0) if eta else None
-            return Deleted(None, doubts, np.hstack([estimates for estimates, _ in found]))
+            estimates, doubts = np.empty((len(self.cells), groups.count)), np.zeros(groups.count)
+            done = 0
+            for _, cells in itertools.groupby(self.cells, lambda cell: cell.start):
+                own, own_doubts = self._without(list(cells), trainer, eta, groups)
+                estimates[done : done + own.shape[1]] = own.T
+                doubts = np.maximum(doubts, own_doubts)
+                done += own.shape[1]
+            return Deleted(None, doubts if eta else None, estimates.T)
 
         return without_each
 
