@@ -10,7 +10,16 @@ import pandas as pd
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, Note, listing, warning
-from fsdml.formula.clocks import DATE_KINDS, Clock, Dates, DayCodes, Levels, Numbers, dates_clock
+from fsdml.formula.clocks import (
+    DATE_KINDS,
+    DAY,
+    Clock,
+    Dates,
+    DayCodes,
+    Levels,
+    Numbers,
+    dates_clock,
+)
 from fsdml.formula.columns import factorize, is_categorical, missing_rows
 from fsdml.formula.spacing import (
     SLACK,
@@ -24,6 +33,14 @@ from fsdml.formula.spacing import (
 from fsdml.sample.panel import written
 
 _TEXT_KINDS = ("string", "mixed", "mixed-integer", "interval")
+# Codes, by their base and parts, that could also be the first few months or quarters of each year.
+_DOUBTFUL_CODES = {
+    (10, 2): "half-years",
+    (100, 2): "half-years",
+    (100, 4): "quarters",
+    (100, 52): "weeks",
+}
+_LATE_WEEK = 40  # codes that stop before it may count fortnights, or thirteen periods to a year
 _LARGEST = 2.0**62  # differences of periods must fit in an int64
 _FAR = 2  # a gap is far beyond this many times all the periods laid end to end
 _STRAY_SHARE = 0.1  # of the periods; more than that beyond a gap are a second era, and no slip
@@ -116,26 +133,33 @@ class Calendar:
         Also marks the labels that fall after the start of one period and before the next.
         """
         wanted, own = self.clock.instants(labels), self.spacing.positions
-        following = np.searchsorted(self.clock.instants(self.labels, "end"), wanted)
+        starts, ends = self.clock.instants(self.labels), self.clock.instants(self.labels, "end")
+        if self.is_dated and not (starts % DAY).any():
+            ends = np.maximum(ends, starts + DAY - 1_000)  # a date lasts until its last millisecond
+        following = np.searchsorted(ends, wanted)
         earliest, latest = np.r_[-np.inf, own + 1][following], np.r_[own, np.inf][following]
         places = self.spacing.place(wanted)
         nearest = np.where(np.isnan(places), latest, np.ceil(places - self.spacing.miss - 1e-6))
         found = np.where(np.isnan(wanted), np.nan, np.clip(nearest, earliest, latest))
-        starts = self.clock.instants(self.labels)
         is_seen = np.isin(found, own) & (wanted > starts[0])
         return found, is_seen & ~np.isin(wanted, starts)
 
     def assumptions(self) -> list[Note]:
         """Say how codes were read, where they could mean something else."""
         unit = self.spacing.unit
-        if not isinstance(unit, YearParts) or (unit.base, unit.parts) == (10, 4) or unit.parts > 4:
+        if not isinstance(unit, YearParts):
+            return []
+        year, part = np.divmod(self.clock.instants(self.labels), unit.base)
+        if year[0] == year[-1] or (unit.base, unit.parts) not in _DOUBTFUL_CODES:
             return []
         text = (
             f"The codes of {self.name!r}, such as {written(self.labels[0])}, never end in more "
-            f"than {unit.parts}, so they are read as {'quarters' if unit.parts == 4 else 'halves'} "
-            "of a year. If they are something else, give dates."
+            f"than {part.max():g}, and are read as {_DOUBTFUL_CODES[unit.base, unit.parts]}. If "
+            "they are something else, give dates or number the periods."
         )
-        return [Note(text)]
+        if unit.parts < 52:
+            return [Note(text)]
+        return [warning(text)] if part.max() < _LATE_WEEK and self.spacing.step == 1 else []
 
     def strays(self) -> list[Note]:
         """Warn of a few periods that lie far from all others, as a slip or a missing code does."""
@@ -182,9 +206,9 @@ def _read(time: pd.Series, labels: pd.Index) -> Calendar:
     if kind in DATE_KINDS:
         return _on_clock(name, dates_clock(labels), labels)
     raise DataError(
-        f"{name!r} has no order in time: it holds {_shown(labels)} as text. Use whole numbers, "
-        "dates, periods or an ordered categorical; pd.to_datetime reads text such as "
-        "'2001-03-31', and pd.PeriodIndex such as '2001Q1'."
+        f"{name!r} has no order in time: it holds {kind} values, such as {_shown(labels)}. Use "
+        "whole numbers, dates, periods or an ordered categorical; pd.to_datetime reads text such "
+        "as '2001-03-31', and pd.PeriodIndex such as '2001Q1'."
     )
 
 

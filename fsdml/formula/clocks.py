@@ -17,6 +17,7 @@ import pandas as pd
 from fsdml._typing import Array
 
 Side = Literal["start", "end"]
+DAY = 86_400e6  # the instants of dates are microseconds
 DATE_KINDS = ("datetime64", "datetime", "date", "period")  # as pandas infers them
 CODED_YEARS = (1500, 2200)  # the years that a code such as 201512 can start with
 _WHOLE_NUMBER = re.compile(r"\s*-?\d+(\.0*)?\s*")
@@ -49,7 +50,11 @@ class Levels(Clock):
 
     def instants(self, labels: pd.Index, side: Side = "start") -> Array:
         places = {level: place for place, level in enumerate(self.levels.tolist())}
-        return np.array([places.get(label, np.nan) for label in labels.tolist()], dtype=float)
+        numbered = ((as_number(level), place) for level, place in places.items())
+        digits = {number: place for number, place in numbered if not np.isnan(number)}
+        return np.array(
+            [places.get(x, digits.get(as_number(x), np.nan)) for x in labels.tolist()], dtype=float
+        )
 
 
 @dataclass(frozen=True)
@@ -118,5 +123,5 @@ def dates_clock(labels: pd.Index) -> Dates:
     if not zones:
         return Dates()
     zone = next(iter(zones.values())) if len(zones) == 1 else datetime.timezone.utc
-    days = Dates(zone).instants(labels) // 86_400e6
+    days = Dates(zone).instants(labels) // DAY
     return Dates(zone, elapsed=len(np.unique(days)) < len(days))

@@ -47,7 +47,7 @@ class Staggered:
     outcome: str
     provenance: Provenance
     facts: dict[str, str]  # lines for the summary's header
-    absences: str  # a sentence on the missing values, for an error that they may have caused
+    losses: str  # sentences on dropped units and missing values, for an error that they may cause
 
 
 def build_panel(
@@ -72,7 +72,9 @@ def build_panel(
     values = single_column(source.block(outcome), "outcome")
     rows.notes += source.notes
     panel, provenance = _by_unit(timing, values.values[:, 0], features, has_controls, rows)
-    return Staggered(panel, values.names[0], provenance, timing.facts(), rows.absences)
+    return Staggered(
+        panel, values.names[0], provenance, timing.facts(), timing.remarks + rows.absences
+    )
 
 
 class _Timing:
@@ -100,7 +102,8 @@ class _Timing:
             roles.cohort, self._starts(), self.units, "It is the first treated period."
         )
         self._dropped: dict[str, int] = {}
-        self._keep(rows.settle_attributes(self.units, self.periods.codes))
+        self.remarks = ""  # on dropped units, for an error that their loss may have caused
+        self._keep(rows.settle_attributes(self.units, self.periods.codes), "no cluster or weight")
 
     def _starts(self) -> Array:
         return np.nan_to_num(self.adoption.starts, nan=np.inf, posinf=np.inf)[self.cohorts]
@@ -111,11 +114,18 @@ class _Timing:
         starts = self._starts()
         return np.where(starts - self.anticipation > self.times[-1], np.inf, starts)
 
-    def _keep(self, kept: Mask) -> None:
-        if not kept.all():
-            self.times = self.times[self.periods.at(kept).sizes() > 0]
-            self.units, self.periods = (_taken(each, kept) for each in (self.units, self.periods))
-            self.cohorts = self.cohorts[kept]
+    def _keep(self, kept: Mask, kind: str) -> None:
+        """Narrow the rows, and count the units that leave as being of one `kind`."""
+        if kept.all():
+            return
+        is_never = np.isinf(self.starts)
+        if is_never.any() and not kept[is_never].any():
+            text = f"Left out: every never-treated unit ({kind}).{self._rows.absences}"
+            self._rows.notes.append(warning(text))
+        self._dropped[kind] = self.units.count - self.n_units(kept)
+        self.times = self.times[self.periods.at(kept).sizes() > 0]
+        self.units, self.periods = (_taken(each, kept) for each in (self.units, self.periods))
+        self.cohorts = self.cohorts[kept]
 
     def n_units(self, rows: Mask) -> int:
         return int(np.count_nonzero(self.units.at(rows).sizes()))
@@ -126,10 +136,8 @@ class _Timing:
 
     def drop(self, lost: Mask, reason: str, kind: str) -> None:
         """Drop whole units, and count their rows by `reason` and themselves by `kind`."""
-        if lost.any():
-            self._dropped[kind] = self.n_units(lost)
-            self._rows.drop(lost, reason)
-            self._keep(~lost)
+        self._rows.drop(lost, reason)
+        self._keep(~lost, kind)
 
     def drop_unknown(self) -> None:
         """A blank means never, unless a code says that. Then it is what a failed merge leaves."""
@@ -160,6 +168,7 @@ class _Timing:
                 f"it as {NEVER_CODES}."
             )
             self._rows.notes.append(warning(text))
+            self.remarks = f" {text}"
             self.drop(early, "treated from the start", "treated from the start")
 
     def require_treated(self, kept: Mask, when: str = " after the first period") -> None:
@@ -234,7 +243,7 @@ def _controls(terms: Sequence[Term], rows: UnitSelection, timing: _Timing) -> tu
 
 
 def _control_notes(timing: _Timing, has_controls: Mask, lost: Mask, names: str) -> list[Note]:
-    """Warn where missing controls change whose effect is estimated, or against whom."""
+    """Warn where missing controls change whose effect is estimated."""
     starts, notes = timing.starts, []
     bases = np.searchsorted(timing.times + timing.anticipation, starts) - 1
     is_base = (starts <= timing.times[-1]) & (timing.periods.codes == bases)
@@ -244,8 +253,6 @@ def _control_notes(timing: _Timing, has_controls: Mask, lost: Mask, names: str) 
             "treatment. The effects are those on the others."
         )
         notes.append(warning(text))
-    if np.isinf(starts).any() and lost[np.isinf(starts)].all():
-        notes.append(warning(f"Left out: every never-treated unit, for want of {names}."))
     if count := int((~has_controls & ~lost).sum()):
         text = (
             f"{counted(count, 'row')} without {names} stay in use. A comparison reads the controls "

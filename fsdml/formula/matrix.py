@@ -206,8 +206,10 @@ class Materialiser:
             raise FormulaError(f"Cannot code the terms {labels}: {error}") from error
         spec: Any = matrix.model_spec
         names = [name.replace("\0", "") for name in spec.column_names]
+        # By name, since a pickled term keeps the hash that it had in another process.
+        indices = {str(term): columns for term, columns in spec.term_indices.items()}
         return {
-            term: [(names[j], values[:, j]) for j in spec.term_indices[lookup]]
+            term: [(names[j], values[:, j]) for j in indices[str(lookup)]]
             for term, lookup in zip(terms, lookups, strict=True)
         }
 

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from fsdml._borrowed import rewrapped, unwrapped
-from fsdml.errors import FormulaError
-from fsdml.formula.columns import as_numbers
+from fsdml._typing import Array
+from fsdml.errors import DataError, FormulaError, listing
+from fsdml.formula.clocks import Numbers
+from fsdml.formula.columns import as_numbers, is_categorical
 
 ARITHMETIC = "_fsdml_arithmetic_"
 _OPERATORS = {"Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Pow": operator.pow}
@@ -30,10 +32,16 @@ def own_type(column: pd.Series) -> pd.Series:
 
 def as_float(column: pd.Series) -> pd.Series:
     """Copy a column, as float64 if it holds numbers of any type."""
-    values = as_numbers(column)
+    values = _labelled_numbers(column) if is_categorical(column) else as_numbers(column)
     if values is None:
         return column.copy()
     return pd.Series(values, column.index, name=column.name, copy=True)
+
+
+def _labelled_numbers(column: pd.Series) -> Array | None:
+    """Read a categorical whose levels are numbers or their digits, as Stata's labelled years."""
+    levels = Numbers().instants(column.cat.categories)
+    return None if np.isnan(levels).any() else np.r_[levels, np.nan][column.cat.codes]
 
 
 class SafeArithmetic(ast.NodeTransformer):
@@ -65,6 +73,13 @@ def _kind(value: Any) -> str:
 
 
 def _counted(value: Any) -> Any:
+    if isinstance(value, pd.Series) and is_categorical(value) and _labelled_numbers(value) is None:
+        name, levels = value.name or "x", value.cat.categories
+        raise DataError(
+            f"{name!r} holds labels, such as {listing(levels, 3)}, on which there is no "
+            f"arithmetic. Write a:b for a product, or ({name} == {listing(levels[-1:])}) for a "
+            "dummy. For Stata's codes, read the file with convert_categoricals=False."
+        )
     if _kind(value) != "b":
         return value
     return value.astype(np.int64 if isinstance(value.dtype, np.dtype) else "Int64")

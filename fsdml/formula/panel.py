@@ -34,9 +34,9 @@ def _panel_lag(
     cells = pd.MultiIndex.from_arrays([units[known], periods[known]])
     if not cells.is_unique:
         raise DataError(
-            f"panel_lag needs one row for each {unit.name} and {time.name}, but "
-            f"{counted(int(cells.duplicated().sum()), 'row')} repeat a pair. Aggregate them, or "
-            "name a finer unit."
+            f"panel_lag needs one row for each {unit.name} and {time.name}, whose step is "
+            f"{calendar.step}, but {counted(int(cells.duplicated().sum()), 'row')} repeat a pair. "
+            "Aggregate them, or name a finer unit."
         )
     columns = {}
     for lag in lags:

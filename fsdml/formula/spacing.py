@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import counted
-from fsdml.formula.clocks import CODED_YEARS
+from fsdml.formula.clocks import CODED_YEARS, DAY
 
-_SECOND = 1e6  # instants of dates are microseconds
-_DAY = 86_400 * _SECOND
-_DURATIONS = {"week": 7 * _DAY, "day": _DAY, "hour": _DAY / 24, "minute": 60e6, "second": _SECOND}
+_SECOND = DAY / 86_400
+_DURATIONS = {"week": 7 * DAY, "day": DAY, "hour": DAY / 24, "minute": 60e6, "second": _SECOND}
 SLACK = 0.25  # the share of a step by which a date may miss its period
-_LONG_WEEKEND = 3.1 * _DAY  # the furthest that a holiday moves a date, with an hour of summer time
+_LONG_WEEKEND = 3.1 * DAY  # the furthest that a holiday moves a date, with an hour of summer time
 _WEEKDAYS = (True,) * 5 + (False,) * 2
 _WEEKS_TO_TELL = 4  # to tell that days other than Saturday and Sunday are never worked
+_Rounding = Callable[[Array], tuple[Array, float]]
 
 
 class Unit(ABC):
@@ -61,16 +62,21 @@ class Elapsed(Unit):
 
 @dataclass(frozen=True)
 class Months(Unit):
-    """Months. Unless `whole`, days are fractions of one, and every month's last day is alike."""
+    """Months, in which days are fractions and every month's last day is alike.
 
-    whole: bool = False
+    With `rounded` 1, 3 or 12, a date counts as the start of its month, quarter or year.
+    """
+
+    rounded: int = 0
 
     def count(self, instants: Array) -> Array:
-        days = (instants // _DAY).astype(np.int64).astype("datetime64[D]")
+        days = (instants // DAY).astype(np.int64).astype("datetime64[D]")
         months = days.astype("datetime64[M]")
+        if self.rounded:
+            return 1.0 * (months.astype(np.int64) // self.rounded * self.rounded)
         is_last = (days + np.timedelta64(1, "D")).astype("datetime64[M]") > months
         days_in = np.where(is_last, 30, (days - months.astype(days.dtype)).astype(np.int64))
-        return months.astype(np.int64) + days_in / 31 * (not self.whole)
+        return months.astype(np.int64) + days_in / 31
 
     def describe(self, step: float) -> str:
         if step < 1:
@@ -88,8 +94,8 @@ class WorkingDays(Unit):
     worked: tuple[bool, ...]  # from Monday
 
     def count(self, instants: Array) -> Array:
-        origin = np.datetime64(int(self.first // _DAY), "D")
-        days = origin + np.round((instants - self.first) / _DAY).astype("timedelta64[D]")
+        origin = np.datetime64(int(self.first // DAY), "D")
+        days = origin + np.round((instants - self.first) / DAY).astype("timedelta64[D]")
         is_off = ~np.is_busday(days, self.worked)
         return np.busday_count(origin - 10**6, days, self.worked) - 0.5 * is_off
 
@@ -103,14 +109,16 @@ class YearParts(Unit):
 
     base: int
     parts: int
-    long_years: tuple[float, ...] = ()  # those seen to have a week 53
+    extra: tuple[float, ...] = ()  # the codes of a week 0 or 53, which only some years have
 
     def count(self, instants: Array) -> Array:
         year, part = np.divmod(instants, self.base)
-        is_code = (year >= CODED_YEARS[0]) & (year <= CODED_YEARS[1]) & (part >= 1)
-        is_code &= part <= self.parts + (self.parts == 52)
-        extra_weeks = np.searchsorted(np.union1d(self.long_years, year[part == 53]), year)
-        return np.where(is_code, year * self.parts + part + extra_weeks, np.nan)
+        is_extra = np.isin(part, (0, 53)) & (self.parts == 52)
+        is_code = (year >= CODED_YEARS[0]) & (year <= CODED_YEARS[1])
+        is_code &= is_extra | ((part >= 1) & (part <= self.parts))
+        extra = np.union1d(self.extra, instants[is_extra & is_code])
+        earlier = np.searchsorted(extra, year * self.base, side="right")
+        return np.where(is_code, year * self.parts + part + earlier, np.nan)
 
     def describe(self, step: float) -> str:
         if self.parts == 52:
@@ -162,7 +170,7 @@ def year_parts(numbers: Array) -> YearParts | None:
         year, part = np.divmod(numbers, base)
         if year[0] < year[-1] and set(part) in ({1, 2}, {1, 2, 3, 4}):
             parts = int(part.max())  # half-years, or quarters written as 201504
-        return YearParts(base, parts, tuple(year[part == 53]))
+        return YearParts(base, parts, tuple(numbers[np.isin(part, (0, 53))]))
     return None
 
 
@@ -171,38 +179,58 @@ def date_spacing(instants: Array, may_merge: bool = True) -> Spacing:
 
     Dates that are days apart may then share a period, as when a holiday moves it for some units.
     """
-    months = exact_spacing(Months(whole=True), instants)
-    is_monthly = bool((np.diff(months.positions) > 0).all())
-    if is_monthly and np.ptp(Months().count(instants) - months.counts) < 1e-6:
+    months, exact = exact_spacing(Months(1), instants), exact_spacing(Elapsed(), instants)
+    is_monthly = _keeps_apart(months)
+    is_aligned = is_monthly and np.ptp(Months().count(instants) - months.counts) < 1e-6
+    if is_aligned and (months.is_regular or months.step >= 12):
         return months
-    exact = exact_spacing(Elapsed(), instants)
-    if exact.is_regular:
+    if exact.is_regular and not is_aligned:
         return _by_working_day(exact, instants)
-    units = [Months(), Elapsed()] if exact.step < _DURATIONS["week"] else [Months()]
-    fits = [fit for unit in units if (fit := _near_spacing(unit, instants, may_merge))]
-    if fits:
-        return _by_working_day(min(fits, key=lambda fit: fit.miss), instants)
-    return months if is_monthly and exact.step <= 31 * _DAY else exact
+    by_month = _near(Months(), instants, _on_grid, may_merge)
+    fits = [by_month]
+    if exact.step < _DURATIONS["week"] and not is_aligned:
+        methods = [_on_grid] if by_month else [_on_grid, _gap_by_gap]
+        fits += [_near(Elapsed(), instants, method, may_merge) for method in methods]
+    if any(fits):
+        return _by_working_day(min(filter(None, fits), key=lambda fit: fit.miss), instants)
+    if not is_monthly or (exact.step > 31 * DAY and not is_aligned):
+        return exact
+    longer = (exact_spacing(Months(length), instants) for length in (3, 12))
+    return next((each for each in longer if (np.diff(each.positions) == 1).all()), months)
 
 
-def _near_spacing(unit: Unit, instants: Array, may_merge: bool) -> Spacing | None:
-    """Round dates to a grid of their typical gap, if every one is near it."""
+def _keeps_apart(spacing: Spacing) -> bool:
+    return bool((np.diff(spacing.positions) > 0).all())
+
+
+def _near(unit: Unit, instants: Array, method: _Rounding, may_merge: bool) -> Spacing | None:
+    """Round dates to steps of their typical gap, if none has far to move."""
     counts = unit.count(instants)
     step = _round_step(unit, _typical(np.diff(counts)))
     if not step:
         return None
-    steps = (counts - counts[0]) / step
-    steps -= np.angle(np.exp(2j * np.pi * steps).sum()) / (2 * np.pi)
-    steps -= np.median(steps - np.round(steps))
-    positions = np.round(steps)
-    miss = float(np.abs(steps - positions).max())
+    positions, miss = method((counts - counts[0]) / step)
     is_weekly = isinstance(unit, Elapsed) and step >= _DURATIONS["week"]
-    merged = np.diff(instants)[np.diff(positions) == 0]
     if miss >= max(SLACK - 1e-9, is_weekly * _LONG_WEEKEND / step):
         return None
+    merged = np.diff(instants)[np.diff(positions) == 0]
     if len(merged) and (not may_merge or merged.max() >= _DURATIONS["week"]):
         return None
-    return Spacing(unit, step, counts, positions - positions[0], miss)
+    return Spacing(unit, step, counts, positions, miss)
+
+
+def _on_grid(steps: Array) -> tuple[Array, float]:
+    """Round to one even grid, laid through the typical date. Also return the longest move."""
+    steps = steps - np.angle(np.exp(2j * np.pi * steps).sum()) / (2 * np.pi)
+    steps -= np.median(steps - np.round(steps))
+    return np.round(steps) - np.round(steps[0]), float(np.abs(steps - np.round(steps)).max())
+
+
+def _gap_by_gap(steps: Array) -> tuple[Array, float]:
+    """Round each gap, for dates that drift off any grid, as Stata's 52 weeks to a year do."""
+    gaps = np.diff(steps)
+    whole = np.maximum(np.round(gaps), 1)
+    return np.r_[0, np.cumsum(whole)], float(np.abs(gaps - whole).max())
 
 
 def _round_step(unit: Unit, gap: float) -> float:
@@ -217,9 +245,9 @@ def _by_working_day(daily: Spacing, instants: Array) -> Spacing:
 
     Holidays are working days that no row has, for less than a week on end.
     """
-    if daily.step != _DAY:
+    if daily.step != DAY:
         return daily
-    weekdays = (instants[0] // _DAY + daily.positions + 3) % 7  # 1970 began on a Thursday
+    weekdays = (instants[0] // DAY + daily.positions + 3) % 7  # 1970 began on a Thursday
     worked = tuple(np.isin(np.arange(7), weekdays).tolist())
     skips_weekend = weekdays.max() < 5 and weekdays[0] + daily.positions[-1] > 6
     if not skips_weekend and (all(worked) or daily.positions[-1] < 7 * _WEEKS_TO_TELL):

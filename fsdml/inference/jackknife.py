@@ -64,9 +64,9 @@ def replicates(fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None
 def _held(fit: FullFit, found: Deletions, rows: Dimension) -> Deletions:
     """Keep at its full-sample value any parameter that the score lets a deletion leave open."""
     undefined = fit.score.undefined(rows)
-    if undefined is None:
-        return found
-    return replace(found, estimates=np.where(undefined, fit.estimate.params, found.estimates))
+    if undefined is not None:
+        np.copyto(found.estimates, fit.estimate.params, where=undefined)
+    return found
 
 
 def _from_shortcut(

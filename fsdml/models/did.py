@@ -122,7 +122,7 @@ def _usable(
             remedy = "" if not_yet else ", or pass control='notyet' to compare with later cohorts"
             raise DataError(
                 "There is no comparison group: every unit is treated at some time. Code any that "
-                f"never are as {NEVER_CODES}{remedy}.{found.absences}"
+                f"never are as {NEVER_CODES}{remedy}.{found.losses}"
             )
         cells = [cell for cell in cells if cell.start < last and cell.untreated_until < last]
         text = (
@@ -157,7 +157,7 @@ def _filled(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell
         raise DataError(
             f"There is no comparison group large enough: in no treated period are a cohort and "
             f"{needed} comparison units seen both then and before treatment. {remedy}"
-            f"{found.absences}"
+            f"{found.losses}"
         )
     total = sum(map(panel.is_treated, cells))
     for reason, own in lost.items():

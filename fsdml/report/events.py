@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml.errors import suggest_keywords
+from fsdml.formula.calendar import Calendar
 from fsdml.report.canvas import GUIDE, literal, panels, style
 from fsdml.report.models import named_results
 
@@ -32,10 +35,13 @@ class Timeline:
     @classmethod
     def of_levels(cls, levels: Mapping[str, str | None]) -> Timeline:
         """Read the levels of an i(), each with its coefficient's name unless it is a reference."""
-        numbers = pd.to_numeric(pd.Series(list(levels)), errors="coerce")
-        is_text = numbers.isna().any() or numbers[[*map(bool, levels.values())]].min() > _CODED
-        places: list[Any] = list(levels) if is_text else numbers.tolist()
-        pairs = list(zip(places, levels.values(), strict=True))
+        numbers = pd.to_numeric(pd.Series(list(levels), index=list(levels)), errors="coerce")
+        estimated = numbers[[*map(bool, levels.values())]]
+        is_text = estimated.isna().any() or estimated.min() > _CODED
+        # Among numbers, a reference such as "never" is no period.
+        kept = levels if is_text else {x: levels[x] for x in numbers.dropna().sort_values().index}
+        places: list[Any] = list(kept) if is_text else numbers[list(kept)].tolist()
+        pairs = list(zip(places, kept.values(), strict=True))
         label = next(name for _, name in pairs if name).partition("::")[0].rpartition(":")[2]
         times, references = ([x for x, name in pairs if bool(name) == own] for own in (True, False))
         onset = 0 if not is_text and min(places) < 0 <= max(times) < _YEARS else None
@@ -44,11 +50,32 @@ class Timeline:
     def positions(self, order: Sequence[str]) -> tuple[Any, list[float]]:
         """Return where to draw the estimates, and the references that are periods."""
         if order:
-            return np.array([*map(order.index, self.times)]), [*map(order.index, self.references)]
+            places = _places(order)
+            return np.array([places[x] for x in self.times]), [places[x] for x in self.references]
         at = np.array(self.times, dtype=float)
         reach = _FAR * np.diff(np.sort(at)).max(initial=1)
         near = [x for x in self.references if at.min() - reach <= x <= at.max() + reach]
         return at, [x for x in near if x not in at]
+
+
+def _places(order: Sequence[str]) -> dict[str, float]:
+    """Space dates and codes as their calendar does, so that gaps show. Other text is even."""
+    positions = np.arange(len(order))
+    with contextlib.suppress(ValueError):
+        is_coded = all(level.isdigit() for level in order)
+        time = pd.Series([int(x) if is_coded else _as_date(x) for x in order])
+        calendar = Calendar.of(time)
+        own = calendar.positions(time)
+        if calendar.spacing.is_regular and (np.diff(own) > 0).all() and not calendar.strays():
+            positions = own
+    return dict(zip(order, positions.tolist(), strict=True))
+
+
+def _as_date(level: str) -> pd.Timestamp:
+    """Read back a date or a period as pandas writes it, which is with the year first."""
+    if not re.match(r"\d{4}[-Q]", level):
+        raise ValueError(f"{level!r} is no date.")
+    return pd.Timestamp(level.partition("/")[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +173,8 @@ def _frame(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: fl
     ax.axhline(0, gid=_OURS, **GUIDE)
     if onset is not None and at.min() < onset:
         ax.axvline(onset - step / 2, linestyle="--", gid=_OURS, **GUIDE)
-    texts = [order[int(x)] if order else f"{x:g}".replace("-", "−") for x in at]
+    levels = {place: level for level, place in _places(order).items()}
+    texts = [levels[x] if order else f"{x:g}".replace("-", "−") for x in at]
     every = -(-len(at) * (2 + max(map(len, texts))) // _TICK_ROOM)
     ax.set_xticks(at[::every], [literal(text) for text in texts[::every]])
 

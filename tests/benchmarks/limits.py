@@ -1,12 +1,19 @@
-"""Show that input beyond each stated limit is refused at once, under a 2 GB memory cap (Unix)."""
+"""Show that input beyond each stated limit is refused at once, under a 2 GB memory cap (Unix).
+
+With --fit, show that the largest panels within the limits of `did` fit under a 4 GB cap.
+"""
 
 import os
 import resource
+import subprocess
 import sys
 import time
+import warnings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each BLAS thread reserves address space
-resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
+os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # Arrow's own pool reserves a gigabyte of it
+CAP = (4 if "--fit" in sys.argv else 2) * 10**9
+resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
 
 import numpy as np
 import pandas as pd
@@ -31,6 +38,19 @@ def fit(controls, cov_type="psd", **options):
     return lambda: fsdml.dml(f"y ~ d + nuis({controls})", DATA, **options).fit(cov_type)
 
 
+def panel(n_units, n_periods=240, n_cohorts=100):
+    """Half of the units are never treated, and the effect on the others is 1."""
+    unit, period = np.indices((n_units, n_periods)).reshape(2, -1)
+    first = (unit % 2) * (2 + unit // 2 % n_cohorts * (n_periods // n_cohorts))
+    y = rng.normal(size=len(unit)) + ((first > 0) & (period + 1 >= first))
+    x, w = rng.normal(size=n_units)[unit], rng.uniform(1, 2, n_units)[unit]
+    return pd.DataFrame({"unit": unit, "t": period + 1, "first": first, "y": y, "x": x, "w": w})
+
+
+def did(data, formula="y ~ 1", **options):
+    return fsdml.did(formula, data, unit="unit", time="t", cohort="first", **options)
+
+
 CASES = {
     "terms from a power": fit(f"({total(40)})**6"),
     "terms from a product": fit(total(40).replace("+", "*")),
@@ -44,14 +64,39 @@ CASES = {
     "size of a basis": fit(total(12), learner=fsdml.learners.Ridge("tensor")),
     "dimensions for CGM": fit("x1", "cgm", cluster=list(rng.integers(0, 50, (25, ROWS)))),
 }
+# Each is a function that prepares the input, which is not timed, and one that uses it.
+PREPARED = {
+    "levels of i()": (DATA.copy, lambda data: fsdml.dml("y ~ i(d)", data)),
+    "cells of i()": (DATA.copy, lambda data: fsdml.dml("y ~ i(a, C(b))", data)),
+    "lags of panel_lag": (
+        lambda: panel(400),
+        lambda data: fsdml.dml("y ~ panel_lag(x, unit, t, range(10**9))", data),
+    ),
+    "columns of a curve": (
+        lambda: fsdml.dml("y ~ d + nuis(c)", DATA.eval("c = 13 * a + b"), learner="ols").fit(),
+        lambda result: result.cate("C(c)"),
+    ),
+    "effects of did": (lambda: panel(400, 2000), did),
+    "units by effects": (lambda: panel(20_000), did),
+    "units by effects, with controls": (lambda: panel(1100), lambda x: did(x, "y ~ nuis(x)")),
+    "effects in one covariance": (lambda: did(panel(400)).fit(), lambda x: x.cov_params()),
+}
+LARGEST = {  # units, formula, covariance and options
+    "400 units": (400, "y ~ 1", "psd", {}),
+    "1,040 units, with a control": (1040, "y ~ nuis(x)", "psd", {}),
+    "3,340 units": (3340, "y ~ 1", "psd", {}),
+    "3,340 units, weighted, adaptive": (3340, "y ~ 1", "adaptive", {"weights": "w"}),
+}
 
 
-def main():
+def refuse_each():
     slowest = 0.0
-    for name, case in CASES.items():
+    cases = {name: (tuple, lambda _, case=case: case()) for name, case in CASES.items()}
+    for name, (prepare, case) in (cases | PREPARED).items():
+        given = prepare()
         start = time.perf_counter()
         try:
-            case()
+            case(given)
         except (fsdml.FormulaError, fsdml.DataError) as error:
             seconds = time.perf_counter() - start
             slowest = max(slowest, seconds)
@@ -59,6 +104,29 @@ def main():
         else:
             sys.exit(f"{name}: not refused")
     sys.exit(0 if slowest < 2 else f"The slowest refusal took {slowest:.1f} s")
+
+
+def fit_one(name):
+    n_units, formula, cov_type, options = LARGEST[name]
+    data, start = panel(n_units), time.perf_counter()
+    result = did(data, formula, **options).fit(cov_type)
+    effect = result.aggregate("event").overall.summary_frame().iloc[0]
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes on Linux
+    print(
+        f"{name}: {seconds:.0f} s, {peak:.1f} GB, effect {effect.coef:.2f} ({effect.std_err:.2f})"
+    )
+
+
+def main():
+    warnings.simplefilter("ignore", fsdml.FsdmlWarning)  # the cohorts are small
+    if "--fit" not in sys.argv:
+        refuse_each()
+    elif sys.argv[-1] in LARGEST:
+        fit_one(sys.argv[-1])
+    else:
+        for name in LARGEST:  # a process each, so that each has its own peak
+            subprocess.run([sys.executable, __file__, "--fit", name], check=True)
 
 
 if __name__ == "__main__":

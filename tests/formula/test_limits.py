@@ -49,3 +49,19 @@ def test_cgm_dimensions(df):
     cluster = list(np.random.default_rng(0).integers(0, 20, (11, 400)))
     with pytest.raises(fsdml.DataError, match="limit is 10 dimensions.*psd"):
         fit(df, cluster=cluster).get_robustcov_results("cgm")
+
+
+def test_dummies_are_counted_before_they_are_built(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(6000, 2)), columns=["y", "d"]).assign(
+        x=np.arange(6000) // 9
+    )
+    result = fsdml.dml("y ~ d + nuis(x)", data, learner="ols").fit()
+    monkeypatch.delattr("fsdml.formula.indicators._Levels.dummies")
+    monkeypatch.delattr("fsdml.formula.matrix.Materialiser._encode")
+    with pytest.raises(fsdml.DataError, match="6,000 columns"):
+        fsdml.dml("y ~ i(d)", data)
+    with pytest.raises(fsdml.DataError, match="444,889 columns"):
+        fsdml.dml("y ~ i(x, C(x))", data)
+    with pytest.raises(fsdml.DataError, match="666 columns, and the limit is 200"):
+        result.cate("C(x)")

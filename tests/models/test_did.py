@@ -186,10 +186,11 @@ def test_units_and_cells_that_cannot_be_used_are_counted(panel):
     early = early[(early.unit > 2) | (early.year > 2003)].assign(
         first=lambda x: x["first"].mask(x.unit <= 2, 2003)  # these enter already treated
     )
-    result = did(early[(early["first"] != 2004) | (early.year != 2006)])
+    with pytest.warns(fsdml.FsdmlWarning):
+        result = did(early[(early["first"] != 2004) | (early.year != 2006)])
     assert f"{(early.unit < 7).sum()} treated from the start" in str(result.summary())
-    assert "units treated from the start" in result.notes[0]
-    assert "'ATT(2004, 2006)'" in result.notes[1]
+    assert "7 units treated from the start" in result.notes[0]
+    assert "1 of the 8 effects" in result.notes[1] and "'ATT(2004, 2006)'" in result.notes[1]
     treated = did(panel[panel["first"] > 0], control="not_yet_treated")
     assert list(treated.params.index) == list(itertools.product([2003, 2004], range(2002, 2006)))
 
@@ -286,6 +287,8 @@ def test_thin_and_flat_cells_are_left_out(panel):
     assert "changes alike in every unit" in flat.notes[0]
     assert 2002 not in flat.params.index.get_level_values(1)
     thin = panel[(panel["first"] > 0) | (panel.year < 2006) | (panel.unit < 12)]
-    assert "7 comparison units" in did(thin).notes[0]
+    with pytest.warns(fsdml.FsdmlWarning, match="3 of the 8 effects.*7 comparison units"):
+        table = fsdml.regtable(did(thin).aggregate("simple"))
+    assert "Left out: 3 of the 8" in " ".join(table.as_text().split())
     with pytest.warns(fsdml.FsdmlWarning, match="comparison group of cohort 2003"):
         did(thin, "y ~ 1")
