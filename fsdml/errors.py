@@ -15,7 +15,7 @@ from numbers import Integral
 from types import FrameType
 from typing import Any, TypeVar, cast
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_OURS = (os.path.dirname(__file__) + os.sep, functools.__file__)  # it runs our cached properties
 _SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "random_state"}
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -70,7 +70,7 @@ def warning(text: str) -> Note:
 def user_frame() -> tuple[FrameType, int]:
     """Return the nearest frame outside this package, and its stack level from the caller."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     return frame, level
 

@@ -9,13 +9,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Codes, Mask
+from fsdml._borrowed import unwrapped
+from fsdml._typing import Array, Codes, Mask
 from fsdml.formula.columns import as_numbers, factorize, missing_rows
 from fsdml.formula.operands import numbers
 
 # Evaluates the term on some rows (None for all), with some of its columns replaced.
 Run = Callable[[Codes | None, Mapping[str, pd.Series]], Any]
 _SPOTS = 7
+
+
+def comparable(value: Any) -> Array:
+    """Return a term's value as a matrix of floats or of labels, with NaN where it is missing."""
+    value = unwrapped(value)
+    floats = numbers(value)
+    if floats is not None:
+        return floats.reshape(len(floats), -1)
+    labels = pd.Series(np.asarray(value, dtype=object).reshape(len(value), -1)[:, 0], dtype=object)
+    return np.where(missing_rows(labels), np.nan, labels.to_numpy())[:, None]
+
+
+def agreement(first: Array, second: Array) -> Mask:
+    """Mark the rows in which two `comparable` values are the same, up to rounding."""
+    if first.shape != second.shape:
+        return np.zeros(len(first), dtype=bool)
+    if first.dtype == second.dtype == float:
+        scale = np.abs(first[np.isfinite(first)]).mean() if np.isfinite(first).any() else 0
+        return np.isclose(first, second, 1e-8, 1e-8 * scale, equal_nan=True).all(axis=1)
+    return np.all((first == second) | (pd.isna(first) & pd.isna(second)), axis=1)
 
 
 class Behaviour:
@@ -30,24 +51,14 @@ class Behaviour:
             value = self._run(rows, columns)
         except ValueError:
             return None
-        floats = numbers(value)
-        if floats is not None:
-            return floats.reshape(len(floats), -1)
-        labels = pd.Series(np.asarray(value, dtype=object).reshape(self._n_rows, -1)[:, 0])
-        return np.where(missing_rows(labels), np.nan, labels.to_numpy())[:, None]
+        return comparable(value)
 
     @cached_property
     def _whole(self) -> Any:
         return self._trial()
 
     def _agrees(self, other: Any, rows: Codes | slice = slice(None)) -> Mask:
-        own = self._whole[rows]
-        if own.shape != other.shape:
-            return np.zeros(len(own), dtype=bool)
-        if own.dtype == other.dtype == float:
-            scale = np.abs(own[np.isfinite(own)]).mean() if np.isfinite(own).any() else 0
-            return np.isclose(own, other, 1e-8, 1e-8 * scale, equal_nan=True).all(axis=1)
-        return np.all((own == other) | (pd.isna(own) & pd.isna(other)), axis=1)
+        return agreement(self._whole[rows], other)
 
     def _survives(self, order: Codes) -> bool:
         moved = None if self._whole is None else self._trial(order)

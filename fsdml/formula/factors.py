@@ -45,6 +45,7 @@ _WHOLE_COLUMN = {
 }
 _FUNCTIONS = {**TRANSFORMS, "panel_lag": panel_lag, "i": indicators}
 _CALLED = "_fsdml_call_"
+_REACHING = (ast.Subscript, ast.MatMult, ast.comprehension, ast.In, ast.NotIn)  # to other rows
 
 
 def caller_namespace() -> Mapping[str, Any]:
@@ -53,13 +54,17 @@ def caller_namespace() -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
+def _is_from_module(node: ast.Attribute) -> bool:
+    return getattr(node.value, "id", None) in ("np", "contr")
+
+
 def _callees(tree: ast.AST) -> list[ast.Name]:
     """Find the names used as functions, which a column of the same name must not hide."""
     found = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             found.append(node.func)
-        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in ("np", "contr"):
+        elif isinstance(node, ast.Attribute) and _is_from_module(node):
             found.append(node.value)  # type: ignore[arg-type]
     return found
 
@@ -130,21 +135,21 @@ class Evaluator:
 
     def missing(self, factor: Factor) -> dict[str, Mask]:
         """Mark the rows that lack an input, or the value itself where that sees every row."""
-        excused, found = self._excused(factor), {}
+        excused, found = self.excused(factor), {}
         if excused is not None:
-            value = self._on_all_rows(factor)
-            is_column = type(value) is pd.Series
-            found[factor.label] = (
-                missing_rows(value) if is_column else self.behaviour(factor).undefined
-            )
+            found[factor.label] = self._undefined(factor)
         needed = [name for name in self.inputs(factor) if name not in (excused or ())]
         return found | {name: missing_rows(self._column(name)) for name in needed}
+
+    def _undefined(self, factor: Factor) -> Mask:
+        value = self._on_all_rows(factor)
+        return missing_rows(value) if type(value) is pd.Series else self.behaviour(factor).undefined
 
     def evaluate(self, factor: Factor, rows: Codes | None) -> Any:
         """Return a Series, or formulaic's own object for categoricals and spline bases."""
         if factor.code is None:
             return subset(self._column(factor.label), rows)
-        sees_all = rows is not None and self._excused(factor) is not None
+        sees_all = rows is not None and self.excused(factor) is not None
         if not sees_all:
             value = self._run(factor, rows)
             self.states[factor] = self._latest
@@ -181,6 +186,18 @@ class Evaluator:
         nodes = ast.walk(factor.tree) if factor.code else ()
         return all(self._is_plain_function(n.func) for n in nodes if isinstance(n, ast.Call))
 
+    def is_row_wise(self, factor: Factor) -> bool:
+        """Say whether a factor's syntax leaves it nothing to read but its own row and constants."""
+        if factor.code is None:
+            return True
+        for node in ast.walk(factor.tree):
+            is_method = isinstance(node, ast.Attribute) and not _is_from_module(node)
+            if is_method or isinstance(node, _REACHING):
+                return False
+        names = set(map(column_name, _variables(factor.tree))) - set(self.inputs(factor))
+        are_constants = all(np.isscalar(self._namespace.get(name)) for name in names)
+        return are_constants and self.is_plain(factor)
+
     def _is_plain_function(self, node: ast.expr) -> bool:
         if isinstance(node, ast.Name):
             own = not callable(self._namespace.get(node.id))
@@ -188,7 +205,7 @@ class Evaluator:
         is_contrast = getattr(getattr(node, "value", None), "id", None) == "contr"
         return is_contrast or bool(np.isnan(_on_missing(node, 0.0)))
 
-    def _excused(self, factor: Factor) -> set[str] | None:
+    def excused(self, factor: Factor) -> set[str] | None:
         """If a factor must see every row, name the inputs that may be missing. Otherwise None."""
         if factor not in self._whole:
             self._whole[factor] = None if self.is_plain(factor) else self._judge(factor)

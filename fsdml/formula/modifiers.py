@@ -150,7 +150,7 @@ def _require_known(
             own = Grouping(name, codes, len(labels))
             if any(effect.is_nested_in(own) for effect in design.sample.effects):
                 continue
-            if not any(_keeps_all(t, name, own, evaluator, provenance) for t in controls):
+            if not any(_keeps_all(t, name, own, provenance) for t in controls):
                 written = name if as_numbers(column) is None or own.count > 12 else f"C({name})"
                 raise DataError(
                     f"{name!r} is neither a control nor absorbed by fe(), so the nuisances ignore "
@@ -159,15 +159,13 @@ def _require_known(
                 )
 
 
-def _keeps_all(
-    term: Term, name: str, values: Grouping, evaluator: Evaluator, provenance: Provenance
-) -> bool:
+def _keeps_all(term: Term, name: str, values: Grouping, provenance: Provenance) -> bool:
     """Say whether a control is a one-to-one function of a variable, as its log or dummies are."""
     recipe = provenance.learned_recipe
     if recipe.reads(term) != {name}:
         return False
     some = values.some_rows()[:2000]
     rows = some if provenance.rows is None else provenance.rows[some]
-    replay = Evaluator(evaluator.table, recipe.namespace(), recipe.states)
+    replay = recipe.replay(provenance.table, is_fitted=True)
     columns = Materialiser(replay, np.sort(rows)).block([term]).values
     return len(np.unique(columns, axis=0)) == len(rows)

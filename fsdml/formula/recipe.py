@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import pickle
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,19 +13,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml._borrowed import unwrapped
-from fsdml._typing import Array, Codes
+from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, UnknownColumnError, check_option, counted, listing
 from fsdml.formula.dimensions import Labels, effect_column
-from fsdml.formula.factors import Evaluator, caller_namespace, functions_called
+from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.formula.matrix import Codings, Materialiser
+from fsdml.formula.replay import FittedData, FittedTerm, Replay
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term, factors_of
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls, screen_controls
 from fsdml.sample.design import Block
 
-_TRIAL_ROWS = 20_000
+# The caller's variables are copied, and pickled, if their types are from these modules.
+_DATA_MODULES = ("builtins", "collections", "datetime", "decimal", "numpy", "pandas")
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,9 @@ class Recipe:
     variables: Mapping[str, Any]  # the caller's own functions and constants that the terms name
     states: Mapping[Factor, dict[str, Any]]
     codings: Codings
+    # A pickle from an earlier release has neither of these.
+    index: pd.Index | None = None
+    fitted: Mapping[Factor, FittedTerm] | None = None
 
     @classmethod
     def of(
@@ -54,9 +60,13 @@ class Recipe:
         terms = [term for part in parts.values() for term in (*part.terms, *part.given)]
         evaluator, factors = source.evaluator, factors_of([*terms, *effects])
         inputs = {factor: evaluator.inputs(factor) for factor in factors}
-        code = [factor for factor in factors if factor.code]
-        columns = {n: evaluator.evaluate(Factor(n), None) for f in code for n in inputs[f]}
-        variables = {n: value for f in code for n, value in evaluator.variables(f).items()}
+        kept = [f for f in factors if f.code or evaluator.table.find(f.label) is None]
+        columns = {n: evaluator.evaluate(Factor(n), None) for f in kept for n in inputs[f]}
+        variables = {
+            name: copy.deepcopy(value) if _is_data(value) else value
+            for factor in factors
+            for name, value in (evaluator.variables(factor) if factor.code else {}).items()
+        }
         return cls(
             parts,
             effects,
@@ -66,19 +76,20 @@ class Recipe:
             variables,
             evaluator.states,
             source.codings,
+            evaluator.table.index,
+            _fitted_terms(factors, evaluator, source.rows),
         )
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave functions behind, so that a model pickles. They are then found where it is used."""
-        plain = (Number, str, list, tuple, np.ndarray)
-        kept = {name: each for name, each in self.variables.items() if isinstance(each, plain)}
+        kept = {name: each for name, each in self.variables.items() if _is_data(each)}
         return {**self.__dict__, "variables": kept}
 
     def reads(self, term: Term) -> set[str]:
         return {name for factor in term.factors for name in self.inputs[factor]}
 
-    def without(self, controls: Controls, names: Sequence[str]) -> Controls:
-        """Leave out the controls of the terms that are named, or that read a column named."""
+    def without(self, controls: Controls, names: Sequence[str], table: Table) -> Controls:
+        """Return the controls of a formula without the terms named, or that read a column named."""
         part, lost = self.parts["controls"], set[str]()
         known = {term.label: {term.label, *self.reads(term)} for term in part.terms}
         for name in names or [""]:
@@ -87,27 +98,44 @@ class Recipe:
         kept = [j for j, name in enumerate(controls.names) if self.codings.owners[name] not in lost]
         if len(kept) == controls.size:
             raise DataError(f"{listing(names)} was dropped from the fit as constant or collinear.")
+        terms = [term for term in part.terms if term.label not in lost]
+        if controls.dropped or any(len(term.factors) > 1 for term in terms):
+            # Columns that the lost terms had made redundant come back.
+            source = Materialiser(self.replay(table, is_fitted=True), self.rows)
+            block = source.block(terms)
+            originals = source.originals(terms, block)
+            return replace(screen_controls(block.values, block.names), originals=originals)
         left = controls.select(np.array(kept, dtype=np.intp))
         originals = tuple(each for each in controls.originals if set(each.coded) & set(left.names))
         return replace(screen_controls(left.values, left.names), originals=originals)
 
-    def namespace(self) -> Mapping[str, Any]:
-        return ChainMap(self.variables, caller_namespace())  # type: ignore[arg-type]
+    def replay(self, table: Table, is_fitted: bool = False) -> Replay:
+        """Return an evaluator of the terms on new data, or on the fitted table itself."""
+        index, terms = self.index, self.fitted
+        if index is None or terms is None:
+            frame = pd.DataFrame(self.columns)
+            namespace = ChainMap(self.variables, caller_namespace())  # type: ignore[arg-type]
+            evaluator = Evaluator(Table(frame), namespace, self.states)
+            index, terms = frame.index, _fitted_terms(list(self.inputs), evaluator, self.rows)
+        fitted = FittedData(
+            self.columns, index, self.rows, self.inputs, self.variables, self.states, terms
+        )
+        return Replay(table, fitted, is_fitted)
 
-    def _evaluator(self, data: Any) -> Evaluator:
-        return Evaluator(new_table(data), self.namespace(), self.states)
+    def on_fitted(self, table: Table, rows: Codes | None) -> NewRows:
+        """Evaluate the terms again on some rows of the table that they were fitted to."""
+        return NewRows(self, Materialiser(self.replay(table, is_fitted=True), rows, self.codings))
 
-    def on(self, newdata: Any, absent: Array | None = None) -> NewRows:
+    def on(self, newdata: Any, absent: Mask | None = None) -> NewRows:
         """Evaluate the terms on the complete rows of a frame, less any that are marked `absent`."""
         needed = dict.fromkeys(name for names in self.inputs.values() for name in names)
-        evaluator = self._evaluator(newdata)
+        evaluator = self.replay(new_table(newdata))
         lacking = [name for name in needed if evaluator.table.find(name) is None]
         if lacking:
             raise UnknownColumnError(
                 f"The new data lack {listing(lacking, 12)}. They need every column that the "
                 f"terms read: {listing(needed, 12)}."
             )
-        self._refuse_pooled_terms()
         lost = np.zeros(evaluator.table.n_rows, dtype=bool) if absent is None else absent.copy()
         for factor in self.inputs:
             for rows in evaluator.missing(factor).values():
@@ -116,22 +144,25 @@ class Recipe:
             raise DataError(f"The new data have no row with all of {listing(needed, 12)}.")
         return NewRows(self, Materialiser(evaluator, np.flatnonzero(~lost), self.codings))
 
-    def _refuse_pooled_terms(self) -> None:
-        """A term whose value in a row depends on which other rows are there cannot be replayed."""
-        for factor in (each for each in self.inputs if each.code and self.inputs[each]):
-            frame = pd.DataFrame({name: self.columns[name] for name in self.inputs[factor]})
-            frame = (frame if self.rows is None else frame.iloc[self.rows])[:_TRIAL_ROWS]
-            whole = self._evaluator(frame)
-            if "panel_lag" in functions_called(factor) or whole.behaviour(factor).depends_on_order:
-                continue  # a lag is meant to come from the new rows
-            half = self._evaluator(frame[::2])
-            values = [_as_frame(each.evaluate(factor, None)) for each in (whole, half)]
-            if not _is_same(values[0][::2], values[1]):
-                raise DataError(
-                    f"{factor.label!r} depends on the other rows, so on new data it would be "
-                    "another variable. Use center(), scale() or fixed numbers, or compute it as a "
-                    "column before fitting."
-                )
+
+def _fitted_terms(
+    factors: Sequence[Factor], evaluator: Evaluator, rows: Codes | None
+) -> dict[Factor, FittedTerm]:
+    return {f: FittedTerm.of(f, evaluator, rows) for f in factors if not evaluator.is_row_wise(f)}
+
+
+def _is_data(value: Any) -> bool:
+    """Say whether a variable is a plain value, which a pickle holds and any process can load."""
+    if isinstance(value, Number | str | np.ndarray):
+        return True
+    is_known = type(value).__module__.partition(".")[0] in _DATA_MODULES
+    if not is_known or callable(value) or isinstance(value, pd.DataFrame):
+        return False
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def new_table(data: Any) -> Table:
@@ -140,17 +171,6 @@ def new_table(data: Any) -> Table:
         raise DataError("newdata must be a table, with columns named as in the model's summary.")
     is_row = isinstance(data, Mapping) and all(map(np.isscalar, data.values()))
     return Table(pd.DataFrame([data]) if is_row else data)
-
-
-def _as_frame(value: Any) -> pd.DataFrame:
-    return pd.DataFrame(unwrapped(value))
-
-
-def _is_same(first: pd.DataFrame, second: pd.DataFrame) -> bool:
-    if all(dtype.kind in "fiub" for dtype in (*first.dtypes, *second.dtypes)):
-        left, right = (each.to_numpy(float, na_value=np.nan) for each in (first, second))
-        return left.shape == right.shape and np.allclose(left, right, 1e-9, 1e-12, equal_nan=True)
-    return bool(np.array_equal(first.to_numpy().astype(str), second.to_numpy().astype(str)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,12 +204,16 @@ class NewRows:
         originals = self.source.originals(self.recipe.parts["controls"].terms, block)
         return replace(like, values=np.asfortranarray(block.values), originals=originals)
 
+    def _labels(self, term: Term) -> Grouping:
+        source = self.source
+        columns = dict(effect_column(f, source.evaluator, source.rows) for f in term.factors)
+        return Labels(columns).encode(None)[0]
+
     def levels(self, known: Sequence[Grouping]) -> list[Codes]:
         """Return each row's level of every fitted effect."""
-        found, source = [], self.source
+        found = []
         for term, effect in zip(self.recipe.effects, known, strict=True):
-            columns = dict(effect_column(f, source.evaluator, source.rows) for f in term.factors)
-            own = Labels(columns).encode(None)[0]
+            own = self._labels(term)
             codes = effect.labels.get_indexer(own.labels)
             if (codes < 0).any():
                 raise DataError(
@@ -200,6 +224,33 @@ class NewRows:
                 )
             found.append(codes[own.codes])
         return found
+
+    def in_dropped_levels(self, known: Sequence[Grouping], fitted: Table) -> Mask:
+        """Mark the rows in a level of an effect that left the fit whole, as a singleton does."""
+        evaluator, rows = self.source.evaluator, self.source.rows
+        found = np.zeros(evaluator.table.n_rows, dtype=bool)
+        if self.recipe.rows is None or rows is None:
+            return found
+        before = self.recipe.replay(fitted, is_fitted=True)
+        dropped = np.setdiff1d(np.arange(fitted.n_rows), self.recipe.rows, assume_unique=True)
+        for term, effect in zip(self.recipe.effects, known, strict=True):
+            own, names = self._labels(term), sorted(self.recipe.reads(term))
+            unseen = rows[(effect.labels.get_indexer(own.labels) < 0)[own.codes]]
+            if len(unseen) and names:
+                new, old = (
+                    pd.MultiIndex.from_arrays([each.evaluate(Factor(n), at) for n in names])
+                    for each, at in ((evaluator, unseen), (before, dropped))
+                )
+                found[unseen[new.isin(old)]] = True
+        return found
+
+    def omitting(self, absent: Mask) -> NewRows:
+        """Leave out the rows marked, unless none would be left."""
+        assert self.source.rows is not None
+        rows = self.source.rows[~absent[self.source.rows]]
+        if len(rows) in (0, len(self.source.rows)):
+            return self
+        return NewRows(self.recipe, Materialiser(self.source.evaluator, rows, self.recipe.codings))
 
     def spread(self, values: Array) -> Array:
         """Put the complete rows' values in their places, with NaN in the others."""

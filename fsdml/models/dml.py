@@ -12,6 +12,7 @@ from fsdml.formula.factors import caller_namespace
 from fsdml.formula.sample import Sampling
 from fsdml.learners.registry import resolve_roles
 from fsdml.models.base import Description, Model, Settings, settings
+from fsdml.models.collinearity import settle_absorbed
 from fsdml.sample.design import Design
 from fsdml.scores.registry import SCORES, build_score
 
@@ -166,6 +167,7 @@ class DML(Model):
             return score.separated()
 
         design, provenance = build_design(spec, sampling, family.drops_zero_groups, separated)
+        design, absorbed = settle_absorbed(design, provenance.learned_recipe)
         score = build_score(name, design, learners, clip)
         treatments, instruments = design.treatments, design.instruments
         instrumented = instruments is not None and not set(treatments.names) <= set(
@@ -174,7 +176,7 @@ class DML(Model):
         description = Description(
             formula, name, design.outcome.names[0], treatments.terms, instrumented, float(clip)
         )
-        self._set_up(score, provenance, description, options)
+        self._set_up(score, provenance, description, options, absorbed)
 
 
 dml = DML.from_formula

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Array, Codes
+from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, counted, listing
-from fsdml.formula.recipe import new_table
+from fsdml.formula.behaviour import agreement
+from fsdml.formula.recipe import NewRows, new_table
 from fsdml.formula.sample import Provenance
 from fsdml.learners.absorb import effect_coefficients
 from fsdml.learners.trainer import Trainer
+from fsdml.models.collinearity import Identified, absorbed_relations, dropped_relations
 from fsdml.sample.clusters import Effects
 from fsdml.sample.controls import Controls
+from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Forecast
 
 
@@ -41,12 +45,63 @@ class Predictor:
         return self._parts[name]
 
     def predict(self, newdata: Any, offsets: Mapping[str, Any], theta: Array) -> pd.Series:
-        design, offset = self._score.design, self._offset(newdata, offsets)
-        rows = self._provenance.learned_recipe.on(
-            newdata, None if offset is None else np.isnan(offset)
-        )
+        """Rows that the fit dropped give NaN, where nothing can be said of them."""
+        provenance, offset = self._provenance, self._offset(newdata, offsets)
+        rows = provenance.learned_recipe.on(newdata, None if offset is None else np.isnan(offset))
+        rows = rows.omitting(rows.in_dropped_levels(self._score.sample.effects, provenance.table))
+        try:
+            return self._predict(rows, offset, theta)
+        except DataError:
+            fewer = rows.omitting(self._were_dropped(rows.index))
+            if fewer is rows:
+                raise
+        return self._predict(fewer, offset, theta)
+
+    def _were_dropped(self, index: pd.Index) -> Mask:
+        """Mark the rows that have the label, or in the whole frame the place, of a dropped row."""
+        whole, kept = self._provenance.table.index, self._provenance.rows
+        dropped = np.ones(len(whole), dtype=bool)
+        dropped[slice(None) if kept is None else kept] = False
+        return dropped if index.equals(whole) else index.to_flat_index().isin(list(whole[dropped]))
+
+    @cached_property
+    def _requirements(self) -> list[Identified]:
+        """What new rows must share with the fit, because of collinear or absorbed controls."""
+        controls, effects = self._score.design.controls, self._score.sample.effects
+        recipe, found = self._provenance.learned_recipe, []
+        if recipe.fitted is None:
+            self._require_same_terms()
+        if effects and controls.size:
+            relations = absorbed_relations(controls, effects)
+            if len(relations.dependent):
+                block = Block(controls.values, controls.names, controls.names)
+                found.append(Identified(block, relations, effects))
+        collinear = [name for name in controls.dropped if name not in recipe.codings.constants]
+        if collinear and not controls.is_wide:
+            block = self._fitted_rows().block("controls", [*controls.names, *collinear])
+            found.append(Identified(block, dropped_relations(block, controls), ()))
+        return found
+
+    def _fitted_rows(self) -> NewRows:
+        provenance = self._provenance
+        return provenance.learned_recipe.on_fitted(provenance.table, provenance.rows)
+
+    def _require_same_terms(self) -> None:
+        """A pickle from an earlier release kept no values of its terms but the design's."""
+        design, rows = self._score.design, self._fitted_rows()
+        for part, own in (("treatments", design.treatments), ("controls", design.controls)):
+            if not agreement(own.values, rows.block(part, own.names).values).all():
+                raise DataError(
+                    f"The {part} no longer have the values that they had in the fit: a function or "
+                    "variable that they use has changed. Restore it, or fit the model again."
+                )
+
+    def _predict(self, rows: NewRows, offset: Array | None, theta: Array) -> pd.Series:
+        design = self._score.design
         codes = rows.levels(design.sample.effects)
         _require_connected(design.sample.effects, codes)
+        for each in self._requirements:
+            each.require(rows.block("controls", each.names).values, codes)
 
         def nuisance(name: str, controls: Controls, forced: Array | None = None) -> Array:
             curve, levels = self._split(name)

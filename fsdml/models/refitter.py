@@ -19,6 +19,7 @@ from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.learners.trainer import Plan
+from fsdml.models.collinearity import settle_absorbed
 from fsdml.models.growth import Training, lack_of_fit
 from fsdml.models.heterogeneity import NOISY, project, projectable
 from fsdml.models.nuisances import Nuisances
@@ -140,8 +141,13 @@ class Refitter:
 
     def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]:
         """Fit again without some controls, on the same rows."""
-        score, recipe = self._built_in, self.model._provenance.learned_recipe
-        design = replace(score.design, controls=recipe.without(score.design.controls, controls))
+        score, provenance = self._built_in, self.model._provenance
+        design, recipe = score.design, provenance.learned_recipe
+        left = recipe.without(design.controls, controls, provenance.table)
+        modelled = [*design.outcome.values.T, *design.treatments.values.T]
+        clusters = order_by_data(design.sample.clusters, left, modelled)  # as a new model's folds
+        design = replace(design, controls=left, sample=replace(design.sample, clusters=clusters))
+        design = settle_absorbed(design, recipe)[0]
         short = self.model._twin(type(score)(design, score.learners, score.clip))
         return short._estimate(replace(Run.like(record), options=Options("psd", None, False)))[:2]
 

@@ -22,6 +22,7 @@ from fsdml.record import Record
 from fsdml.report.curves import plot_contours
 
 Shorter = Callable[[tuple[str, ...]], tuple[float, Scale]]  # refits without some controls
+_UNCHANGED = 1e-12  # a relative change in σ² or ν² that is rounding
 
 
 @dataclass(frozen=True)
@@ -141,8 +142,10 @@ class Sensitivity:
         names = (controls,) if isinstance(controls, str) else tuple(controls)
         if names not in self._benchmarks:
             (estimate, short), long = self._shorter(names), self._scale
-            gains = short.sigma2 - long.sigma2, long.nu2 - short.nu2
+            gains = np.array([short.sigma2 - long.sigma2, long.nu2 - short.nu2])
             delta = estimate - self._estimate
+            if (np.abs(gains) <= _UNCHANGED * np.array([long.sigma2, long.nu2])).all():
+                gains, delta = 0 * gains, 0.0  # the other controls span these, and rho is 0/0
             rho = delta / np.sqrt(gains[0] * gains[1]) if min(gains) > 0 else np.sign(delta)
             shares = np.clip([gains[0] / long.sigma2, gains[1] / short.nu2], 0, 1)
             self._benchmarks[names] = pd.Series(

@@ -1,0 +1,193 @@
+"""Combinations of the controls that the fit cannot tell from the fixed effects or a constant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.errors import DataError, Note, counted, listing
+from fsdml.formula.columns import as_numbers
+from fsdml.formula.recipe import Recipe
+from fsdml.learners.absorb import ABSORBED, absorb, effect_coefficients
+from fsdml.sample.clusters import Effects, Grouping, take_rows
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Block, Design
+from fsdml.support.linalg import (
+    ROUNDING,
+    independent_columns,
+    is_well_conditioned,
+    least_squares,
+    rounding_error,
+    row_chunks,
+    scattered,
+    triangular_factor,
+)
+
+_SOLVER_ERROR = 1e-11  # of a standard deviation, left by absorbing the effects
+_BY_EFFECTS = 1e-2  # the effects absorb a combination if they leave less than this share of it
+_TRIAL_ROWS, _ROWS_PER_CONTROL = 2_000, 10
+# A new row breaks a relation by more than these shares of the control's spread and of its size.
+_OF_SPREAD, _OF_SIZE = 1e-4, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Relations:
+    """In the fit, each column of `values @ combinations` is a sum of effects, or a constant.
+
+    `dependent` holds the control that each column determines, whose coefficient in it is one.
+    """
+
+    dependent: Codes
+    combinations: Array
+
+
+def settle_absorbed(design: Design, recipe: Recipe) -> tuple[Design, list[Note]]:
+    """Name the controls that the effects absorb, and rid them of the rounding of float32.
+
+    Otherwise that rounding is all that is left of them, and it is fitted as if it were data.
+    They stay, since their splines and products can still vary within the effects' levels.
+    """
+    controls, effects = design.controls, design.sample.effects
+    if not (effects and controls.size):
+        return design, []
+    found = absorbed_relations(controls, effects, _input_error(controls, recipe))
+    if not len(found.dependent):
+        return design, []
+    left = np.ascontiguousarray((controls.values @ found.combinations).T)
+    left -= left.mean(axis=1, keepdims=True)
+    absorb(left, effects, None)
+    is_rounded = (left**2).mean(axis=1) > ABSORBED * controls.spread[found.dependent] ** 2
+    if is_rounded.any():
+        values = controls.values.copy(order="F")
+        values[:, found.dependent[is_rounded]] -= left[is_rounded].T
+        design = replace(design, controls=replace(controls, values=values))
+    names = listing(controls.names[j] for j in found.dependent)
+    text = f"Controls that fe() absorbs, alone or with those before them, have no slope: {names}."
+    return design, [Note(text)]
+
+
+def _input_error(controls: Controls, recipe: Recipe) -> Array:
+    """Return the rounding that each control inherits from columns that were stored as float32."""
+    by_term = {}
+    for term in recipe.parts["controls"].terms:
+        columns = (
+            as_numbers(recipe.columns[name]) for name in recipe.reads(term) & set(recipe.columns)
+        )
+        by_term[term.label] = max((_relative_error(c) for c in columns if c is not None), default=0)
+    owners = recipe.codings.owners  # a benchmark's recoded columns are not among them
+    shares = np.array([by_term.get(owners.get(name, ""), 0) for name in controls.names])
+    return np.where(controls.is_binary, 0, shares * controls.spread)
+
+
+def _relative_error(column: Array) -> float:
+    """Return a column's rounding error over its standard deviation, if it is above float64's."""
+    some = column[:: max(1, len(column) // _TRIAL_ROWS)]
+    some = some[np.isfinite(some)]
+    if not len(some) or not np.ptp(some) or rounding_error(some) <= ROUNDING:
+        return 0.0
+    return float(rounding_error(some) * np.hypot(some.mean(), some.std()) / some.std())
+
+
+def absorbed_relations(controls: Controls, effects: Effects, error: Array | float = 0) -> Relations:
+    """Find the controls that the effects and earlier controls determine, up to rounding.
+
+    What varies within the effects in some rows does so in all, so a few rows settle most controls.
+    """
+    size = np.hypot(controls.center, controls.spread)
+    noise = _SOLVER_ERROR + (rounding_error(controls.values) * size + error) / controls.scale
+    suspects, rows = np.arange(controls.size), _trial_rows(effects, controls.size)
+    if rows is not None:
+        some = (controls.values[rows] - controls.center) / controls.scale
+        trial = _relations(some, take_rows(effects, rows), noise, controls.is_wide)[0]
+        suspects = np.flatnonzero((np.abs(trial.combinations) > _OF_SIZE).any(axis=1))
+    if not len(suspects):
+        return Relations(suspects, np.zeros((controls.size, 0)))
+    values = (controls.values[:, suspects] - controls.center[suspects]) / controls.scale[suspects]
+    found, left = _relations(values, effects, noise[suspects], controls.is_wide)
+    # Powers of one variable can be nearly collinear with no help from the effects.
+    by_effects = left < _BY_EFFECTS * (values @ found.combinations).std(axis=0)
+    dependent = suspects[found.dependent[by_effects]]
+    combinations = np.zeros((controls.size, len(dependent)))
+    combinations[suspects] = found.combinations[:, by_effects] / controls.scale[suspects, None]
+    return Relations(dependent, combinations * controls.scale[dependent])
+
+
+def _trial_rows(effects: Effects, n_controls: int) -> Codes | None:
+    """Return whole levels of the largest effect, or None if all rows would cost about as much."""
+    largest = max(effects, key=lambda effect: effect.count)
+    share = max(_TRIAL_ROWS, _ROWS_PER_CONTROL * n_controls) / largest.n_rows
+    if share > 0.5:
+        return None
+    if share * largest.count < _ROWS_PER_CONTROL:  # its levels are large enough to be cut
+        return scattered(largest.n_rows, share)
+    return np.flatnonzero(np.isin(largest.codes, scattered(largest.count, share)))
+
+
+def _relations(
+    values: Array, effects: Effects, noise: Array, one_by_one: bool
+) -> tuple[Relations, Array]:
+    """Do so for standardised columns. Also return the size of what is left of each combination."""
+    within, count = np.array(values.T, order="C"), values.shape[1]
+    absorb(within, effects, None)
+    within /= np.sqrt(len(values))
+    lengths = np.linalg.norm(within, axis=1)
+    is_lost = lengths <= np.maximum(noise, ABSORBED**0.5)
+    free, combinations = np.flatnonzero(~is_lost), np.eye(count)
+    is_clear = (lengths[free] > 100 * np.sqrt(count) * noise[free]).all()
+    if not one_by_one and len(free) > 1:
+        varying = within[free]
+        if not (is_clear and is_well_conditioned(varying @ varying.T)):
+            factor = triangular_factor(varying.T[rows] for rows in row_chunks(*varying.T.shape))
+            kept, rotation = independent_columns(factor, noise[free])
+            lost = np.setdiff1d(np.arange(len(free)), kept)
+            slopes = rotation @ (factor[:, kept] @ rotation).T @ factor[:, lost]
+            combinations[np.ix_(free[kept], free[lost])] = -slopes
+            is_lost[free[lost]] = True
+    combinations = combinations[:, is_lost]
+    left = np.linalg.norm(combinations.T @ within, axis=1)
+    return Relations(np.flatnonzero(is_lost), combinations), left
+
+
+def dropped_relations(block: Block, controls: Controls) -> Relations:
+    """Express each control that was dropped as collinear by those kept. `block` holds them all."""
+    kept = np.array([block.names.index(name) for name in controls.names], dtype=np.intp)
+    dependent = np.setdiff1d(np.arange(block.size), kept)
+    centred = block.values - block.values.mean(axis=0)
+    combinations = np.eye(block.size)[:, dependent]
+    combinations[kept] = -least_squares(centred[:, kept], centred[:, dependent])
+    return Relations(dependent, combinations)
+
+
+class Identified:
+    """Refuses new rows that break a relation of the fit, since nothing is known of them."""
+
+    def __init__(self, fitted: Block, relations: Relations, effects: Effects) -> None:
+        self.names, self._relations = fitted.names, relations
+        self._has_effects = bool(effects)
+        constant = Grouping("constant", np.zeros(len(fitted.values), dtype=np.intp), 1)
+        combined, groups = fitted.values @ relations.combinations, effects or (constant,)
+        self._levels = effect_coefficients(combined, groups)
+        errors = combined - self._expected([each.codes for each in groups])
+        spread = fitted.values[:, relations.dependent].std(axis=0)
+        self._tolerance = np.maximum(_OF_SPREAD * spread, 2 * np.abs(errors).max(axis=0))
+
+    def _expected(self, codes: Sequence[Codes]) -> Array:
+        return np.sum([own[rows] for own, rows in zip(self._levels, codes, strict=True)], axis=0)
+
+    def require(self, values: Array, codes: Sequence[Codes]) -> None:
+        """`codes` are the new rows' levels of the fixed effects."""
+        combinations = self._relations.combinations
+        expected = self._expected(codes) if self._has_effects else self._levels[0]
+        tolerance = self._tolerance + _OF_SIZE * np.abs(values) @ np.abs(combinations)
+        broken = np.abs(values @ combinations - expected) > tolerance
+        if broken.any():
+            names = listing(self.names[j] for j in self._relations.dependent[broken.any(axis=0)])
+            cause = "the fixed effects and any other" if self._has_effects else "the other"
+            raise DataError(
+                f"In the fit, {names} was determined by {cause} controls, so its own effect is "
+                f"not identified. In {counted(int(broken.any(axis=1).sum()), 'new row')} it "
+                "differs from what they imply. Change them together, or leave those rows out."
+            )
