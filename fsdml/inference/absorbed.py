@@ -9,6 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.errors import DataError
+from fsdml.record import Record
 from fsdml.sample.clusters import Clusters, Dimension, Effects, Grouping
 
 _MATERIAL = 1.05  # a jackknife variance that is too large by less than this is left alone
@@ -50,6 +52,16 @@ def jackknife_shrinkage(
     if seen.sum() <= _MATERIAL * own.sum():
         return None
     return np.sqrt(np.divide(own, seen, out=np.ones(groups.count), where=seen > own))
+
+
+def require_shrinkage(record: Record) -> None:
+    """Refuse a record from before that factor was kept, unless its effects are its clusters."""
+    is_nested = all(set(record.about.effects) <= {each.name} for each in record.clusters)
+    if record.shortfall is None and not is_nested:
+        raise DataError(
+            "This result was saved before the adaptive covariance existed, and lacks what that "
+            "needs for its fixed effects. Fit the model again, or keep cov_type='jackknife'."
+        )
 
 
 def _new_shares(effects: Effects) -> list[tuple[Grouping, float]]:

@@ -256,7 +256,7 @@ class _Advice:
         if self._is_sandwich or all(r.dof is not None for r in record.reports.values()):
             return None
         psd = cluster_products(record.point.influence[0], record.clusters, "psd", False)
-        ratio = np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)).max()
+        ratio = np.nanmax(np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)))
         if ratio < _UNSTABLE_RATIO:
             return None
         return Note(

@@ -12,10 +12,9 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import DataError
-from fsdml.inference.contrasts import Contrasts
-from fsdml.inference.covariance import Options, covariance, sandwich
+from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.estimand import Estimand, estimand_of
-from fsdml.record import Deletions, Point, Record
+from fsdml.record import Covariance, Deletions, Point, Record
 from fsdml.support.linalg import weighted, whitener
 
 _REASONS = {
@@ -87,8 +86,8 @@ def _inverse_weight_squares(record: Record, j: int) -> Array:
     return squares if np.average(squares, weights=rows.weights) > 0 else representer**2
 
 
-def with_scale(record: Record, j: int, scale: Scale) -> Contrasts:
-    """Return inference on combinations of a coefficient and √(σ²ν²), of the record's own type."""
+def with_scale(record: Record, j: int, scale: Scale) -> tuple[Estimand, Covariance]:
+    """Return a coefficient and √(σ²ν²), and their covariance of the record's own type."""
     own, cov = estimand_of(record).linear(np.eye(len(record.about.names))[[j]]), record.covariance
     rows = np.broadcast_to(scale.influence[:, None], own.point.influence.shape)
     point = Point(
@@ -97,14 +96,14 @@ def with_scale(record: Record, j: int, scale: Scale) -> Contrasts:
         np.concatenate([own.point.influence, rows], axis=2),
         None,
     )
-    if not cov.deletes:  # any lags stay those of the fit
+    names = (record.about.names[j], "the scale of its bounds")
+    both = replace(own, names=names, point=point, replicates=None)
+    if cov.deletes:
+        both = replace(both, replicates=_deleted(own, record, scale))
+    else:  # any lags stay those of the fit
         clusters = tuple(each.fitted_to(record.point.influence[0]) for each in own.clusters)
-        both = replace(own, point=point, clusters=clusters, replicates=None)
-        matrix = sandwich(both, cov.cov_type.removesuffix("-raw"), cov.use_correction)
-        return Contrasts(both, replace(cov, matrix=matrix))
-    names = ("estimate", "scale")
-    both = replace(own, names=names, point=point, replicates=_deleted(own, record, scale))
-    return Contrasts(both, covariance(both, Options.of(cov)))
+        both = replace(both, clusters=clusters)
+    return both, covariance(both, Options.of(cov))
 
 
 def _deleted(own: Estimand, record: Record, scale: Scale) -> tuple[Deletions, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.inference.adaptive import Parts
+from fsdml.inference.covariance import checked_variances
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.estimand import Estimand
 from fsdml.record import Covariance
@@ -18,8 +19,9 @@ _DRAWS, _POINTS = 20_000, 400
 
 
 def quadratic(matrix: Array, forms: Array) -> Array:
-    """Return c′Vc for each row c of a matrix, and each V of a stack."""
-    return ((matrix @ forms) * matrix).sum(axis=-1)
+    """Return c′Vc for each row c of a matrix, and each V of a stack. NaN if c meets one."""
+    unknown = np.isnan(np.diagonal(forms, axis1=-2, axis2=-1)) @ (matrix.T != 0)
+    return np.where(unknown, np.nan, ((matrix @ np.nan_to_num(forms)) * matrix).sum(axis=-1))
 
 
 class Contrasts:
@@ -30,11 +32,15 @@ class Contrasts:
         self._parts = None if covariance.dfs is None else Parts.of(estimand)
         self._leverages: dict[str, Array] = {}
 
+    @property
+    def cov_type(self) -> str:
+        return self._covariance.cov_type
+
     def errors(self, matrix: Array) -> tuple[Array, Any]:
         """Return each row's standard error, and the degrees of freedom of its reference."""
         if self._parts is None:
             variances = quadratic(matrix, self._covariance.matrix)
-            return np.sqrt(np.maximum(variances, 0)), reference_df(self._covariance)
+            return np.sqrt(checked_variances(variances)), reference_df(self._covariance)
         variances = quadratic(matrix, self._parts.candidates).max(axis=0)
         one_way = quadratic(matrix, self._parts.one_way)
         dfs = self._parts.satterthwaite(one_way, lambda groups: self._effective(groups, matrix))

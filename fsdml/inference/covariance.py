@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.errors import IdentificationError, Note, check_flag, check_option, listing, warning
+from fsdml.errors import IdentificationError, Note, check_flag, check_option, emit, listing, warning
 from fsdml.inference.adaptive import Parts
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.sandwich import check_dimensions, cluster_products, is_indefinite
 from fsdml.record import BY_DELETION, Covariance
 from fsdml.sample.clusters import Clusters, fewest
-from fsdml.support.linalg import diagonal_scale
+from fsdml.support.linalg import combined_covariance, diagonal_scale
 
 
 @dataclass(frozen=True)
@@ -60,25 +60,44 @@ class Options:
         return Covariance(cov_type, matrix, n - 1, use_t, bool(self.use_correction), notes)
 
 
-def covariance(estimand: Estimand, options: Options) -> Covariance:
-    """Return the covariance that the options ask for."""
+def covariance(estimand: Estimand, options: Options, notes: Sequence[Note] = ()) -> Covariance:
+    """Return the covariance that the options ask for, with any `notes` on its deletions."""
     result, rows = COVARIANCES[options.cov_type](estimand, options), estimand.point.influence[0]
-    is_zero = ~(np.diagonal(result.matrix) > 1e-14 * np.einsum("ij,ij->j", rows, rows))
+    variances = np.diagonal(result.matrix)
+    is_zero = ~(variances > 1e-14 * np.einsum("ij,ij->j", rows, rows))
+    is_zero &= ~(options.refits & np.isnan(variances))
     if is_zero.any():
         raise IdentificationError(
             f"The clustered variance is zero for {listing(np.array(estimand.names)[is_zero])}: the "
             "scores cancel within every cluster, as when a treatment varies in one cluster only, "
             "or a group is one cluster. Cluster at another level, or recode it."
         )
-    return result
+    return replace(result, notes=(*result.notes, *notes))
 
 
 def of_contrasts(estimand: Estimand, own: Covariance, matrix: Array) -> Covariance:
     """Return the covariance of linear combinations. The adaptive rule applies to each afresh."""
     if own.dfs is None:
-        return replace(own, matrix=matrix @ own.matrix @ matrix.T)
+        return replace(own, matrix=without_negative(combined_covariance(own.matrix, matrix)))
     parts = Parts.of(estimand.linear(matrix))
     return replace(own, matrix=parts.matrix(), dfs=parts.dfs())
+
+
+def without_negative(matrix: Array) -> Array:
+    """Blank the rows and columns whose variance is negative, as "cgm-raw" allows."""
+    negative = np.isnan(checked_variances(np.diagonal(matrix)))
+    return np.where(negative[:, None] | negative, np.nan, matrix)
+
+
+def checked_variances(variances: Array) -> Array:
+    """Return NaN, with a warning, in place of a negative variance."""
+    if (variances < 0).any():
+        text = (
+            "The variance of a combination of the estimates is negative, so its standard error is "
+            "NaN. The covariance is not positive semi-definite: use cov_type='psd' or 'adaptive'."
+        )
+        emit([warning(text)])
+    return np.where(variances < 0, np.nan, variances)
 
 
 def sandwich(estimand: Estimand, kind: str, correct: bool) -> Array:
@@ -151,20 +170,11 @@ def _adaptive(estimand: Estimand, options: Options) -> Covariance:
 
 
 def _checked_replicates(estimand: Estimand) -> tuple[int, list[Note]]:
-    """Refuse unidentified deletions. Returns the fewest deletions, and notes on any grouping."""
+    """Return the fewest deletions, and notes on any that are grouped or not identified."""
     assert estimand.replicates is not None
-    notes = []
+    notes = _unidentified(estimand)
     for dimension, deletions in zip(estimand.clusters, estimand.replicates, strict=True):
-        failed, groups = np.isnan(deletions.estimates.sum(axis=1)), len(deletions.estimates)
-        if failed.any():
-            which = "" if groups == dimension.count else "the group of "
-            raise IdentificationError(
-                f"A jackknife replicate is not identified: without {which}{dimension.name} "
-                f"{listing(dimension.labels[failed[deletions.groups]])}, the parameters cannot be "
-                "estimated, as with a single treated cluster. No clustered standard error is "
-                "reliable then. See cluster_influence(), and pool or drop the treatment that "
-                "depends on that cluster."
-            )
+        groups = len(deletions.estimates)
         if groups < dimension.n_deletions:
             text = (
                 f"The jackknife deletes the {dimension.count:,} clusters of {dimension.name!r} in "
@@ -172,6 +182,31 @@ def _checked_replicates(estimand: Estimand) -> tuple[int, list[Note]]:
             )
             notes.append(Note(text))
     return min(len(each.estimates) for each in estimand.replicates), notes
+
+
+def _unidentified(estimand: Estimand) -> list[Note]:
+    """Name the coefficients that some deletion leaves open. Refuse if that is all of them."""
+    lost, causes = np.zeros(len(estimand.names), dtype=bool), []
+    for dimension, deletions in zip(estimand.clusters, estimand.replicates or (), strict=True):
+        failed = np.isnan(deletions.estimates)
+        if failed.any():
+            which = "" if len(failed) == dimension.count else "the group of "
+            labels = dimension.labels[failed.any(axis=1)[deletions.groups]]
+            causes.append(f"{which}{dimension.name} {listing(labels)}")
+            lost |= failed.any(axis=0)
+    names, without = listing(np.array(estimand.names)[lost]), " or ".join(causes)
+    if lost.all():
+        raise IdentificationError(
+            f"A jackknife replicate is not identified: without {without}, the coefficient of "
+            f"{names} cannot be estimated, as with a single treated cluster. No clustered standard "
+            "error is reliable then. See cluster_influence(), and pool or drop the treatment that "
+            "depends on that cluster."
+        )
+    text = (
+        f"The standard error of {names} is NaN, since it cannot be estimated without {without}. "
+        "The other coefficients stand. Pool it with a neighbour to test it."
+    )
+    return [warning(text)] if lost.any() else []
 
 
 COVARIANCES: dict[str, Callable[[Estimand, Options], Covariance]] = {

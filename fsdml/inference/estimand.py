@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.record import About, Point, Record, Replicates, Rows
 from fsdml.sample.clusters import Clusters, Dimension
-from fsdml.support.linalg import inverse_root
+from fsdml.support.linalg import combined, inverse_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Estimand:
         point = Point(matrix @ old.params, old.draws @ matrix.T, old.influence @ matrix.T, None)
         loadings = self.loadings @ matrix.T if self._has_own_loadings else self.loadings
         replicates = self.replicates and tuple(
-            replace(each, estimates=each.estimates @ matrix.T) for each in self.replicates
+            replace(each, estimates=combined(each.estimates, matrix)) for each in self.replicates
         )
         return Estimand(names, names, point, loadings, self.clusters, replicates, self.seed)
 

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.errors import IdentificationError, emit, warning
+from fsdml.errors import IdentificationError, emit, listing, warning
 from fsdml.inference.adaptive import Parts, hotelling, least_wald
 from fsdml.inference.constraints import constraints
 from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import TestResult, quadratic_test
 from fsdml.inference.estimand import Estimand
 from fsdml.record import Covariance, Record
-from fsdml.support.linalg import diagonal_scale
+from fsdml.support.linalg import combined_covariance, diagonal_scale
 
 
 def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None) -> Any:
@@ -53,8 +53,11 @@ def wald_test(
     if invcov is not None:
         wald, rank = float(gap @ np.atleast_2d(invcov) @ gap), len(gap)
         factor, df = 1.0, float(own.df)
+    elif _lacks_variance(estimand, own, matrix):
+        wald, rank, factor, df = np.nan, len(gap), 1.0, float(own.df)
     elif own.dfs is None:
-        (wald, rank), factor, df = _wald(gap, matrix @ own.matrix @ matrix.T), 1.0, float(own.df)
+        wald, rank = _wald(gap, combined_covariance(own.matrix, matrix))
+        factor, df = 1.0, float(own.df)
     else:
         parts = Parts.of(estimand.linear(matrix))
         rank, wald = _wald(gap, parts.one_way.sum(axis=0))[1], least_wald(gap, parts.candidates)
@@ -65,6 +68,18 @@ def wald_test(
         df_denom = own.df if own.dfs is None else df
         return ContrastResults(F=factor * statistic / rank, df_denom=df_denom, df_num=rank)
     return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
+
+
+def _lacks_variance(estimand: Estimand, own: Covariance, matrix: Array) -> bool:
+    """Say, with a warning, whether constraints use a coefficient that has no standard error."""
+    lacking = np.isnan(np.diagonal(own.matrix)) & matrix.any(axis=0)
+    if lacking.any():
+        text = (
+            f"The test is NaN, since {listing(np.array(estimand.names)[lacking])} has no standard "
+            "error. Test the other coefficients."
+        )
+        emit([warning(text)])
+    return bool(lacking.any())
 
 
 def _wald(gap: Array, cov: Array) -> tuple[float, int]:
@@ -117,10 +132,12 @@ def delta_method(
         return np.asarray(value, dtype=float).ravel()
 
     se = np.sqrt(np.diagonal(cov))
+    se = np.where(np.isnan(se), np.linalg.norm(estimand.point.influence[0], axis=0), se)
     steps = 1e-3 * np.where(np.abs(params) > 1e-6 * se, np.minimum(se, np.abs(params)), se)
-    stencil = {-2: 1, -1: -8, 1: 8, 2: -1}
-    differences = [
-        sum(c * evaluate(params + k * h) for k, c in stencil.items()) for h in np.diag(steps)
+    differences = [  # exactly zero for a parameter that the function ignores
+        8 * (evaluate(params + h) - evaluate(params - h))
+        - (evaluate(params + 2 * h) - evaluate(params - 2 * h))
+        for h in np.diag(steps)
     ]
     gradient, effect = np.column_stack(differences) / (12 * steps), evaluate(params)
     if not (

@@ -169,7 +169,11 @@ class ReducedForm:
         own, exogenous = systems[:, self._excluded], systems[:, ~self._excluded]
         if kept.all():
             return own
-        slopes = np.linalg.solve(exogenous[:, :, ~kept], exogenous[:, :, kept])
+        left, right = exogenous[:, :, ~kept], exogenous[:, :, kept]
+        try:
+            slopes = np.linalg.solve(left, right)
+        except np.linalg.LinAlgError:  # a deletion leaves one of them without data
+            slopes = np.array([least_squares(*pair) for pair in zip(left, right, strict=True)])
         return own[:, :, kept] - own[:, :, ~kept] @ slopes
 
 

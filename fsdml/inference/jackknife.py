@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from fsdml._typing import Array, Codes
-from fsdml.engine.gmm import Estimate
-from fsdml.engine.moments import LinearMoments, mean_score
-from fsdml.engine.solver import jacobian, minimise
-from fsdml.errors import IdentificationError
-from fsdml.learners.trainer import Plan, Trainer
+from fsdml._typing import Array, Codes, Mask
+from fsdml.errors import Note, warning
+from fsdml.inference.refits import FullFit, refit, solve_systems
+from fsdml.inference.spot_check import FIRST_DRAWS, MOST_DRAWS, SpotCheck
 from fsdml.record import Deletions, Replicates
 from fsdml.sample.clusters import Clusters, Dimension
-from fsdml.scores.base import Eta, Score
-from fsdml.scores.deletions import Deleted
-from fsdml.support.linalg import diagonal_scale
+from fsdml.scores.deletions import Deleted, Shortcut
 from fsdml.support.parallel import one_blas_thread, parallel_map
 
 # The most refits per dimension. Beyond these, clusters are deleted in groups.
@@ -25,124 +21,152 @@ MAX_BASIS_REFITS = 2_000
 MAX_REFITS = 100
 # Rows times terms, summed over one dimension's refits: when ungrouped, and once they are grouped.
 _UNGROUPED_CELLS, _GROUPED_CELLS = 2 * 10**10, 10**9
+_FALLBACK_CELLS = 2 * 10**9  # the same, for the refits that check or replace an approximation
+_CELLS_PER_FIT = 50_000  # what fitting any nuisance costs, however few its rows
 _INFLUENTIAL = 50  # how much sooner a deletion is refitted if it makes all of the variance
-_UNIDENTIFIED = 1e-9  # share of the full sample's information that counts as none
+_NOISE_OF_GROUPS = (2 / MAX_REFITS) ** 0.5  # of a variance from that many random groups
 
 
-@dataclass(frozen=True, eq=False)
-class FullFit:
-    """The full-sample fit from which clusters are deleted."""
-
-    score: Score
-    eta: Eta
-    trainer: Trainer
-    estimate: Estimate
-    seed: int
-
-
-def replicates(fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None) -> Replicates:
-    """Return the estimates without each cluster, for every dimension.
+def replicates(
+    fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None
+) -> tuple[Replicates, list[Note]]:
+    """Return the estimates without each cluster, for every dimension, and notes on their accuracy.
 
     The score's own shortcut is used where it has one. Unless `exact`, that may approximate.
     """
-    with one_blas_thread:
-        shortcut = fit.score.shortcut(fit.trainer, fit.eta, fit.estimate.params, exact)
-    result = []
-    for dimension in clusters:
-        groups, rows = dimension.deletions()
+
+    @functools.cache
+    def shortcut(is_exact: bool) -> Shortcut | None:
+        return fit.score.shortcut(fit.trainer, fit.eta, fit.estimate.params, is_exact)
+
+    def update(rows: Dimension, is_exact: bool) -> Deleted | None:
         with one_blas_thread:
-            deleted = shortcut(rows) if shortcut else None
-        if deleted is None:
-            groups, rows = dimension.deletions(_affordable_refits(fit, rows.count), fit.seed)
-            found = Deletions(groups, *_refits(fit, rows, np.arange(rows.count), n_jobs))
-            result.append(_held(fit, found, rows))
-        else:
-            result.append(_from_shortcut(fit, deleted, groups, rows, n_jobs))
-    return tuple(result)
+            own = shortcut(is_exact)
+            return own(rows) if own else None
+
+    result, notes = [], []
+    for dimension in clusters:
+        own = _Deleter(fit, dimension, n_jobs)
+        deleted = update(own.rows, exact)
+        found, error = own.checked(deleted) if deleted else (own.by_refits(), None)
+        if error is not None:
+            deleted = update(own.rows, True)
+            better = own.checked(deleted)[0] if deleted else own.fallback(error)
+            notes += [] if better else [_inaccurate(dimension, error)]
+            found = better or found
+        result.append(found)
+    return tuple(result), notes
 
 
-def _held(fit: FullFit, found: Deletions, rows: Dimension) -> Deletions:
-    """Keep at its full-sample value any parameter that the score lets a deletion leave open."""
-    undefined = fit.score.undefined(rows)
-    if undefined is None:
-        return found
-    return replace(found, estimates=np.where(undefined, fit.estimate.params, found.estimates))
+def _inaccurate(dimension: Dimension, error: float) -> Note:
+    gap = abs(1 - (1 + max(error, -0.99)) ** -0.5)
+    text = (
+        f"The deletions of {dimension.name!r} are approximate, and a few exact ones suggest that "
+        f"its part of some standard error is about {gap:.0%} too {'small' if error > 0 else 'large'}"
+        ". Refitting all would be slow; cov_type='jackknife' does so."
+    )
+    return warning(text) if abs(error) > _NOISE_OF_GROUPS else Note(text)
 
 
-def _from_shortcut(
-    fit: FullFit, deleted: Deleted, groups: Codes, rows: Dimension, n_jobs: int | None
-) -> Deletions:
-    estimates = deleted.estimates if deleted.systems is None else _solve(fit, deleted.systems)
-    assert estimates is not None
-    found = _held(fit, Deletions(groups, estimates, deleted.systems), rows)
-    if deleted.doubt is None:
-        return found
-    squares = np.nan_to_num(found.estimates - fit.estimate.params) ** 2
-    shares = (squares / (squares.sum(axis=0) + 1e-300)).max(axis=1)
-    doubt = deleted.doubt * (1 + _INFLUENTIAL * shares)
-    doubt[np.isnan(found.estimates).any(axis=1)] = np.inf
-    worst = np.argsort(-doubt, kind="stable")[: min(MAX_REFITS, int((doubt > 1).sum()))]
-    if len(worst):
-        found.estimates[worst], systems = _refits(fit, rows, worst, n_jobs)
-        if systems is not None and deleted.systems is not None:
-            deleted.systems[worst] = systems
-    return replace(_held(fit, found, rows), exact=False)
+class _Deleter:
+    """Deletes the clusters of one dimension, and refits none of them twice."""
+
+    def __init__(self, fit: FullFit, dimension: Dimension, n_jobs: int | None) -> None:
+        self._fit, self._dimension, self._n_jobs = fit, dimension, n_jobs
+        self.groups, self.rows = dimension.deletions()
+        self._refitted: dict[int, tuple[Array, Array | None]] = {}
+
+    def checked(self, deleted: Deleted) -> tuple[Deletions, float | None]:
+        """Finish a shortcut's deletions. Also return their error, if they are too far from exact."""
+        fit, systems = self._fit, deleted.systems
+        estimates = deleted.estimates if systems is None else solve_systems(fit, systems)
+        assert estimates is not None
+        found = Deletions(self.groups, self._held(estimates), systems)
+        if deleted.doubt is None:
+            return found, None
+        worst = self._doubtful(found.estimates, deleted.doubt)
+        if len(worst):
+            found.estimates[worst], refitted = self._refits(worst)
+            if systems is not None and refitted is not None:
+                systems[worst] = refitted
+        check = SpotCheck(
+            found.estimates - fit.estimate.params,
+            ~np.isin(np.arange(self.rows.count), worst),
+            np.nan_to_num(deleted.doubt, posinf=1),
+            self.rows.sizes(),
+            lambda which: self._refits(which)[0] - fit.estimate.params,
+        )
+        draws = int(np.clip(_FALLBACK_CELLS // _refit_cost(fit), FIRST_DRAWS, MOST_DRAWS))
+        return replace(found, exact=False), check.error(draws)
+
+    def fallback(self, error: float) -> Deletions | None:
+        """Refit in place of an approximation, unless that is too slow or no more accurate."""
+        count, cost = self.rows.count, _refit_cost(self._fit)
+        if count <= min(MAX_BASIS_REFITS, _FALLBACK_CELLS // cost):
+            return Deletions(self.groups, *self._refits(np.arange(count)))
+        if abs(error) > _NOISE_OF_GROUPS and MAX_REFITS * cost <= _UNGROUPED_CELLS:
+            return self.by_refits(
+                int(np.clip(_FALLBACK_CELLS // cost, MAX_REFITS, MAX_BASIS_REFITS))
+            )
+        return None
+
+    def by_refits(self, limit: int | None = None) -> Deletions:
+        """Refit without each cluster, or without random groups if they are more than `limit`."""
+        limit = limit or _affordable_refits(self._fit, self.rows.count)
+        if self.rows.count > limit:
+            self.groups, self.rows = self._dimension.deletions(limit, self._fit.seed)
+            self._refitted = {}
+            vars(self).pop("_undefined", None)
+        return Deletions(self.groups, *self._refits(np.arange(self.rows.count)))
+
+    def _doubtful(self, estimates: Array, doubt: Array) -> Codes:
+        """Choose the deletions that move the fit so far that they are better refitted."""
+        squares = np.nan_to_num(estimates - self._fit.estimate.params) ** 2
+        shares = (squares / (squares.sum(axis=0) + 1e-300)).max(axis=1)
+        doubt = doubt * (1 + _INFLUENTIAL * shares)
+        doubt[np.isnan(estimates).any(axis=1)] = np.inf
+        return np.argsort(-doubt, kind="stable")[: min(MAX_REFITS, int((doubt > 1).sum()))]
+
+    @functools.cached_property
+    def _undefined(self) -> Mask | None:
+        return self._fit.score.undefined(self.rows)
+
+    def _held(self, estimates: Array, which: Codes | slice = slice(None)) -> Array:
+        """Keep at its full-sample value any parameter that the score lets a deletion leave open."""
+        if self._undefined is None:
+            return estimates
+        return np.where(self._undefined[which], self._fit.estimate.params, estimates)
+
+    def _refits(self, which: Codes) -> tuple[Array, Array | None]:
+        """Return the estimates without some groups and, for linear moments, their systems."""
+        new = [group for group in dict.fromkeys(which.tolist()) if group not in self._refitted]
+        work = functools.partial(refit, self._fit, self.rows)
+        found = parallel_map(work, new, self._n_jobs, f"Deleting each {self.rows.name}")
+        self._refitted.update(zip(new, found, strict=True))
+        estimates, systems = zip(*(self._refitted[group] for group in which.tolist()), strict=True)
+        is_linear = all(each is not None for each in systems)
+        return self._held(np.array(estimates), which), np.array(systems) if is_linear else None
+
+
+def _basis_sizes(fit: FullFit) -> list[int] | None:
+    smoothers = [learner.smoother for learner in fit.trainer.learned.frozen.values()]
+    return [each.basis.size for each in smoothers if each] if all(smoothers) else None
+
+
+def _cells(fit: FullFit, sizes: list[int]) -> int:
+    return fit.score.sample.n_rows * (1 + sum(size + 3 for size in sizes))
+
+
+def _refit_cost(fit: FullFit) -> int:
+    sizes = _basis_sizes(fit) or []
+    return _cells(fit, sizes) + _CELLS_PER_FIT * len(sizes)
 
 
 def _affordable_refits(fit: FullFit, n_clusters: int) -> int:
-    smoothers = [learner.smoother for learner in fit.trainer.learned.frozen.values()]
-    if not all(smoothers):
+    sizes = _basis_sizes(fit)
+    if sizes is None:
         return MAX_REFITS
-    cells = fit.score.sample.n_rows * (1 + sum(each.basis.size + 3 for each in smoothers if each))
+    cells = _cells(fit, sizes)
     if n_clusters <= min(MAX_BASIS_REFITS, _UNGROUPED_CELLS // cells):
         return n_clusters
     return int(np.clip(_GROUPED_CELLS // cells, MAX_REFITS, MAX_BASIS_REFITS))
-
-
-def _is_identified(fit: FullFit, slopes: Array) -> Array:
-    """A J is the identity on the full sample, so its eigenvalues are shares of information."""
-    shares = fit.estimate.sensitivity @ slopes
-    values = shares[..., 0] if shares.shape[-1] == 1 else np.linalg.eigvals(shares)
-    return np.abs(values).min(axis=-1) > _UNIDENTIFIED
-
-
-def _solve(fit: FullFit, systems: Array) -> Array:
-    """Minimise each group's linear moments under the full sample's weight."""
-    usable = np.isfinite(systems.sum(axis=(1, 2)))
-    usable[usable] = _is_identified(fit, systems[usable, :, 1:])
-    rooted = fit.estimate.weight_root.T @ systems[usable]
-    estimates = np.full((len(systems), systems.shape[2] - 1), np.nan)
-    at_zero, slopes = rooted[:, :, :1], rooted[:, :, 1:]
-    if slopes.shape[2] == 1:
-        estimates[usable] = (slopes * at_zero).sum(axis=1) / (slopes**2).sum(axis=1)
-    elif usable.any():
-        scale = diagonal_scale(slopes[0].T @ slopes[0])
-        turn, triangle = np.linalg.qr(slopes / scale)
-        estimates[usable] = np.linalg.solve(triangle, turn.swapaxes(1, 2) @ at_zero)[..., 0] / scale
-    return estimates
-
-
-def _refits(
-    fit: FullFit, groups: Dimension, which: Codes, n_jobs: int | None
-) -> tuple[Array, Array | None]:
-    """Return the estimates without some groups and, for linear moments, their systems."""
-    refit, label = functools.partial(_refit, fit, groups), f"Deleting each {groups.name}"
-    estimates, systems = zip(*parallel_map(refit, which.tolist(), n_jobs, label), strict=True)
-    return np.array(estimates), None if any(s is None for s in systems) else np.array(systems)
-
-
-def _refit(fit: FullFit, groups: Dimension, group: int) -> tuple[Array, Array | None]:
-    score, theta = fit.score.take(~groups.members(group)), fit.estimate.params
-    weights, failed, system = score.sample.weights, np.full(len(theta), np.nan), None
-    try:
-        plan = Plan(score.sample, fit.seed, frozen=fit.trainer.learned.frozen)
-        moments = score.moments(score.learn(Trainer(plan)))
-        slope = jacobian(moments, theta, weights)
-        if isinstance(moments, LinearMoments):
-            system = np.column_stack([mean_score(moments.z * moments.y[:, None], weights), slope])
-        if not _is_identified(fit, slope):
-            return failed, system
-        theta = minimise(moments, weights, fit.estimate.weight_root, theta)
-        return theta if _is_identified(fit, jacobian(moments, theta, weights)) else failed, system
-    except IdentificationError:
-        return failed, system

@@ -8,12 +8,13 @@ estimate, each t is mapped to the normal with the same p-value.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.errors import check_alpha, check_count
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.record import Covariance
@@ -22,6 +23,11 @@ from fsdml.support.linalg import correlation_root, diagonal_scale
 
 def _shared_df(covariance: Covariance) -> int | None:
     return reference_df(covariance) if covariance.dfs is None else None
+
+
+def _is_known(covariance: Covariance) -> Mask:
+    """Mark the estimates that have a variance. Bands and families are over those alone."""
+    return ~np.isnan(np.diagonal(covariance.matrix))
 
 
 def _absolute_draws(covariance: Covariance, n_draws: int, seed: int) -> Array:
@@ -35,7 +41,7 @@ def joint_critical_value(covariance: Covariance, alpha: float, n_draws: int, see
     """Return the sup-t quantile, held between the pointwise and the Bonferroni values."""
     check_alpha(alpha)
     draws, df = _absolute_draws(covariance, n_draws, seed), _shared_df(covariance)
-    limits = critical_value(alpha, df), critical_value(alpha / draws.shape[1], df)
+    limits = critical_value(alpha, df), critical_value(alpha / _is_known(covariance).sum(), df)
     critical = float(np.clip(np.quantile(draws.max(axis=1), 1 - alpha), *limits))
     if covariance.dfs is None:
         return critical
@@ -44,6 +50,13 @@ def joint_critical_value(covariance: Covariance, alpha: float, n_draws: int, see
 
 def step_down_pvalues(params: Array, covariance: Covariance, n_draws: int, seed: int) -> Array:
     """Return Romano-Wolf p-values, held between the unadjusted ones and Holm's."""
+    known = _is_known(covariance)
+    if not known.all():
+        dfs = None if covariance.dfs is None else covariance.dfs[known]
+        rest = replace(covariance, matrix=covariance.matrix[np.ix_(known, known)], dfs=dfs)
+        pvalues = np.full(len(params), np.nan)
+        pvalues[known] = step_down_pvalues(params[known], rest, n_draws, seed)
+        return pvalues
     statistics = np.abs(params) / diagonal_scale(covariance.matrix)
     plain = two_sided_pvalue(statistics, reference_df(covariance))
     if covariance.dfs is not None:

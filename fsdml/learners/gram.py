@@ -76,15 +76,6 @@ class Terms:
         return result.T
 
 
-class AbsorbedTerms(Terms):
-    """Terms net of fixed effects, held whole."""
-
-    def __init__(self, terms: Terms, effects: tuple[Grouping, ...], weights: Array | None) -> None:
-        self.__dict__.update(terms.__dict__)
-        self._held = terms.whole()
-        absorb_and_clear(self._held, effects, weights)
-
-
 class System:
     """A weighted least-squares problem: the terms, then the centred targets, net of effects.
 

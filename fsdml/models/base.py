@@ -206,7 +206,7 @@ class Model:
         return Record(
             about=about,
             point=point,
-            covariance=covariance(estimand, options),
+            covariance=covariance(estimand, options, refitter.cautions(run.clusters, options)),
             clusters=run.clusters,
             rows=rows,
             reports=draws[0].nuisances.reports,

@@ -18,6 +18,7 @@ from fsdml.inference.covariance import Options
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
+from fsdml.inference.refits import FullFit
 from fsdml.learners.trainer import Plan
 from fsdml.models.collinearity import settle_absorbed
 from fsdml.models.growth import Training, lack_of_fit
@@ -65,28 +66,33 @@ class Refitter:
         return self.model._nuisances(self.n_folds, self.draw)[0].eta
 
     @cached_property
-    def _computed(self) -> dict[tuple[Clusters, bool], Replicates]:
+    def _deleted(self) -> dict[tuple[Clusters, bool], tuple[Replicates, list[Note]]]:
         return {}
 
     def replicates(self, estimand: Estimand, exact: bool) -> Replicates:
         """Return the estimates without each of the estimand's clusters."""
-        known, clusters = self._computed, estimand.clusters
+        known, clusters = self._deleted, estimand.clusters
         if (clusters, exact) not in known:
             cheap = known.get((clusters, False))
-            reusable = cheap if cheap and all(each.exact for each in cheap) else None
+            reusable = cheap if cheap and all(each.exact for each in cheap[0]) else None
             known[clusters, exact] = reusable or self._replicates(estimand, exact)
-        return known[clusters, exact]
+        return known[clusters, exact][0]
 
-    def _replicates(self, estimand: Estimand, exact: bool) -> Replicates:
+    def cautions(self, clusters: Clusters, options: Options) -> list[Note]:
+        """Return what the check of any approximate deletions has to say."""
+        return self._deleted.get((clusters, options.exact), ((), []))[1]
+
+    def _replicates(self, estimand: Estimand, exact: bool) -> tuple[Replicates, list[Note]]:
         score, options, training = self.model._score, self.model._settings, self._training()
-        fit = jackknife.FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
-        found, result = jackknife.replicates(fit, estimand.clusters, exact, options.n_jobs), []
+        fit = FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
+        found, notes = jackknife.replicates(fit, estimand.clusters, exact, options.n_jobs)
         absorption = self._absorption(estimand) if score.sample.effects else None
+        result = []
         for dimension, each in zip(estimand.clusters, found, strict=True):
             shrink = absorption and jackknife_shrinkage(*absorption, dimension.merged(each.groups))
             systems = each.systems if self.model._description.instrumented else None
             result.append(replace(each, shrink=shrink, systems=systems))
-        return tuple(result)
+        return tuple(result), notes
 
     def shortfall(self, estimand: Estimand) -> dict[str, float]:
         """Return the share of a sandwich variance that each absorbed effect removes."""

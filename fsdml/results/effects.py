@@ -197,6 +197,8 @@ def describe_test(run: Callable[[], Any]) -> str:
     doubts = [str(each.message) for each in caught if issubclass(each.category, FsdmlWarning)]
     if any("covariance of rank" in text for text in doubts):
         return "not testable: more effects than the clusters can support"
+    if np.isnan(test.statistic):
+        return "not testable: some effect has no standard error"
     caveat = " (rejects too often here; use 'adaptive')" if doubts else ""
     law = f"chi2({test.df_denom:g})"
     if test.distribution == "F":

@@ -18,6 +18,7 @@ from fsdml.inference.estimand import Estimand
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
 from fsdml.record import Covariance
 from fsdml.support.labelled import by_labels
+from fsdml.support.linalg import combined_covariance
 
 
 class Estimates:
@@ -77,7 +78,7 @@ class Estimates:
         Under "adaptive" each coefficient has its own, in `summary_frame`, and this is the least.
         """
         dfs = self._covariance.dfs
-        return self._covariance.df if dfs is None else float(dfs.min())
+        return self._covariance.df if dfs is None else float(np.nanmin(dfs))
 
     @property
     def use_t(self) -> bool:
@@ -112,7 +113,7 @@ class Estimates:
                 np.asarray(by_labels(self._named(each), names, "r_matrix"))
                 for each in (r_matrix, r_matrix if other is None else other)
             )
-            return left @ matrix @ right.T
+            return combined_covariance(matrix, left, right)
         table = pd.DataFrame(matrix, self._labels.copy(), self._labels.copy())
         if column is None:
             return table

@@ -12,6 +12,7 @@ import pandas as pd
 from fsdml._typing import Array
 from fsdml.errors import DataError, Note
 from fsdml.formula.modifiers import Modifiers
+from fsdml.inference.covariance import Options
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
@@ -27,6 +28,8 @@ class Refitter(Protocol):
     def model(self) -> Any: ...
 
     def replicates(self, estimand: Estimand, exact: bool) -> Replicates: ...
+
+    def cautions(self, clusters: Clusters, options: Options) -> list[Note]: ...
 
     def shortfall(self, estimand: Estimand) -> dict[str, float]: ...
 

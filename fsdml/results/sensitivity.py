@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.errors import check_alpha, suggest_keywords
+from fsdml.errors import check_alpha, emit, suggest_keywords, warning
 from fsdml.inference.confounding import Scale, equal_share, strength, with_scale
 from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value
@@ -77,7 +77,14 @@ class Sensitivity:
 
     @cached_property
     def _contrasts(self) -> Contrasts:
-        return with_scale(self._record, self._j, self._scale)
+        both, covariance = with_scale(self._record, self._j, self._scale)
+        if covariance.cov_type != self._record.covariance.cov_type:
+            text = (
+                f"The CGM covariance of the bounds on {self._name!r} is not positive "
+                "semi-definite, so their limits use the PSD covariance."
+            )
+            emit([warning(text)])
+        return Contrasts(both, covariance)
 
     def _limits(self, side: int, multiples: Any, alpha: float) -> Array:
         """Return the one-sided limits of the lower or upper bounds."""
@@ -121,6 +128,8 @@ class Sensitivity:
 
         if margin(0) <= 0:
             return 0.0
+        if np.isnan(margin(self._distance)):
+            return np.nan
         if margin(self._distance) >= 0:
             return self.robustness_value
         root = brentq(margin, 0, self._distance, xtol=1e-13 * self._distance)
@@ -166,7 +175,7 @@ class Sensitivity:
             f"{_percent(own.cf_y)} of {what.replace('{}', _percent(own.cf_d))}, with rho = "
             f"{own.rho:g}. The effect then lies between {low:.4g} and {high:.4g}. The one-sided "
             f"{_percent(1 - own.alpha)} limits of those bounds are {lowest:.4g} and {highest:.4g} "
-            f"({self._record.covariance.cov_type} covariance).",
+            f"({self._contrasts.cov_type} covariance).",
             f"Robustness value: a confounder must explain {_percent(self.robustness_value)} of "
             f"both to move the effect to {own.null:g}. "
             + (

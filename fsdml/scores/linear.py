@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,9 @@ from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import Note, warning
 from fsdml.learners.absorb import absorb
-from fsdml.learners.deletion.expansion import Derivatives
+from fsdml.learners.deletion.effects import split_for_expansion
+from fsdml.learners.deletion.expansion import Derivatives, with_effects
 from fsdml.learners.deletion.products import ResidualProducts
-from fsdml.learners.gram import AbsorbedTerms
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Request, Trainer
 from fsdml.sample.clusters import Dimension
@@ -106,7 +107,8 @@ class PartiallyLinear(BuiltIn):
         if not self.sample.effects:
             return []
         own, linear = self.residuals(eta), linear_residuals(self.design)
-        ratio, name = max((own[n].var() / linear[n].var(), n) for n in self.moment_names)
+        mean = functools.partial(np.average, weights=self.sample.weights)
+        ratio, name = max((mean(own[n] ** 2) / mean(linear[n] ** 2), n) for n in self.moment_names)
         text = (
             f"The cross-fitted residuals of {name!r} have {ratio:.0f} times the variance that "
             "linear controls leave, so the estimate rests on the learner's errors in held-out "
@@ -131,15 +133,14 @@ class PartiallyLinear(BuiltIn):
         return baseline + (new.treatments - fitted) @ theta
 
     def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
-        """Products of residuals are exactly quadratic. Effects stay as they were fitted."""
-        effects, weights = self.sample.effects, self.sample.weights
-        nuisances, residuals = local_fits(trainer, weights), self.residuals(eta)
+        """Products of residuals are exactly quadratic. Large effects stay as they were fitted."""
+        weights, residuals = self.sample.weights, self.residuals(eta)
+        nuisances = local_fits(trainer, weights)
         if nuisances is None:
             return None
-        if effects:
-            distinct = dict.fromkeys(own.terms for own in nuisances.values())
-            net = {terms: AbsorbedTerms(terms, effects, weights) for terms in distinct}
-            nuisances = {n: replace(own, terms=net[own.terms]) for n, own in nuisances.items()}
+        split = split_for_expansion(self.sample.effects, self.sample.clusters)
+        if self.sample.effects:
+            nuisances = with_effects(nuisances, split, weights)
         mass = np.ones(self.sample.n_rows) if weights is None else weights
 
         def product(a: str, b: str) -> Derivatives:
@@ -148,7 +149,7 @@ class PartiallyLinear(BuiltIn):
             return {(a,): -mass * residuals[b], (b,): -mass * residuals[a], (a, b): mass}
 
         def accuracy(groups: Dimension) -> bool | None:
-            cut = [effect.count for effect in effects if not groups.keeps_whole(effect)]
+            cut = [effect.count for effect in split.swept if not groups.keeps_whole(effect)]
             is_near = not exact and sum(cut) <= _FEW_LEVELS * len(mass)
             return True if not cut else False if is_near else None
 

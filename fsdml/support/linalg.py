@@ -92,7 +92,8 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def correlation_root(matrix: Array) -> Array:
-    """Return the symmetric root of a covariance's correlations, with negative parts left out."""
+    """Return the symmetric root of a covariance's correlations, less negative or NaN parts."""
+    matrix = np.nan_to_num(matrix)
     scale = diagonal_scale(matrix)
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
@@ -173,3 +174,16 @@ def whitener(values: Array, weights: Array | None) -> Array:
         return inverse_root(gram)
     rooted = root_weighted(values, weights)
     return np.linalg.inv(np.linalg.qr(rooted, mode="r") / np.sqrt(len(values)))
+
+
+def combined(values: Array, matrix: Array) -> Array:
+    """Return `values @ matrix.T`, in which a NaN spoils only the combinations that use it."""
+    unknown = np.isnan(values)
+    if not unknown.any():
+        return values @ matrix.T
+    return np.where(unknown @ (matrix.T != 0), np.nan, np.where(unknown, 0, values) @ matrix.T)
+
+
+def combined_covariance(covariance: Array, left: Array, right: Array | None = None) -> Array:
+    """Return `left @ covariance @ right.T` in the same way. `right` is `left` by default."""
+    return combined(combined(covariance.T, left).T, left if right is None else right)

@@ -16,9 +16,9 @@ FIXED = Auto(grow=False)
 
 def fast_and_literal(built, cov_type, monkeypatch):
     """Also count the refits that the fast way fell back on."""
-    refits, refit = [], jackknife._refit
+    refits, refit = [], jackknife.refit
     with monkeypatch.context() as patch:
-        patch.setattr(jackknife, "_refit", lambda *each: refits.append(1) or refit(*each))
+        patch.setattr(jackknife, "refit", lambda *each: refits.append(1) or refit(*each))
         fast = built.fit(cov_type)
         count = len(refits)
         patch.setattr(type(built._score), "shortcut", lambda *arguments: None)
@@ -87,7 +87,8 @@ def test_other_scores_are_within_two_percent(
     built = model(data, formula, score=score, learner=learner, weights=weights, cluster=cluster)
     fast, literal, refits = fast_and_literal(built, "adaptive", monkeypatch)
     assert_allclose(fast.bse, literal.bse, rtol=0.02)
-    assert cluster or refits < len(data) / 2
+    if cluster is None:  # with 26 clusters many are refitted; see test_fast_deletions.py
+        assert refits < len(data) / 2
 
 
 @pytest.mark.parametrize("score", ["linear", "ate", "logit"])

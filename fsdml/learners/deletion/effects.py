@@ -2,7 +2,7 @@
 
 One effect, or any that are nested in the clusters, can be swept out and updated in closed form.
 The others are carried as dummies. Sweeping those too is cheaper, and makes a standard error too
-small by about half of their levels per remaining row.
+small by about half of their levels per remaining row, or by more where few rows connect them.
 """
 
 from __future__ import annotations
@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.sample.clusters import Dimension, Effects
+from fsdml.sample.clusters import Clusters, Dimension, Effects
 
 _CHEAP_LEVELS, _CHEAP_CELLS = 60, 4 * 10**7  # dummies that are always carried; rows × dummies²
 _MOST_LEVELS, _MOST_CELLS = 3_000, 3 * 10**8  # the most dummies carried; rows × dummies
+_EXPANDED_LEVELS, _EXPANDED_CELLS = 150, 2 * 10**8  # the same as cheap, for groups and curves
 _IGNORABLE = 0.025  # levels per remaining row
 
 
@@ -57,6 +58,17 @@ def split_effects(effects: Effects, groups: Dimension, exact: bool) -> Split | N
         return Split(by_size[:n_swept], by_size[n_swept:], exact=False)
     best = min(splits, key=lambda split: split.n_dummies)
     return best if best.n_dummies <= min(_MOST_LEVELS, _MOST_CELLS / n_rows) else None
+
+
+def split_for_expansion(effects: Effects, clusters: Clusters) -> Split:
+    """Carry the smallest effects that deletions cut, as far as that is cheap."""
+    cut = [each for each in effects if not all(groups.keeps_whole(each) for groups in clusters)]
+    most, carried = min(_EXPANDED_LEVELS, (_EXPANDED_CELLS / clusters[0].n_rows) ** 0.5), []
+    for effect in sorted(cut, key=lambda each: each.count):
+        if effect.count <= most:
+            carried.append(effect)
+            most -= effect.count
+    return Split(tuple(each for each in effects if each not in carried), tuple(carried))
 
 
 def stretched(

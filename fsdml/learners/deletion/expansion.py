@@ -6,13 +6,15 @@ A probability takes one Newton step from the full fit, with the Hessian of the r
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsdml._typing import Array, Codes
+from fsdml.learners.absorb import absorb_and_clear
 from fsdml.learners.deletion.batches import Batch, batches
 from fsdml.learners.deletion.downdate import Downdate
+from fsdml.learners.deletion.effects import Split
 from fsdml.learners.gram import Terms
 from fsdml.learners.rules import Rule
 from fsdml.sample.clusters import Dimension
@@ -35,6 +37,35 @@ class Local:
         values = np.empty((self.terms.size, count))
         self.terms.fill(rows, values)
         return values if len(self.rule.active) == len(values) else values[self.rule.active]
+
+
+class _NetTerms(Terms):
+    """Terms and then the dummies of the carried effects, all net of the swept ones."""
+
+    def __init__(self, terms: Terms, split: Split, weights: Array | None) -> None:
+        self.__dict__.update(terms.__dict__)
+        self._held = terms.whole(split.n_dummies)
+        self._held[terms.size :] = split.dummies(terms.n_rows)
+        self.size += split.n_dummies
+        if split.swept:
+            absorb_and_clear(self._held, split.swept, weights)
+
+
+def with_effects(
+    nuisances: Mapping[str, Local], split: Split, weights: Array | None
+) -> dict[str, Local]:
+    """Let deletions refit the carried effects. The swept ones stay as they were fitted."""
+    distinct = dict.fromkeys(own.terms for own in nuisances.values())
+    net = {terms: _NetTerms(terms, split, weights) for terms in distinct}
+    found = {}
+    for name, own in nuisances.items():
+        active = np.r_[own.rule.active, own.terms.size + np.arange(split.n_dummies)]
+        ridge, shift = (
+            np.pad(each, (0, split.n_dummies)) for each in (own.rule.ridge, own.rule.shift)
+        )
+        rule = replace(own.rule, active=active, ridge=ridge, shift=shift)
+        found[name] = replace(own, terms=net[own.terms], rule=rule)
+    return found
 
 
 class Expansion:

@@ -1,0 +1,108 @@
+"""Estimate without a cluster, keeping the coefficients that the remaining rows identify."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array, Mask
+from fsdml.engine.gmm import Estimate
+from fsdml.engine.moments import LinearMoments, Moments, mean_score
+from fsdml.engine.solver import jacobian, minimise
+from fsdml.errors import IdentificationError
+from fsdml.learners.trainer import Plan, Trainer
+from fsdml.sample.clusters import Dimension
+from fsdml.scores.base import Eta, Score
+from fsdml.support.linalg import diagonal_scale
+
+_UNIDENTIFIED = 1e-9  # share of the full sample's information that counts as none
+_INVOLVED = 1e-4  # a coefficient's cosine with the lost directions, beyond which it is lost too
+_NEWTON_STEPS, _SETTLED = 25, 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class FullFit:
+    """The full-sample fit from which clusters are deleted."""
+
+    score: Score
+    eta: Eta
+    trainer: Trainer
+    estimate: Estimate
+    seed: int
+
+
+def solve_systems(fit: FullFit, systems: Array) -> Array:
+    """Minimise each group's linear moments a − Bθ under the full sample's weight."""
+    is_finite = np.isfinite(systems.sum(axis=(1, 2)))
+    usable = is_finite.copy()
+    usable[is_finite] = _is_identified(fit, systems[is_finite, :, 1:])
+    rooted = fit.estimate.weight_root.T @ systems[usable]
+    estimates = np.full((len(systems), systems.shape[2] - 1), np.nan)
+    at_zero, slopes = rooted[:, :, :1], rooted[:, :, 1:]
+    if slopes.shape[2] == 1:
+        estimates[usable] = (slopes * at_zero).sum(axis=1) / (slopes**2).sum(axis=1)
+        return estimates
+    if usable.any():
+        scale = diagonal_scale(slopes[0].T @ slopes[0])
+        turn, triangle = np.linalg.qr(slopes / scale)
+        estimates[usable] = np.linalg.solve(triangle, turn.swapaxes(1, 2) @ at_zero)[..., 0] / scale
+    theta = fit.estimate.params
+    for group in np.flatnonzero(is_finite & ~usable):
+        slope = systems[group, :, 1:]
+        step, lost = _identified_step(fit, slope, systems[group, :, 0] - slope @ theta)
+        estimates[group] = np.where(lost, np.nan, theta + step)
+    return estimates
+
+
+def refit(fit: FullFit, groups: Dimension, group: int) -> tuple[Array, Array | None]:
+    """Return the estimate without one group and, for linear moments, its system (a, B)."""
+    score, theta = fit.score.take(~groups.members(group)), fit.estimate.params
+    weights, failed, system = score.sample.weights, np.full(len(theta), np.nan), None
+    try:
+        plan = Plan(score.sample, fit.seed, frozen=fit.trainer.learned.frozen)
+        moments = score.moments(score.learn(Trainer(plan)))
+        slope = jacobian(moments, theta, weights)
+        if isinstance(moments, LinearMoments):
+            system = np.column_stack([mean_score(moments.z * moments.y[:, None], weights), slope])
+        if not _is_identified(fit, slope):
+            return _identified_part(fit, moments, weights), system
+        theta = minimise(moments, weights, fit.estimate.weight_root, theta)
+        return theta if _is_identified(fit, jacobian(moments, theta, weights)) else failed, system
+    except IdentificationError:
+        return failed, system
+
+
+def _is_identified(fit: FullFit, slopes: Array) -> Array:
+    """A J is the identity on the full sample, so its eigenvalues are shares of information."""
+    shares = fit.estimate.sensitivity @ slopes
+    values = shares[..., 0] if shares.shape[-1] == 1 else np.linalg.eigvals(shares)
+    return np.abs(values).min(axis=-1) > _UNIDENTIFIED
+
+
+def _identified_step(fit: FullFit, slope: Array, mean: Array) -> tuple[Array, Mask]:
+    """Take a Gauss-Newton step in the identified directions, and mark the coefficients left open.
+
+    With θ = T u, the weighted Jacobian in u is orthonormal on the full sample. So its singular
+    values are shares of information, whatever the units.
+    """
+    root = fit.estimate.weight_root
+    to_theta = np.linalg.qr(np.linalg.solve(root, fit.estimate.sensitivity.T), mode="r").T
+    left, shares, right = np.linalg.svd(root.T @ slope @ to_theta, full_matrices=False)
+    kept = shares > max(_UNIDENTIFIED, shares[-1])
+    step = to_theta @ right[kept].T @ (left[:, kept].T @ root.T @ mean / shares[kept])
+    in_lost = np.linalg.norm(to_theta @ right[~kept].T, axis=1)
+    return step, in_lost > _INVOLVED * np.linalg.norm(to_theta, axis=1)
+
+
+def _identified_part(fit: FullFit, moments: Moments, weights: Array | None) -> Array:
+    """Solve moments whose Jacobian is singular, with NaN for the coefficients left open."""
+    theta = fit.estimate.params
+    scale = np.linalg.norm(fit.estimate.influence, axis=0) + np.abs(theta)
+    for _ in range(_NEWTON_STEPS):
+        mean = mean_score(moments.scores(theta), weights)
+        step, lost = _identified_step(fit, jacobian(moments, theta, weights), mean)
+        theta = theta + step
+        if (np.abs(step) <= _SETTLED * scale)[~lost].all():
+            return np.where(lost, np.nan, theta)
+    return np.full(len(theta), np.nan)

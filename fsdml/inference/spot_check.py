@@ -1,0 +1,79 @@
+"""Measure the error of approximate deletions on a few exact ones.
+
+Deletions are drawn with probability proportional to size, where size mixes a deletion's share of
+the variance, the doubt about it and its rows. Each draw then estimates the relative error of every
+coefficient's whole jackknife variance (Hansen and Hurwitz 1943).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array, Codes, Mask
+
+TOLERANCE = 0.04  # of a variance, and so 2% of a standard error
+FIRST_DRAWS = 3
+MOST_DRAWS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class SpotCheck:
+    """`deviations` are each deletion's estimates less the full sample's. `exact` refits some."""
+
+    deviations: Array
+    is_approximate: Mask
+    doubt: Array
+    sizes: Codes
+    exact: Callable[[Codes], Array]
+
+    def error(self, most_draws: int = MOST_DRAWS) -> float | None:
+        """Return the worst relative error of a variance, or None if all are within tolerance.
+
+        It is positive where the exact variance is the larger. The first draws pass only if their
+        errors are small whatever their signs. Among more draws, errors may cancel.
+        """
+        if not (self.is_approximate.any() and self._variances.any()):
+            return None
+        errors = self._errors(min(FIRST_DRAWS, most_draws), 0.0)
+        if np.abs(errors).mean(axis=0).max() <= TOLERANCE:
+            return None
+        if most_draws > FIRST_DRAWS:
+            errors = self._errors(most_draws, 0.5)
+        means = errors.mean(axis=0)
+        margins = 2 * errors.std(axis=0) / np.sqrt(len(errors))
+        if (np.abs(means) + margins).max() <= TOLERANCE:
+            return None
+        return float(means[np.abs(means).argmax()])
+
+    @property
+    def _variances(self) -> Array:
+        """Zero for a coefficient that has none, as some deletion does not identify it."""
+        return np.nan_to_num((self.deviations**2).sum(axis=0))
+
+    def _shares(self, deviations: Array) -> Array:
+        known = self._variances > 0
+        return deviations[:, known] ** 2 / self._variances[known]
+
+    def _chances(self) -> Array:
+        parts = (self._shares(self.deviations).max(axis=1), self.doubt**2, self.sizes)
+        total = np.zeros(len(self.sizes))
+        for weight, part in zip((2, 1, 1), parts, strict=True):
+            part = np.where(self.is_approximate, part, 0)
+            total += weight * part / (part.sum() or 1)
+        return total / total.sum()
+
+    def _errors(self, count: int, start: float) -> Array:
+        """Draw at even steps from the likeliest down, and return each draw's estimates."""
+        chances = self._chances()
+        order = np.argsort(-chances, kind="stable")
+        drawn = order[np.searchsorted(chances[order].cumsum(), (start + np.arange(count)) / count)]
+        near, exact = (
+            self._shares(each) / chances[drawn, None]
+            for each in (self.deviations[drawn], self.exact(drawn))
+        )
+        # Draws that hold more than their share of a coefficient's variance would overstate it.
+        errors = (exact - near) / np.maximum(near.mean(axis=0), 1)
+        return np.nan_to_num(errors, nan=1.0)  # a deletion that only seemed to be identified
