@@ -17,6 +17,12 @@ from typing import Any, TypeVar, cast
 
 _OURS = (os.path.dirname(__file__) + os.sep, functools.__file__)  # it runs our cached properties
 _SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "random_state"}
+# These warnings query the data, or report a standard remedy. A saved note has only its words.
+_HARMLESS = (
+    "differ only by case, spaces, type or encoding",
+    "which counts as a group of its own",
+    "which carry no information and were dropped",
+)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -60,6 +66,11 @@ class Note:
     def headline(self) -> str:
         """The first sentence, which states the problem. The rest advise."""
         return re.split(r"(?<=\.) ", self.text, maxsplit=1)[0]
+
+    @property
+    def is_threat(self) -> bool:
+        """Whether it warns of harm to the estimate, which a table must disclose."""
+        return self.category is not None and not any(words in self.text for words in _HARMLESS)
 
 
 def warning(text: str) -> Note:

@@ -31,6 +31,7 @@ def df():
     data["offer"] = 1.0 * (0.3 * data.x1 + rng.logistic(size=400) > 0)
     data["t"] = 1.0 * (2.5 * data.offer - 1.2 + 0.2 * data.x2 + rng.logistic(size=400) > 0)
     data["count"] = rng.poisson(np.exp(0.1 * data.d.clip(-8, 8) + 0.2 * data.x1)).astype(float)
+    data["z"] += data.d / 3  # strong in so few clusters, though no longer exogenous
     return data
 
 

@@ -1,5 +1,6 @@
 """The manual's code runs, and what it says of the package is true."""
 
+import doctest
 import re
 import runpy
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
+from helpers import assert_same, model
 from nbclient import NotebookClient
 
 import fsdml
@@ -26,7 +28,30 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for code in blocks(page, "python"):
         exec(code, namespace)
     plt.close("all")
-    assert namespace["fsdml"] is fsdml
+    shown = [each for each in namespace.values() if isinstance(each, fsdml.DMLResults)]
+    assert [each for each in shown if not (each.bse > 0).all()] == []
+
+
+def test_the_dask_example_gives_the_serial_numbers(df):
+    distributed, namespace = pytest.importorskip("distributed"), {}
+    (code,) = [c for c in blocks(ROOT / "docs" / "large-data.md", "python") if "fit_on_dask" in c]
+    exec(code.replace('"forest"', "fsdml.learners.Forest(3), check_overfit=False"), namespace)
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
+        found = namespace["fit_on_dask"](df, cluster)
+    serial = model(df, learner=fsdml.learners.Forest(3), check_overfit=False)
+    assert_same(found, serial.fit("adaptive"))
+
+
+def test_the_docstring_example():
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    (example,) = finder.find(fsdml.dml, "dml", globs={})
+    failed, attempted = runner.run(example)
+    assert attempted and not failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -12,7 +12,9 @@ from fsdml.learners import Auto, ElasticNet, MultiplierLasso, Ridge
 
 SEEDS = st.integers(0, 10**6)
 UNITS = st.sampled_from([-1e6, -1.0, 1e-9, 0.3, 1e9])
-pytestmark = pytest.mark.filterwarnings("ignore:.*has only . clusters")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*has only . clusters", "ignore:The first stage is weak"
+)
 
 
 def sample(seed, counts=(14, 11)):

@@ -35,7 +35,7 @@ def agreement(first: Array, second: Array) -> Mask:
         return np.zeros(len(first), dtype=bool)
     if first.dtype == second.dtype == float:
         scale = np.abs(first[np.isfinite(first)]).mean() if np.isfinite(first).any() else 0
-        return np.isclose(first, second, 1e-8, 1e-8 * scale, equal_nan=True).all(axis=1)
+        return np.all(np.isclose(first, second, 1e-8, 1e-8 * scale, equal_nan=True), axis=1)
     return np.all((first == second) | (pd.isna(first) & pd.isna(second)), axis=1)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import pickle
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Number
@@ -114,7 +113,7 @@ class Recipe:
         index, terms = self.index, self.fitted
         if index is None or terms is None:
             frame = pd.DataFrame(self.columns)
-            namespace = ChainMap(self.variables, caller_namespace())  # type: ignore[arg-type]
+            namespace = {**caller_namespace(), **self.variables}
             evaluator = Evaluator(Table(frame), namespace, self.states)
             index, terms = frame.index, _fitted_terms(list(self.inputs), evaluator, self.rows)
         fitted = FittedData(

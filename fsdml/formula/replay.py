@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import ast
 import functools
-from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -120,7 +119,7 @@ class _Check:
         self._factor, self._fitted = factor, fitted
         self._term = fitted.terms[factor]
         self._old = fitted.frame(factor, fitted.rows_seen(factor))
-        self._namespace = ChainMap(fitted.variables, caller_namespace())  # type: ignore[arg-type]
+        self._namespace = {**caller_namespace(), **fitted.variables}
 
     def on(self, new: pd.DataFrame) -> Any:
         """Return the values in the new rows."""
@@ -148,7 +147,7 @@ class _Check:
         return _take(value, places)
 
     def _evaluate(self, frame: pd.DataFrame, **functions: Any) -> Any:
-        namespace = ChainMap(self._namespace, functions)
+        namespace = functions | self._namespace
         return _Resolved(Table(frame), namespace, self._fitted).evaluate(self._factor, None)
 
     def _places_by_label(self, new: pd.DataFrame) -> Codes | slice | None:

@@ -6,11 +6,14 @@ the errors were independent with equal variances.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import DataError
-from fsdml.record import Record
+from fsdml.inference.estimand import estimand_of
+from fsdml.record import Record, Replicates
 from fsdml.sample.clusters import Clusters, Dimension, Effects, Grouping
 
 _MATERIAL = 1.05  # a jackknife variance that is too large by less than this is left alone
@@ -54,14 +57,26 @@ def jackknife_shrinkage(
     return np.sqrt(np.divide(own, seen, out=np.ones(groups.count), where=seen > own))
 
 
-def require_shrinkage(record: Record) -> None:
-    """Refuse a record from before that factor was kept, unless its effects are its clusters."""
-    is_nested = all(set(record.about.effects) <= {each.name} for each in record.clusters)
-    if record.shortfall is None and not is_nested:
+def with_shrinkage(record: Record, replicates: Replicates) -> Replicates:
+    """Supply that factor to the deletions of a file from before it was kept, or refuse.
+
+    Such a file has the levels of an effect only if the effect is also a dimension of clusters.
+    """
+    if record.shortfall is not None or not record.about.effects:
+        return replicates
+    known = {each.name: each for each in record.clusters if isinstance(each, Grouping)}
+    effects = tuple(known[name] for name in record.about.effects if name in known)
+    is_cut = any(not groups.keeps_whole(each) for each in effects for groups in record.clusters)
+    if len(effects) < len(record.about.effects) or (is_cut and record.rows.linear is None):
         raise DataError(
             "This result was saved before the adaptive covariance existed, and lacks what that "
             "needs for its fixed effects. Fit the model again, or keep cov_type='jackknife'."
         )
+    shared = estimand_of(record).orthonormal, record.rows.weights, effects
+    return tuple(
+        replace(each, shrink=jackknife_shrinkage(*shared, dimension.merged(each.groups)))
+        for dimension, each in zip(record.clusters, replicates, strict=True)
+    )
 
 
 def _new_shares(effects: Effects) -> list[tuple[Grouping, float]]:

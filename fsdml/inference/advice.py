@@ -136,12 +136,12 @@ class _Advice:
 
     def outdated(self) -> Note | None:
         record, about = self._record, self._record.about
-        is_plain = record.rows.linear is not None and not (about.effects or about.instrumented)
+        is_plain = record.rows.linear is not None and not about.instrumented
         if self._cov_type != "adaptive" or record.shortfall is not None or is_plain:
             return None
         return Note(
             "This result dates from before the adaptive covariance, and lacks what that needs for "
-            "absorbed effects, weak instruments or a nonlinear score. Fit the model again."
+            "weak instruments or a nonlinear score. Fit the model again."
         )
 
     def _remedy(self) -> str:

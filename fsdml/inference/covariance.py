@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,8 +60,8 @@ class Options:
         return Covariance(cov_type, matrix, n - 1, use_t, bool(self.use_correction), notes)
 
 
-def covariance(estimand: Estimand, options: Options, notes: Sequence[Note] = ()) -> Covariance:
-    """Return the covariance that the options ask for, with any `notes` on its deletions."""
+def covariance(estimand: Estimand, options: Options) -> Covariance:
+    """Return the covariance that the options ask for."""
     result, rows = COVARIANCES[options.cov_type](estimand, options), estimand.point.influence[0]
     variances = np.diagonal(result.matrix)
     is_zero = ~(variances > 1e-14 * np.einsum("ij,ij->j", rows, rows))
@@ -72,7 +72,7 @@ def covariance(estimand: Estimand, options: Options, notes: Sequence[Note] = ())
             "scores cancel within every cluster, as when a treatment varies in one cluster only, "
             "or a group is one cluster. Cluster at another level, or recode it."
         )
-    return replace(result, notes=(*result.notes, *notes))
+    return result
 
 
 def of_contrasts(estimand: Estimand, own: Covariance, matrix: Array) -> Covariance:
@@ -191,7 +191,7 @@ def _unidentified(estimand: Estimand) -> list[Note]:
         failed = np.isnan(deletions.estimates)
         if failed.any():
             which = "" if len(failed) == dimension.count else "the group of "
-            labels = dimension.labels[failed.any(axis=1)[deletions.groups]]
+            labels = dimension.labels[failed[deletions.groups].any(axis=1)]
             causes.append(f"{which}{dimension.name} {listing(labels)}")
             lost |= failed.any(axis=0)
     names, without = listing(np.array(estimand.names)[lost]), " or ".join(causes)

@@ -60,10 +60,11 @@ def replicates(
 
 def _inaccurate(dimension: Dimension, error: float) -> Note:
     gap = abs(1 - (1 + max(error, -0.99)) ** -0.5)
+    side = "small" if error > 0 else "large"
     text = (
         f"The deletions of {dimension.name!r} are approximate, and a few exact ones suggest that "
-        f"its part of some standard error is about {gap:.0%} too {'small' if error > 0 else 'large'}"
-        ". Refitting all would be slow; cov_type='jackknife' does so."
+        f"its part of some standard error is about {gap:.0%} too {side}. Refitting them would be "
+        "slow; cov_type='jackknife' does so."
     )
     return warning(text) if abs(error) > _NOISE_OF_GROUPS else Note(text)
 
@@ -77,7 +78,7 @@ class _Deleter:
         self._refitted: dict[int, tuple[Array, Array | None]] = {}
 
     def checked(self, deleted: Deleted) -> tuple[Deletions, float | None]:
-        """Finish a shortcut's deletions. Also return their error, if they are too far from exact."""
+        """Return a shortcut's deletions, and their relative error if it is not tolerable."""
         fit, systems = self._fit, deleted.systems
         estimates = deleted.estimates if systems is None else solve_systems(fit, systems)
         assert estimates is not None
@@ -133,9 +134,9 @@ class _Deleter:
 
     def _held(self, estimates: Array, which: Codes | slice = slice(None)) -> Array:
         """Keep at its full-sample value any parameter that the score lets a deletion leave open."""
-        if self._undefined is None:
-            return estimates
-        return np.where(self._undefined[which], self._fit.estimate.params, estimates)
+        if self._undefined is not None:
+            np.copyto(estimates, self._fit.estimate.params, where=self._undefined[which])
+        return estimates
 
     def _refits(self, which: Codes) -> tuple[Array, Array | None]:
         """Return the estimates without some groups and, for linear moments, their systems."""

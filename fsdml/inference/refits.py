@@ -14,7 +14,7 @@ from fsdml.errors import IdentificationError
 from fsdml.learners.trainer import Plan, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.scores.base import Eta, Score
-from fsdml.support.linalg import diagonal_scale
+from fsdml.support.linalg import diagonal_scale, triangular_factor
 
 _UNIDENTIFIED = 1e-9  # share of the full sample's information that counts as none
 _INVOLVED = 1e-4  # a coefficient's cosine with the lost directions, beyond which it is lost too
@@ -87,7 +87,7 @@ def _identified_step(fit: FullFit, slope: Array, mean: Array) -> tuple[Array, Ma
     values are shares of information, whatever the units.
     """
     root = fit.estimate.weight_root
-    to_theta = np.linalg.qr(np.linalg.solve(root, fit.estimate.sensitivity.T), mode="r").T
+    to_theta = triangular_factor([np.linalg.solve(root, fit.estimate.sensitivity.T)]).T
     left, shares, right = np.linalg.svd(root.T @ slope @ to_theta, full_matrices=False)
     kept = shares > max(_UNIDENTIFIED, shares[-1])
     step = to_theta @ right[kept].T @ (left[:, kept].T @ root.T @ mean / shares[kept])

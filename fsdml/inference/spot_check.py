@@ -9,10 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
+from fsdml.support.linalg import row_chunks
 
 TOLERANCE = 0.04  # of a variance, and so 2% of a standard error
 FIRST_DRAWS = 3
@@ -48,17 +50,20 @@ class SpotCheck:
             return None
         return float(means[np.abs(means).argmax()])
 
-    @property
+    @cached_property
     def _variances(self) -> Array:
         """Zero for a coefficient that has none, as some deletion does not identify it."""
-        return np.nan_to_num((self.deviations**2).sum(axis=0))
+        return np.nan_to_num(np.einsum("ij,ij->j", self.deviations, self.deviations))
 
     def _shares(self, deviations: Array) -> Array:
         known = self._variances > 0
         return deviations[:, known] ** 2 / self._variances[known]
 
+    @cached_property
     def _chances(self) -> Array:
-        parts = (self._shares(self.deviations).max(axis=1), self.doubt**2, self.sizes)
+        chunks = row_chunks(*self.deviations.shape)
+        shares = np.concatenate([self._shares(self.deviations[c]).max(axis=1) for c in chunks])
+        parts = (shares, self.doubt**2, self.sizes)
         total = np.zeros(len(self.sizes))
         for weight, part in zip((2, 1, 1), parts, strict=True):
             part = np.where(self.is_approximate, part, 0)
@@ -67,7 +72,7 @@ class SpotCheck:
 
     def _errors(self, count: int, start: float) -> Array:
         """Draw at even steps from the likeliest down, and return each draw's estimates."""
-        chances = self._chances()
+        chances = self._chances
         order = np.argsort(-chances, kind="stable")
         drawn = order[np.searchsorted(chances[order].cumsum(), (start + np.arange(count)) / count)]
         near, exact = (

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import Note, suggest_keywords
 from fsdml.learners.growth.added import Added
+from fsdml.learners.separation import Overlap
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 
@@ -34,6 +35,7 @@ class Task:
     forced: Array | None = None
     seed: int = 0
     added: Added | None = None  # terms for a learner that grows
+    overlap: Overlap | None = None  # for a propensity whose estimand is known
 
     def take(self, rows: Mask | Codes) -> Task:
         return replace(

@@ -11,6 +11,7 @@ from fsdml.learners.base import Learner, Task
 from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls
 from fsdml.sample.folds import holdout
+from fsdml.support.linalg import unit_mean, weighted
 
 WARN_BELOW = 0.6  # from the simulation in docs/evidence/learners.md
 _SEVERE = 0.4
@@ -56,12 +57,16 @@ def check_cluster_dummies(controls: Controls, clusters: Clusters, cause: str) ->
 
 
 def check_extrapolation(
-    name: str, observed: Array, predicted: Array, clusters: Clusters
+    name: str, observed: Array, predicted: Array, clusters: Clusters, weights: Array | None
 ) -> list[Note]:
     """Warn if predictions for rows outside the training set stray far from anything observed."""
     low, high = np.nanmin(observed), np.nanmax(observed)
-    excess = (predicted - np.clip(predicted, low, high)) ** 2
-    if not excess.any() or not excess.mean() > 0.5 * np.nanvar(observed):
+    excess = weighted((predicted - np.clip(predicted, low, high)) ** 2, unit_mean(weights))
+    if not excess.any():
+        return []
+    seen = ~np.isnan(observed)
+    variance = np.cov(observed[seen], ddof=0, aweights=None if weights is None else weights[seen])
+    if not excess.mean() > 0.5 * variance:
         return []
     dimension = max(clusters, key=lambda each: each.sums(excess).max())
     worst = dimension.labels[[dimension.sums(excess).argmax()]]

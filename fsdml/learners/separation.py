@@ -7,17 +7,54 @@ positive elsewhere (Correia, Guimarães and Zylkin, arXiv:1903.01633). Weights p
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.errors import IdentificationError, counted
+from fsdml.errors import IdentificationError, Note, counted, warning
 from fsdml.learners.absorb import absorb, effect_coefficients
 from fsdml.sample.clusters import Effects, Grouping, take_rows
 from fsdml.support.linalg import is_well_conditioned, row_chunks, scattered, triangular_factor
 
 _ZERO, _ZERO_ABSORBED = 1e-11, 1e-7  # relative sizes that are rounding, or the solver's error
 _FIRST_ROWS = 150
+_MATERIAL = 0.5  # a bias of this many standard errors takes 95% coverage to 92%
 _TRIAL_ROWS, _ROWS_PER_LEVEL = 20_000, 25
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """What the separation of a propensity means for an estimand.
+
+    The estimand averages over the rows whose target is among `averaged`. It lacks a comparison in
+    the separated rows whose target is among `unmatched`, and other separated rows do no harm.
+    """
+
+    arm: str
+    averaged: tuple[int, ...] = (0, 1)
+    unmatched: tuple[int, ...] = (0, 1)
+
+    def notes(self, separated: Mask, target: Array, weights: Array | None) -> tuple[Note, ...]:
+        """Warn if extrapolating to those rows could move the estimate by half a standard error.
+
+        That takes an error of one standard deviation in their outcomes, and compares it with the
+        standard error of a difference in means.
+        """
+        rows = separated & np.isin(target, self.unmatched)
+        if not rows.any():
+            return ()
+        mass = np.ones(len(target)) if weights is None else weights
+        share = mass[rows].sum() / mass[np.isin(target, self.averaged)].sum()
+        arms = (mass[target == value] for value in (0, 1))
+        error = np.sqrt(sum((arm**2).sum() / arm.sum() ** 2 for arm in arms))
+        text = (
+            f"Separation: the controls predict {self.arm} perfectly in "
+            f"{counted(int(rows.sum()), 'row')}, which have no overlap. "
+        )
+        if share > _MATERIAL * error:
+            return (warning(text + "Drop those rows, or coarsen the controls."),)
+        return (Note(text + "They have too little weight to move the estimate much."),)
 
 
 def check_separation(

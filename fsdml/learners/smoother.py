@@ -14,10 +14,10 @@ from fsdml.learners.base import Fit, Learner, Report, Task
 from fsdml.learners.basis import Basis
 from fsdml.learners.glm import FAMILIES, Likelihood, Solution
 from fsdml.learners.gram import System, Terms
+from fsdml.learners.pilot import pilot_rows
 from fsdml.learners.rules import Rule, solve_rules
 from fsdml.learners.separation import check_separation
 from fsdml.sample.controls import Controls
-from fsdml.support.linalg import scattered
 
 _SUBSAMPLE, _ROWS_PER_TERM, _LEAST_STEP = 40_000, 200, 5
 _KEPT_TERMS = 500
@@ -99,7 +99,7 @@ class BasisLearner(Learner):
         step = task.sample.n_rows // max(_SUBSAMPLE, _ROWS_PER_TERM * terms.size)
         if step < _LEAST_STEP or task.sample.effects or not self._starts_small:
             return None
-        part = task.take(scattered(terms.n_rows, 1 / step))
+        part = task.take(pilot_rows(task, step))
         if np.ptp(part.targets) == 0:
             return None
         own = Terms(terms.basis, part.controls, part.forced)
@@ -133,6 +133,8 @@ class BasisLearner(Learner):
                 f"The regression of {task.names[0]!r} on the controls did not converge. Use fewer "
                 "controls, or a penalised learner such as 'ridge'."
             )
+        if task.overlap is not None:
+            return task.overlap.notes(rows, task.targets[:, 0], task.sample.weights)
         effect = "have no overlap" if task.kind == "probability" else "carry no information"
         text = (
             f"Separation: the controls or fixed effects predict {task.names[0]!r} perfectly in "

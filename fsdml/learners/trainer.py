@@ -16,6 +16,7 @@ from fsdml.learners.glm import FAMILIES
 from fsdml.learners.gram import Terms
 from fsdml.learners.growth.added import Additions
 from fsdml.learners.guard import check_overfit
+from fsdml.learners.separation import Overlap
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import unit_mean, weighted
@@ -37,6 +38,7 @@ class Request:
     weights: Array | None = None
     forced: Array | None = None
     exposure: Array | None = None  # multiplies a Poisson mean
+    overlap: Overlap | None = None
 
     @property
     def batch(self) -> object:
@@ -187,7 +189,8 @@ def _task(plan: Plan, batch: list[Request]) -> Task:
     if first.exposure is not None:  # a rate weighted by exposure has the count's likelihood
         targets = targets / first.exposure[:, None]
     added = plan.added.get(first.controls.names)
-    return Task(targets, names, first.controls, sample, first.kind, first.forced, plan.seed, added)
+    task = Task(targets, names, first.controls, sample, first.kind, first.forced, plan.seed, added)
+    return replace(task, overlap=first.overlap)
 
 
 def _training_rows(masks: list[Mask], name: str) -> Mask:

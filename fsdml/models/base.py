@@ -193,7 +193,8 @@ class Model:
             draws, point = _aggregate(draws)
             refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number)
             notes = [*draws[0].notes, *meat.notes]
-            return self._record(draws, point, run, refitter, notes), refitter, notes
+            record = self._record(draws, point, run, refitter, notes)
+            return refitter.with_cautions(record), refitter, notes
 
     def _record(
         self, draws: list[_Draw], point: Point, run: Run, refitter: Refitter, notes: list[Note]
@@ -206,7 +207,7 @@ class Model:
         return Record(
             about=about,
             point=point,
-            covariance=covariance(estimand, options, refitter.cautions(run.clusters, options)),
+            covariance=covariance(estimand, options),
             clusters=run.clusters,
             rows=rows,
             reports=draws[0].nuisances.reports,

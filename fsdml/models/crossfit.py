@@ -57,6 +57,7 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
         predicted,
         notes,
         row_folds=row_folds,
+        own_weights=join([part.own_weights for part in parts]),
     )
     exposed = [score.features(name) for name in found.reports]
     return checked(found, score.sample, exposed, "cross-fitting cannot learn held-out effects")
@@ -100,11 +101,13 @@ def _learn_block(score: Score, folds: Folds, seed: int, work: tuple[int, Additio
     predict = None if score.chained else test
     plan = Plan(part.sample, seed, train=train, predict=predict, added=added)
     found = collect(part, Training.run(part, plan))
-    eta, observed, predicted = (
+    eta, observed, predicted, own = (
         {name: values[test] for name, values in each.items()}
-        for each in (found.eta, found.observed, found.predicted)
+        for each in (found.eta, found.observed, found.predicted, found.own_weights)
     )
-    return replace(found, eta=eta, observed=observed, predicted=predicted, weights=None)
+    return replace(
+        found, eta=eta, observed=observed, predicted=predicted, weights=None, own_weights=own
+    )
 
 
 def _grow_in_blocks(score: Score, folds: Folds, seed: int, n_jobs: int | None) -> list[Growth]:

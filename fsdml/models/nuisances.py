@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fsdml.models.growth import Training, grow
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Score
+from fsdml.support.linalg import weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class Nuisances:
     notes: list[Note]
     row_folds: list[Codes] | None = None
     training: Training | None = None  # on the full sample
+    # The weights, beyond the sample's, of the nuisances that were fitted with any.
+    own_weights: dict[str, Array] = field(default_factory=dict)
 
 
 def collect(score: Score, training: Training) -> Nuisances:
@@ -40,7 +43,10 @@ def collect(score: Score, training: Training) -> Nuisances:
         observed[name], predicted[name] = request.compare(learned.values[name])
     reports = {name: learned.reports[name] for name in trainer.requests}
     weights = score.sample.weights
-    return Nuisances(eta, weights, reports, observed, predicted, learned.notes)
+    own = {
+        name: each.weights for name, each in trainer.requests.items() if each.weights is not None
+    }
+    return Nuisances(eta, weights, reports, observed, predicted, learned.notes, own_weights=own)
 
 
 def full_sample(score: Score, seed: int, guard: bool, n_jobs: int | None) -> Nuisances:
@@ -64,7 +70,9 @@ def checked(
         notes += check_cluster_dummies(controls, sample.clusters, cause)
     for name, report in found.reports.items():
         target, predicted = found.observed[name], found.predicted[name]
-        reports[name] = assess(report, target, predicted, sample.weights)
+        own = found.own_weights.get(name)
+        weights = sample.weights if own is None else weighted(own, sample.weights)
+        reports[name] = assess(report, target, predicted, weights)
         if found.row_folds is not None or np.isnan(target).any():
-            notes += check_extrapolation(name, target, predicted, sample.clusters)
+            notes += check_extrapolation(name, target, predicted, sample.clusters, weights)
     return replace(found, reports=reports, notes=notes)

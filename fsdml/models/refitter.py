@@ -78,9 +78,15 @@ class Refitter:
             known[clusters, exact] = reusable or self._replicates(estimand, exact)
         return known[clusters, exact][0]
 
-    def cautions(self, clusters: Clusters, options: Options) -> list[Note]:
-        """Return what the check of any approximate deletions has to say."""
-        return self._deleted.get((clusters, options.exact), ((), []))[1]
+    def with_cautions(self, record: Record) -> Record:
+        """Add to a covariance what the check of its approximate deletions has to say."""
+        own = record.covariance
+        notes = self._deleted.get((record.clusters, Options.of(own).exact), ((), []))[1]
+        return (
+            replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
+            if notes
+            else record
+        )
 
     def _replicates(self, estimand: Estimand, exact: bool) -> tuple[Replicates, list[Note]]:
         score, options, training = self.model._score, self.model._settings, self._training()

@@ -41,7 +41,7 @@ def column_of(record: Record, table: pd.DataFrame) -> Column:
         [
             n.headline
             for n in (*record.notes, *record.covariance.notes, *grave(record))
-            if n.category
+            if n.is_threat
         ],
         _ESTIMANDS.get(about.score, about.score.upper()),
         terms if about.formula and "." not in terms else None,

@@ -12,7 +12,6 @@ import pandas as pd
 from fsdml._typing import Array
 from fsdml.errors import DataError, Note
 from fsdml.formula.modifiers import Modifiers
-from fsdml.inference.covariance import Options
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck
@@ -29,7 +28,7 @@ class Refitter(Protocol):
 
     def replicates(self, estimand: Estimand, exact: bool) -> Replicates: ...
 
-    def cautions(self, clusters: Clusters, options: Options) -> list[Note]: ...
+    def with_cautions(self, record: Record) -> Record: ...
 
     def shortfall(self, estimand: Estimand) -> dict[str, float]: ...
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsdml._typing import Array
 from fsdml.engine.moments import MeanMoments, Moments
 from fsdml.errors import FormulaError, IdentificationError, Note, counted, warning
+from fsdml.learners.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
 from fsdml.scores.base import Eta, Remarks
@@ -54,7 +55,14 @@ class ArmEffects(AverageEffect):
         chances = [
             Request(f"{PROPENSITY}{k}", d, controls, treatment, "probability") for k, d in arms
         ]
-        return [*means, *chances]
+        # An arm lacks a comparison where it cannot occur. Where it must, another arm cannot.
+        overlaps = (Overlap(f"the absence of {self._arm(k)}", unmatched=(0,)) for k, _ in arms)
+        return [*means, *(replace(r, overlap=o) for r, o in zip(chances, overlaps, strict=True))]
+
+    def _arm(self, k: int) -> str:
+        return (
+            repr(self.names[k - 1]) if k else f"the base arm of {self.design.treatments.terms[0]!r}"
+        )
 
     def _pairs(self, trainer: Trainer) -> list[tuple[str, str]]:
         return [(f"g{k}", f"{PROPENSITY}{k}") for k in range(self._count)]

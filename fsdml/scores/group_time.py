@@ -18,6 +18,7 @@ from fsdml.engine.moments import MeanMoments
 from fsdml.errors import Note, warning
 from fsdml.learners.base import Learner
 from fsdml.learners.deletion.expansion import Derivatives, Expansion
+from fsdml.learners.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
@@ -106,9 +107,9 @@ class GroupTime(Score):
             else:
                 target, role, kind = 1.0 * treated, "treatment", "probability"
                 rows = treated | untreated
-            requests.append(
-                Request(name, target, self._controls(cell), self.learners[role], kind, rows)
-            )
+            request = Request(name, target, self._controls(cell), self.learners[role], kind, rows)
+            cohort = f"cohort {written(self.panel.cohort_labels[cell.start])}"
+            requests.append(replace(request, overlap=Overlap(cohort, (1,), (1,))))
         return trainer.learn(requests) if requests else {}
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:

@@ -6,7 +6,7 @@ variances account for the estimated shares of the treated and of compliers.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, ratio
 from fsdml.errors import DataError, FormulaError, IdentificationError, Note, counted, warning
+from fsdml.learners.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
@@ -39,6 +40,7 @@ class AverageEffect(BuiltIn):
     projects = True
     _name: ClassVar[str] = "ate"
     _arms: ClassVar[tuple[int, ...]] = (0, 1)
+    _averaged: ClassVar[tuple[int, ...]] = (0, 1)  # the arms whose effects it averages
     _assigned_by: ClassVar[str] = "treatment"
     _ends: ClassVar[str] = "0 or 1"
 
@@ -73,6 +75,8 @@ class AverageEffect(BuiltIn):
     def _requests(self) -> list[Request]:
         assigned, learner = self._assignment.values[:, 0], self.learners[self._assigned_by]
         propensity = Request(PROPENSITY, assigned, self.design.controls, learner, "probability")
+        overlap = Overlap(repr(self._assignment.names[0]), self._averaged, self._averaged)
+        propensity = replace(propensity, overlap=overlap)
         return [*self._by_arm("g", self.outcome, "outcome", "mean"), propensity]
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
@@ -129,7 +133,7 @@ class AverageEffect(BuiltIn):
         chance, name = eta[PROPENSITY], self._assignment.names[0]
         assigned = self._assignment.values[:, 0]
         extreme = is_hopeless(chance, assigned) | is_hopeless(1 - chance, 1 - assigned)
-        if extreme.all() or np.isin(self._propensity(eta), (0, 1)).any():
+        if extreme.all() or np.isin(self._propensity(eta), self._averaged).any():
             raise IdentificationError(
                 f"There is no overlap: the propensity of {name!r} is 0 or 1 in "
                 f"{counted(int(extreme.sum()), 'row')}. The controls determine it, or the learner "
@@ -177,6 +181,7 @@ class EffectOnTreated(AverageEffect):
 
     _name = "att"
     _arms = (0,)
+    _averaged = (1,)
     _ends = "1"
 
     @property
@@ -184,7 +189,8 @@ class EffectOnTreated(AverageEffect):
         return "Average effect on the treated"
 
     def _outcome_weights(self, eta: Eta) -> Array:
-        return super()._outcome_weights(eta) * self._propensity(eta)
+        chance = self._propensity(eta)
+        return (self._assignment.values[:, 0] - chance) / (1 - chance)
 
     def _beyond(self, chance: Array, limit: float) -> Mask:
         return chance > 1 - limit  # untreated rows that resemble no treated one do no harm
@@ -229,7 +235,9 @@ class LocalEffect(AverageEffect):
 
     def _requests(self) -> list[Request]:
         treated = self.design.treatments.values[:, 0]
-        return [*super()._requests(), *self._by_arm("r", treated, "treatment", "probability")]
+        take_up = self._by_arm("r", treated, "treatment", "probability")
+        harmless = Overlap(repr(self.names[0]), unmatched=())  # no chance of take-up is inverted
+        return [*super()._requests(), *(replace(each, overlap=harmless) for each in take_up)]
 
     def moments(self, eta: Eta) -> LinearMoments:
         take_up = self._contrast(self.design.treatments.values[:, 0], "r", eta)

@@ -115,6 +115,7 @@ def test_lags_see_the_rows_before_any_is_dropped(df):
     assert_same(ols(df, "y ~ d + nuis(I(y.groupby(firm).shift()))"), within)
 
 
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_fixed_effects_written_after_the_bar(df):
     with pytest.warns(fsdml.FsdmlWarning, match=r"used as an instrument.*fe\(firm \+ market\)"):
         fit(df, "y ~ d | firm + market")

@@ -187,6 +187,7 @@ def test_later_edits_to_the_frame_do_not_reach_a_result(df):
     assert_allclose(result.get_robustcov_results(cluster="other").bse, before)
 
 
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_habits_from_fixest_are_named():
     with pytest.warns(fsdml.FsdmlWarning, match=r"'year' follows the \|"):
         regress("y ~ d | year", panel())

@@ -87,8 +87,7 @@ def test_other_scores_are_within_two_percent(
     built = model(data, formula, score=score, learner=learner, weights=weights, cluster=cluster)
     fast, literal, refits = fast_and_literal(built, "adaptive", monkeypatch)
     assert_allclose(fast.bse, literal.bse, rtol=0.02)
-    if cluster is None:  # with 26 clusters many are refitted; see test_fast_deletions.py
-        assert refits < len(data) / 2
+    assert refits < len(literal.cluster_influence()) / (1 if cluster else 2)
 
 
 @pytest.mark.parametrize("score", ["linear", "ate", "logit"])

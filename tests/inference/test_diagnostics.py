@@ -118,6 +118,7 @@ def test_complexity_follows_theorems_one_and_two(df):
         (array(40, 0), "y ~ d", "degenerate"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_notes_appear_when_they_apply(data, formula, words):
     assert sum(words in note for note in fit(data, formula).notes) == 1
 

@@ -29,6 +29,7 @@ def test_the_first_stage_equals_statsmodels(df):
     assert_allclose(row.effective_f, slopes @ q @ slopes / np.trace(cov @ q))
 
 
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_the_conditional_f_sees_two_treatments_that_share_one_signal(df):
     result = ols(df.assign(e=df.d + df.w), "y ~ d + e | z + z2 + nuis(x1 + x2)")
     table = result.first_stage()
@@ -50,6 +51,7 @@ def test_anderson_rubin_equals_the_formula(df, value):
     assert_allclose([test.statistic, test.pvalue], [expected, stats.chi2.sf(expected, 3)])
 
 
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_the_set_inverts_the_test_in_every_shape():
     shapes = set()
     for seed in range(25):
@@ -75,6 +77,7 @@ def test_no_first_stage_without_instruments(df):
         fit(df, "y ~ d").first_stage()
 
 
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_an_instrument_that_fails_in_one_group_is_not_hidden(df):
     df["d"] = df.z * (df.g != "c") + df.w
     with pytest.warns(fsdml.FsdmlWarning, match="first stage is weak"):

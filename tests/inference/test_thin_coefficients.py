@@ -128,9 +128,9 @@ def test_a_negative_variance_is_never_zero():
         assert np.isnan(result.t_test(worst).sd).all()
 
 
-@pytest.mark.parametrize("cluster", [None, "state"])
+@pytest.mark.parametrize("cluster", [None, "state", "state + year"])
 def test_a_first_release_file_with_effects(cluster, tmp_path):
-    built = fsdml.dml("y ~ x + fe(state)", states().query("year < 3"), cluster=cluster)
+    built = fsdml.dml("y ~ x + fe(state)", states().query("year < 4"), cluster=cluster)
     built.fit("jackknife").save(tmp_path / "new")
     with zipfile.ZipFile(tmp_path / "new") as new, zipfile.ZipFile(tmp_path / "old", "w") as old:
         manifest = json.loads(new.read("result.json")) | {"version": 1}

@@ -124,9 +124,17 @@ def test_cross_fitting_searches_the_training_rows_alone(data):
     assert_allclose(other.nuisance_predictions[held], result.nuisance_predictions[held])
 
 
-def test_the_jackknife_holds_the_added_terms_fixed(data, grown):
-    ratio = grown.get_robustcov_results("jackknife").bse["d"] / grown.bse["d"]
-    assert 1 < ratio < 1.3
+def test_the_jackknife_holds_the_added_terms_fixed(data, monkeypatch):
+    built = model(data, PLR)
+    fast = built.fit("jackknife")
+    assert added(fast)
+    monkeypatch.setattr(type(built._score), "shortcut", lambda *arguments: None)
+    monkeypatch.setattr(Auto, "_fit", lambda *arguments: pytest.fail("It was tuned again."))
+    assert_same(built.fit("jackknife"), fast, 1e-7)
+    # Deletions that lost the added terms would fall back to the biased estimate.
+    monkeypatch.undo()
+    bias = abs(fit(data, PLR, learner=FIXED).params["d"] - fast.params["d"])
+    assert (fast.cluster_influence()["estimate[d]"] - fast.params["d"]).abs().max() < bias / 5
 
 
 def test_a_level_of_a_categorical_enters_a_term(data):

@@ -44,6 +44,20 @@ def test_a_start_from_a_subsample(data, monkeypatch, formula, score, learner, sh
     assert polished[0] is not None
 
 
+@pytest.mark.parametrize("learner", ["ols", "auto"])
+def test_that_subsample_ignores_row_order_signs_and_units(data, monkeypatch, learner):
+    def run(frame):
+        return fit(frame, "y ~ t + nuis(x1 + x2)", score="ate", learner=learner)
+
+    calls, pilot_rows = [], smoother.pilot_rows
+    monkeypatch.setattr(smoother, "pilot_rows", lambda *a: calls.append(1) or pilot_rows(*a))
+    monkeypatch.setattr(smoother, "_SUBSAMPLE", 2000)
+    monkeypatch.setattr(smoother, "_ROWS_PER_TERM", 1)
+    expected = run(data)
+    assert calls
+    assert_same(run(data.sort_values("y").assign(x1=lambda d: 5 - 3 * d.x1)), expected, 1e-11)
+
+
 @pytest.mark.parametrize("effects", ["", " + fe(market)"])
 def test_separation_is_still_found(data, monkeypatch, effects):
     monkeypatch.setattr(separation, "_TRIAL_ROWS", 1000)
@@ -76,7 +90,9 @@ def test_terms_found_in_a_subsample_serve_every_row(data, monkeypatch, formula, 
     monkeypatch.setattr(probes, "MAX_ROWS", 3000)
     found = run(frame)
     assert found.nuisance_summary().added_terms.iloc[0].startswith("x1 > ")
-    assert 0 < abs(found.params - expected.params).item() < expected.bse.item()
+    # Fewer rows place the cuts a little differently, so this short cut alone moves the estimate.
+    assert 0 < abs(found.params - expected.params).item() < 0.5 * expected.bse.item()
+    assert_allclose(found.bse, expected.bse, rtol=0.1)
     assert_same(run(frame.sample(frac=1, random_state=0)), found, 1e-6)
 
 

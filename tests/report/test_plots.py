@@ -60,6 +60,7 @@ def test_the_residual_plot_has_the_estimates_slope(df):
     assert_allclose(np.polyfit(x, y, 1)[0], result.params["d"])
 
 
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_the_weak_instrument_plot_shows_the_tests_pvalues(df):
     result = fit(df.rename(columns={"d": "$a^$"}), "y ~ `$a^$` | z3 + nuis(x1)")
     figure = result.plot_weak_iv()

@@ -31,11 +31,8 @@ def test_ols_learner_equals_statsmodels_glm(df, score, outcome, weights):
     assert_allclose(result.resid, other.resid_response, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "learner", ["auto", "ridge", "mpb-lasso", fsdml.learners.ElasticNet("additive")]
-)
-@pytest.mark.parametrize("score", ["logit", "poisson"])
-def test_basis_learners_remove_nonlinear_confounding(learner, score):
+def confounded(learner, score):
+    """Return the bias of a learner, that of linear controls, and the learner's standard error."""
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 4000)
     d = 0.6 * x**2 + rng.normal(size=4000)
@@ -44,10 +41,29 @@ def test_basis_learners_remove_nonlinear_confounding(learner, score):
     flexible, linear = (
         fsdml.DML(y, d, controls=x, score=score, learner=each).fit() for each in (learner, "ols")
     )
-    bias, linear_bias = abs(flexible.params["d"] - 0.3), abs(linear.params["d"] - 0.3)
+    return abs(flexible.params["d"] - 0.3), abs(linear.params["d"] - 0.3), flexible.bse["d"]
+
+
+@pytest.mark.parametrize("learner", ["auto", "ridge", fsdml.learners.ElasticNet("additive")])
+@pytest.mark.parametrize("score", ["logit", "poisson"])
+def test_basis_learners_remove_nonlinear_confounding(learner, score):
+    bias, linear_bias, error = confounded(learner, score)
+    assert bias < min(linear_bias / 3, 3 * error)
+
+
+@pytest.mark.parametrize("score", ["logit", "poisson"])
+def test_the_plug_in_lasso_removes_most_of_it(score):
+    bias, linear_bias, _ = confounded("mpb-lasso", score)
     assert bias < linear_bias / 3
-    if learner != "mpb-lasso":  # its high penalty keeps two of the four spline terms here
-        assert bias < 3 * flexible.bse["d"]
+
+
+TOO_SPARSE = pytest.mark.xfail(strict=True, reason="Its penalty keeps two of four spline terms.")
+
+
+@pytest.mark.parametrize("score", ["logit", pytest.param("poisson", marks=TOO_SPARSE)])
+def test_the_plug_in_lasso_is_within_three_standard_errors(score):
+    bias, _, error = confounded("mpb-lasso", score)
+    assert bias < 3 * error
 
 
 def test_poisson_ignores_units_and_shifts(df):
