@@ -96,6 +96,7 @@ class _Deleter:
             np.nan_to_num(deleted.doubt, posinf=1),
             self.rows.sizes(),
             lambda which: self._refits(which)[0] - fit.estimate.params,
+            lambda which: self._together(which) - fit.estimate.params,
         )
         draws = int(np.clip(_FALLBACK_CELLS // _refit_cost(fit), FIRST_DRAWS, MOST_DRAWS))
         return replace(found, exact=False), check.error(draws)
@@ -137,6 +138,14 @@ class _Deleter:
         if self._undefined is not None:
             np.copyto(estimates, self._fit.estimate.params, where=self._undefined[which])
         return estimates
+
+    def _together(self, which: Codes) -> Array:
+        """Return the estimate without several groups at once."""
+        work = functools.partial(refit, self._fit, self.rows)
+        ((estimate, _),) = parallel_map(work, [which], 1, f"Deleting each {self.rows.name}")
+        if self._undefined is None:
+            return estimate
+        return np.where(self._undefined[which].any(axis=0), self._fit.estimate.params, estimate)
 
     def _refits(self, which: Codes) -> tuple[Array, Array | None]:
         """Return the estimates without some groups and, for linear moments, their systems."""

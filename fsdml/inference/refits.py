@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsdml._typing import Array, Mask
+from fsdml._typing import Array, Codes, Mask
 from fsdml.engine.gmm import Estimate
 from fsdml.engine.moments import LinearMoments, Moments, mean_score
 from fsdml.engine.solver import jacobian, minimise
@@ -55,9 +55,10 @@ def solve_systems(fit: FullFit, systems: Array) -> Array:
     return estimates
 
 
-def refit(fit: FullFit, groups: Dimension, group: int) -> tuple[Array, Array | None]:
-    """Return the estimate without one group and, for linear moments, its system (a, B)."""
-    score, theta = fit.score.take(~groups.members(group)), fit.estimate.params
+def refit(fit: FullFit, groups: Dimension, which: int | Codes) -> tuple[Array, Array | None]:
+    """Return the estimate without one group, or several, and, for linear moments, its system (a, B)."""
+    deleted = groups.on_rows(np.isin(np.arange(groups.count), which)) > 0
+    score, theta = fit.score.take(~deleted), fit.estimate.params
     weights, failed, system = score.sample.weights, np.full(len(theta), np.nan), None
     try:
         plan = Plan(score.sample, fit.seed, frozen=fit.trainer.learned.frozen)

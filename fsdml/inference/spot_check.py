@@ -19,17 +19,22 @@ from fsdml.support.linalg import row_chunks
 TOLERANCE = 0.04  # of a variance, and so 2% of a standard error
 FIRST_DRAWS = 3
 MOST_DRAWS = 30
+_ADDITIVE = 200  # from this many clusters, the effects of deleting a few add up
 
 
 @dataclass(frozen=True, eq=False)
 class SpotCheck:
-    """`deviations` are each deletion's estimates less the full sample's. `exact` refits some."""
+    """`deviations` are each deletion's estimates less the full sample's.
+
+    `exact` gives the deviations of some refits, and `together` that of one refit without them all.
+    """
 
     deviations: Array
     is_approximate: Mask
     doubt: Array
     sizes: Codes
     exact: Callable[[Codes], Array]
+    together: Callable[[Codes], Array]
 
     def error(self, most_draws: int = MOST_DRAWS) -> float | None:
         """Return the worst relative error of a variance, or None if all are within tolerance.
@@ -39,7 +44,9 @@ class SpotCheck:
         """
         if not (self.is_approximate.any() and self._variances.any()):
             return None
-        errors = self._errors(min(FIRST_DRAWS, most_draws), 0.0)
+        if len(self.sizes) >= _ADDITIVE and self._adds_up():
+            return None
+        errors = self._errors(FIRST_DRAWS, 0.0)
         if np.abs(errors).mean(axis=0).max() <= TOLERANCE:
             return None
         if most_draws > FIRST_DRAWS:
@@ -70,13 +77,26 @@ class SpotCheck:
             total += weight * part / (part.sum() or 1)
         return total / total.sum()
 
+    def _drawn(self, count: int, start: float) -> Codes:
+        """Draw deletions at even steps of probability, from the likeliest down."""
+        order = np.argsort(-self._chances, kind="stable")
+        steps = (start + np.arange(count)) / count
+        return order[np.searchsorted(self._chances[order].cumsum(), steps)]
+
+    def _adds_up(self) -> bool:
+        """Test the first draws by one refit. Their errors can cancel, so the limit is halved."""
+        drawn = np.unique(self._drawn(FIRST_DRAWS, 0.0))
+        shares, near = self.sizes[drawn] / self.sizes.sum(), self.deviations[drawn]
+        gap = self.together(drawn) - (1 - shares) @ near / (1 - shares.sum())
+        size = np.maximum((near**2).sum(axis=0), len(drawn) * self._variances / len(self.sizes))
+        is_near = np.abs(gap) <= TOLERANCE / 4 * np.sqrt(size)
+        return bool(is_near[self._variances > 0].all())
+
     def _errors(self, count: int, start: float) -> Array:
-        """Draw at even steps from the likeliest down, and return each draw's estimates."""
-        chances = self._chances
-        order = np.argsort(-chances, kind="stable")
-        drawn = order[np.searchsorted(chances[order].cumsum(), (start + np.arange(count)) / count)]
+        """Return each draw's estimate of the relative error of every variance."""
+        drawn = self._drawn(count, start)
         near, exact = (
-            self._shares(each) / chances[drawn, None]
+            self._shares(each) / self._chances[drawn, None]
             for each in (self.deviations[drawn], self.exact(drawn))
         )
         # Draws that hold more than their share of a coefficient's variance would overstate it.

@@ -134,7 +134,7 @@ def exact_by_algebra(data):
 def test_few_movers_fall_back_on_the_exact_update(refits):
     data = movers()
     result = fsdml.dml("y ~ d + fe(worker + firm)", data, cluster="worker").fit("adaptive")
-    assert FIRST_DRAWS <= len(refits) <= FIRST_DRAWS + MOST_DRAWS
+    assert FIRST_DRAWS <= len(refits) <= 1 + FIRST_DRAWS + MOST_DRAWS
     assert_allclose(spread(result), errors(exact_by_algebra(data), result.params), rtol=1e-6)
 
 
@@ -142,7 +142,7 @@ def test_many_movers_keep_the_approximation(refits):
     data = movers().assign(firm=np.random.default_rng(1).integers(0, 100, 12_000))
     data["d"] += np.random.default_rng(2).normal(size=len(data))
     result = fsdml.dml("y ~ d + fe(worker + firm)", data, cluster="worker").fit("adaptive")
-    assert len(refits) <= FIRST_DRAWS + MOST_DRAWS
+    assert len(refits) <= 1 + FIRST_DRAWS + MOST_DRAWS
     gap = spread(result) / errors(exact_by_algebra(data), result.params) - 1
     assert 1e-6 < abs(gap[0]) < 0.02
 
