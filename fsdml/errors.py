@@ -15,8 +15,14 @@ from numbers import Integral
 from types import FrameType
 from typing import Any, TypeVar, cast
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_OURS = (os.path.dirname(__file__) + os.sep, functools.__file__)  # it runs our cached properties
 _SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "random_state"}
+# These warnings query the data, or report a standard remedy. A saved note has only its words.
+_HARMLESS = (
+    "differ only by case, spaces, type or encoding",
+    "which counts as a group of its own",
+    "which carry no information and were dropped",
+)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -61,6 +67,11 @@ class Note:
         """The first sentence, which states the problem. The rest advise."""
         return re.split(r"(?<=\.) ", self.text, maxsplit=1)[0]
 
+    @property
+    def is_threat(self) -> bool:
+        """Whether it warns of harm to the estimate, which a table must disclose."""
+        return self.category is not None and not any(words in self.text for words in _HARMLESS)
+
 
 def warning(text: str) -> Note:
     """Return a note that is also a warning."""
@@ -70,7 +81,7 @@ def warning(text: str) -> Note:
 def user_frame() -> tuple[FrameType, int]:
     """Return the nearest frame outside this package, and its stack level from the caller."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     return frame, level
 

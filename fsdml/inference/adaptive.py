@@ -22,6 +22,8 @@ from fsdml.support.linalg import diagonal_scale, inverse_root
 
 _LEAST_DF = 1.0
 _UPPER = 0.975
+_TIME_IS_IDLE = 2.0
+_TIME_MATTERS = 4.0
 Variances = Callable[[Array], Array]
 
 
@@ -103,9 +105,16 @@ class Parts:
         return Parts.of(replace(estimand, clusters=clusters, replicates=replicates))
 
     def _share(self, units: Parts, variances: Variances) -> Array:
-        """Return the share of the rule's variance that the units would have without time."""
-        own, whole = (variances(each.candidates).max(axis=0) for each in (units, self))
-        return np.minimum(own / np.maximum(whole, 1e-300), 1)
+        """Return the weight of the units' degrees of freedom, from 0 to 1.
+
+        If only units matter, time's jackknife variance J estimates the same as the sandwich B on
+        its overlap with the units, and adds nothing. The weight is 1 where J ≤ 2B, 0 where
+        J ≥ 4B, and linear in B / J between. The ends are set by `dependence_study.py`.
+        """
+        of_time = variances(self.one_way).sum(axis=0) - variances(units.one_way).sum(axis=0)
+        explained = variances((units.overlap - self.overlap)[None])[0]
+        ratio = explained / np.maximum(of_time, 1e-300)
+        return np.clip((ratio - 1 / _TIME_MATTERS) / (1 / _TIME_IS_IDLE - 1 / _TIME_MATTERS), 0, 1)
 
     @cached_property
     def _outermost(self) -> list[int]:
@@ -128,10 +137,9 @@ class Parts:
 
 
 def blended(of_units: Array, of_blocks: Array, share: Array) -> Array:
-    """Return the degrees of freedom where time adds to the units' variance.
+    """Return the degrees of freedom whose squared 95% critical value is a weighted mean of two.
 
-    With J the units' variance and V the whole, a 95% interval's half-width is
-    √(t²_units J + t²_blocks (V − J)), as in Banerjee (1961). `share` is J / V.
+    Banerjee (1961) averages squared critical values so. `share` is the units' weight.
     """
     squares = share * stdtrit(of_units, _UPPER) ** 2 + (1 - share) * stdtrit(of_blocks, _UPPER) ** 2
     ends = np.minimum(of_units, of_blocks), np.maximum(of_units, of_blocks)

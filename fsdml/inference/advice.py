@@ -149,12 +149,12 @@ class _Advice:
 
     def outdated(self) -> Note | None:
         record, about = self._record, self._record.about
-        is_plain = record.rows.linear is not None and not (about.effects or about.instrumented)
+        is_plain = record.rows.linear is not None and not about.instrumented
         if self._cov_type != "adaptive" or record.shortfall is not None or is_plain:
             return None
         return Note(
             "This result dates from before the adaptive covariance, and lacks what that needs for "
-            "absorbed effects, weak instruments or a nonlinear score. Fit the model again."
+            "weak instruments or a nonlinear score. Fit the model again."
         )
 
     def _remedy(self) -> str:
@@ -269,7 +269,7 @@ class _Advice:
         if self._is_sandwich or all(r.dof is not None for r in record.reports.values()):
             return None
         psd = cluster_products(record.point.influence[0], record.clusters, "psd", False)
-        ratio = np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)).max()
+        ratio = np.nanmax(np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)))
         if ratio < _UNSTABLE_RATIO:
             return None
         return Note(

@@ -195,7 +195,8 @@ class Model:
             draws, point = _aggregate(draws)
             refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number, run)
             notes = [*draws[0].notes, *meat.notes]
-            return self._record(draws, point, run, refitter, notes), refitter, notes
+            record = self._record(draws, point, run, refitter, notes)
+            return refitter.with_cautions(record), refitter, notes
 
     def _record(
         self, draws: list[_Draw], point: Point, run: Run, refitter: Refitter, notes: list[Note]

@@ -18,7 +18,9 @@ from fsdml.inference.covariance import Options
 from fsdml.inference.estimand import Estimand
 from fsdml.inference.lack_of_fit import LackOfFit
 from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
+from fsdml.inference.refits import FullFit
 from fsdml.learners.trainer import Plan
+from fsdml.models.collinearity import settle_absorbed
 from fsdml.models.explanation import Explainer
 from fsdml.models.growth import lack_of_fit
 from fsdml.models.heterogeneity import NOISY, project, projectable
@@ -67,28 +69,39 @@ class Refitter:
         return self.model._nuisances(self.n_folds, self.draw)[0].eta
 
     @cached_property
-    def _computed(self) -> dict[tuple[Clusters, bool], Replicates]:
+    def _deleted(self) -> dict[tuple[Clusters, bool], tuple[Replicates, list[Note]]]:
         return {}
 
     def replicates(self, estimand: Estimand, exact: bool) -> Replicates:
         """Return the estimates without each of the estimand's clusters."""
-        known, clusters = self._computed, estimand.clusters
+        known, clusters = self._deleted, estimand.clusters
         if (clusters, exact) not in known:
             cheap = known.get((clusters, False))
-            reusable = cheap if cheap and all(each.exact for each in cheap) else None
+            reusable = cheap if cheap and all(each.exact for each in cheap[0]) else None
             known[clusters, exact] = reusable or self._replicates(estimand, exact)
-        return known[clusters, exact]
+        return known[clusters, exact][0]
 
-    def _replicates(self, estimand: Estimand, exact: bool) -> Replicates:
+    def with_cautions(self, record: Record) -> Record:
+        """Add to a covariance what the check of its approximate deletions has to say."""
+        own = record.covariance
+        notes = self._deleted.get((record.clusters, Options.of(own).exact), ((), []))[1]
+        return (
+            replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
+            if notes
+            else record
+        )
+
+    def _replicates(self, estimand: Estimand, exact: bool) -> tuple[Replicates, list[Note]]:
         score, options, training = self.model._score, self.model._settings, self._training()
-        fit = jackknife.FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
-        found, result = jackknife.replicates(fit, estimand.clusters, exact, options.n_jobs), []
+        fit = FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
+        found, notes = jackknife.replicates(fit, estimand.clusters, exact, options.n_jobs)
         absorption = self._absorption(estimand) if score.sample.effects else None
+        result = []
         for dimension, each in zip(estimand.clusters, found, strict=True):
             shrink = absorption and jackknife_shrinkage(*absorption, dimension.merged(each.groups))
             systems = each.systems if self.model._description.instrumented else None
             result.append(replace(each, shrink=shrink, systems=systems))
-        return tuple(result)
+        return tuple(result), notes
 
     def shortfall(self, estimand: Estimand) -> dict[str, float]:
         """Return the share of a sandwich variance that each absorbed effect removes."""
@@ -152,8 +165,13 @@ class Refitter:
 
     def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]:
         """Fit again without some controls, on the same rows."""
-        score, recipe = self._built_in, self.model._provenance.learned_recipe
-        design = replace(score.design, controls=recipe.without(score.design.controls, controls))
+        score, provenance = self._built_in, self.model._provenance
+        design, recipe = score.design, provenance.learned_recipe
+        left = recipe.without(design.controls, controls, provenance.table)
+        modelled = [*design.outcome.values.T, *design.treatments.values.T]
+        clusters = order_by_data(design.sample.clusters, left, modelled)  # as a new model's folds
+        design = replace(design, controls=left, sample=replace(design.sample, clusters=clusters))
+        design = settle_absorbed(design, recipe)[0]
         short = self.model._twin(type(score)(design, score.learners, score.clip))
         return short._estimate(replace(Run.like(record), options=Options("psd", None, False)))[:2]
 

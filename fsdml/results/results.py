@@ -11,6 +11,7 @@ import pandas as pd
 
 from fsdml.errors import Note, emit, suggest_keywords, warning
 from fsdml.inference import hypotheses, instruments, structure
+from fsdml.inference.absorbed import with_shrinkage
 from fsdml.inference.advice import grave
 from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.complexity import complexity
@@ -143,6 +144,7 @@ class DMLResults(FollowUps, Events):
             )
         found = fit_covariance(estimand_of(record), options, record.cohorts)
         record = replace(record, covariance=found)
+        record = self._refitter.with_cautions(record) if self._refitter else record
         emit([*fresh, *record.covariance.notes, *grave(record)])
         return DMLResults(record, self._refitter)
 
@@ -150,7 +152,7 @@ class DMLResults(FollowUps, Events):
         """Return exact or cheap deletions. A loaded result makes do with those that it has."""
         stored = self._record.replicates
         if stored and self._refitter is None and (not exact or all(d.exact for d in stored)):
-            return stored
+            return stored if exact else with_shrinkage(self._record, stored)
         if self._record.about.cross_fit:
             raise ValueError(f"{what} refits full-sample nuisances. Fit without cross_fit=.")
         replicates = self._live(what).replicates(self._estimand, exact)

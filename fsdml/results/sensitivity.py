@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.errors import check_alpha, suggest_keywords
+from fsdml.errors import check_alpha, emit, suggest_keywords, warning
 from fsdml.inference.confounding import Scale, equal_share, strength, with_scale
 from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value
@@ -22,6 +22,7 @@ from fsdml.record import Record
 from fsdml.report.curves import plot_contours
 
 Shorter = Callable[[tuple[str, ...]], tuple[float, Scale]]  # refits without some controls
+_UNCHANGED = 1e-12  # a relative change in σ² or ν² that is rounding
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,14 @@ class Sensitivity:
 
     @cached_property
     def _contrasts(self) -> Contrasts:
-        return with_scale(self._record, self._j, self._scale)
+        both, covariance = with_scale(self._record, self._j, self._scale)
+        if covariance.cov_type != self._record.covariance.cov_type:
+            text = (
+                f"The CGM covariance of the bounds on {self._name!r} is not positive "
+                "semi-definite, so their limits use the PSD covariance."
+            )
+            emit([warning(text)])
+        return Contrasts(both, covariance)
 
     def _limits(self, side: int, multiples: Any, alpha: float) -> Array:
         """Return the one-sided limits of the lower or upper bounds."""
@@ -120,6 +128,8 @@ class Sensitivity:
 
         if margin(0) <= 0:
             return 0.0
+        if np.isnan(margin(self._distance)):
+            return np.nan
         if margin(self._distance) >= 0:
             return self.robustness_value
         root = brentq(margin, 0, self._distance, xtol=1e-13 * self._distance)
@@ -141,8 +151,10 @@ class Sensitivity:
         names = (controls,) if isinstance(controls, str) else tuple(controls)
         if names not in self._benchmarks:
             (estimate, short), long = self._shorter(names), self._scale
-            gains = short.sigma2 - long.sigma2, long.nu2 - short.nu2
+            gains = np.array([short.sigma2 - long.sigma2, long.nu2 - short.nu2])
             delta = estimate - self._estimate
+            if (np.abs(gains) <= _UNCHANGED * np.array([long.sigma2, long.nu2])).all():
+                gains, delta = 0 * gains, 0.0  # the other controls span these, and rho is 0/0
             rho = delta / np.sqrt(gains[0] * gains[1]) if min(gains) > 0 else np.sign(delta)
             shares = np.clip([gains[0] / long.sigma2, gains[1] / short.nu2], 0, 1)
             self._benchmarks[names] = pd.Series(
@@ -163,7 +175,7 @@ class Sensitivity:
             f"{_percent(own.cf_y)} of {what.replace('{}', _percent(own.cf_d))}, with rho = "
             f"{own.rho:g}. The effect then lies between {low:.4g} and {high:.4g}. The one-sided "
             f"{_percent(1 - own.alpha)} limits of those bounds are {lowest:.4g} and {highest:.4g} "
-            f"({self._record.covariance.cov_type} covariance).",
+            f"({self._contrasts.cov_type} covariance).",
             f"Robustness value: a confounder must explain {_percent(self.robustness_value)} of "
             f"both to move the effect to {own.null:g}. "
             + (
