@@ -77,7 +77,9 @@ def _overall(title: str, cells: Any) -> Scheme:
     return Scheme(title, pd.Index(["ATT"]), ("ATT",), cells, mix)
 
 
-class _Averages:
+class Averages:
+    """Turns values by cell into a scheme's averages."""
+
     def __init__(self, record: Record, scheme: Scheme) -> None:
         assert record.cohorts is not None
         starts, codes = np.unique(record.cohorts.units, return_inverse=True)
@@ -130,7 +132,7 @@ def _parts(n_rows: int, n_cells: int) -> list[slice]:
 
 def aggregate(record: Record, scheme: Scheme) -> Record:
     """Return the record of some averages, under the covariance type of their cells."""
-    own, averages = estimand_of(record), _Averages(record, scheme)
+    own, averages = estimand_of(record), Averages(record, scheme)
     old = own.point
     influence = averages.of(old.influence) + averages.of_sizes(old.params)
     point = Point(averages.of(old.params), averages.of(old.draws), influence, None)

@@ -56,7 +56,7 @@ def solve_systems(fit: FullFit, systems: Array) -> Array:
 
 
 def refit(fit: FullFit, groups: Dimension, which: int | Codes) -> tuple[Array, Array | None]:
-    """Return the estimate without one group, or several, and, for linear moments, its system (a, B)."""
+    """Return the estimate without some groups and, for linear moments, its system (a, B)."""
     deleted = groups.on_rows(np.isin(np.arange(groups.count), which)) > 0
     score, theta = fit.score.take(~deleted), fit.estimate.params
     weights, failed, system = score.sample.weights, np.full(len(theta), np.nan), None

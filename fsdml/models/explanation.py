@@ -11,7 +11,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.engine import gmm
 from fsdml.errors import DataError, IdentificationError
-from fsdml.inference.aggregates import aggregate, schemes
+from fsdml.inference.aggregates import Averages, schemes
 from fsdml.inference.gap import Gap, Path, Split
 from fsdml.inference.sandwich import ScoreCovariance, cluster_products
 from fsdml.learners.attribution import contributions, sources
@@ -115,14 +115,16 @@ class Explainer:
 
 def _headline(record: Record, linear: Array) -> Gap:
     """Compare the coefficients, or group-time effects' average, in "psd" standard errors."""
+    names, params, influence = record.about.names, record.point.params, record.point.influence[0]
     if record.cohorts is not None:
         scheme = schemes(record.cohorts, "simple", np.ones(len(linear), dtype=bool))[0]
-        twin = replace(record, point=replace(record.point, params=linear))
-        record, linear = aggregate(record, scheme), aggregate(twin, scheme).point.params
-    variances = record.covariance.matrix
-    if record.covariance.cov_type != "psd":
-        variances = cluster_products(record.point.influence[0], record.clusters, "psd", False)
-    return Gap(record.about.names, record.point.params, np.sqrt(np.diagonal(variances)), linear)
+        averages = Averages(record, scheme)
+        influence = averages.of(influence) + averages.of_sizes(params)
+        names, params, linear = scheme.names, averages.of(params), averages.of(linear)
+    elif record.covariance.cov_type == "psd":
+        return Gap(names, params, np.sqrt(record.covariance.variances), linear)
+    variances = np.diagonal(cluster_products(influence, record.clusters, "psd", False))
+    return Gap(names, params, np.sqrt(variances), linear)
 
 
 def _unsplit(gap: Array, reason: str) -> Split:
