@@ -85,6 +85,7 @@ class TimeLabels(Labels):
             calendar.period_labels.rename(calendar.step),
             positions=positions.astype(np.int64),
             lags=self.lags,
+            blends_df=True,
         )
         if self.lags is not None and self.lags >= periods.span:
             raise DataError(

@@ -96,7 +96,7 @@ class Parts:
     def _units(self) -> Parts | None:
         """The same rule without the dimensions that leave in a few blocks, if there are both."""
         estimand = self.estimand
-        kept = [k for k, each in enumerate(estimand.clusters) if not each.leaves_in_blocks]
+        kept = [k for k, each in enumerate(estimand.clusters) if not each.blends_df]
         if len(kept) in (0, len(estimand.clusters)):
             return None
         assert estimand.replicates is not None
@@ -143,7 +143,8 @@ def blended(of_units: Array, of_blocks: Array, share: Array) -> Array:
     """
     squares = share * stdtrit(of_units, _UPPER) ** 2 + (1 - share) * stdtrit(of_blocks, _UPPER) ** 2
     ends = np.minimum(of_units, of_blocks), np.maximum(of_units, of_blocks)
-    return np.clip(stdtridf(_UPPER, np.sqrt(squares)), *ends)
+    between = np.clip(stdtridf(_UPPER, np.sqrt(squares)), *ends)
+    return np.select([share <= 0, share >= 1], [of_blocks, of_units], between)
 
 
 def spread(deletions: Deletions, deviations: Array) -> Array:

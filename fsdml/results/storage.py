@@ -29,7 +29,7 @@ from fsdml.sample.dyads import Dyads
 from fsdml.sample.periods import Periods
 from fsdml.support.files import replacing
 
-VERSION = 3
+VERSION = 4
 
 
 def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -50,10 +50,19 @@ def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest
 
 
+def _from_version_3(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Keep the rule for degrees of freedom that the stored intervals were computed with."""
+    for dimension in manifest["result"]["record"]["clusters"]:
+        if "periods" in dimension:
+            dimension["periods"]["blends_df"] = False
+    return manifest
+
+
 # MIGRATIONS[v] turns the JSON of version v into that of version v + 1.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _from_version_1,
     2: _from_version_2,
+    3: _from_version_3,
 }
 
 _FORMAT, _MANIFEST = "fsdml-result", "result.json"

@@ -29,7 +29,7 @@ class Dimension(ABC):
     count: int
     labels: Any  # the user's label for each cluster, passed through to the results
     is_plain: ClassVar[bool] = False
-    leaves_in_blocks: ClassVar[bool] = False  # so few that they limit the degrees of freedom
+    blends_df: bool = False  # its few deletions limit the degrees of freedom only if it matters
 
     @property
     @abstractmethod

@@ -27,9 +27,9 @@ class Periods(Grouping):
 
     positions: Codes = field(kw_only=True)  # each period's steps since the first, gaps included
     lags: int | None = field(default=None, kw_only=True)
+    blends_df: bool = field(default=False, kw_only=True)  # False in results saved by version 0.1
 
     is_plain = False
-    leaves_in_blocks = True
 
     @property
     def span(self) -> int:
@@ -43,9 +43,8 @@ class Periods(Grouping):
 
     def take(self, rows: Selected) -> Periods:
         kept, present = super().take(rows), self.at(rows).sizes() > 0
-        return Periods(
-            self.name, kept.codes, kept.count, positions=self.positions[present], lags=self.lags
-        )
+        positions = self.positions[present]
+        return replace(self, codes=kept.codes, count=kept.count, labels=None, positions=positions)
 
     def reorder(self, order: Codes) -> Periods:
         return self

@@ -9,6 +9,7 @@ import numpy as np
 from common import CLUSTER, ROOT, arguments, publish, remembered
 from coverage_designs import TWO_WAY
 from coverage_study import cell
+from real_panels import PANELS, placebo
 
 import fsdml
 
@@ -82,6 +83,30 @@ def coverage(options):
     publish([shares], list(released), "coverage.md", "alarms", options.write)
 
 
+def one_placebo(setting, seed):
+    data, text = placebo(setting[0], seed)
+    result = fsdml.dml(text, data, cluster="state + time(year)", learner=setting[1]).fit("adaptive")
+    fits = {"time": result, "state": result.get_robustcov_results("adaptive", cluster="state")}
+    row = {"error": result.params["d"]}
+    for kind, each in fits.items():
+        low, high = each.conf_int().iloc[0]
+        row |= {kind: low <= 0 <= high, f"{kind} length": high - low}
+    return row
+
+
+def placebos(options):
+    rows = []
+    for name in PANELS:
+        for learner in ("ols", "auto"):
+            fits = remembered(
+                f"placebo {name} {learner}", one_placebo, (name, learner), 500, options
+            )
+            cells = [cell(fits[k], fits[f"{k} length"], fits.error) for k in ("time", "state")]
+            rows.append([name, f'`"{learner}"`', *cells])
+    headers = ["Panel", "Learner", "`state + time(year)`", "`state`"]
+    publish(rows, headers, "coverage.md", "placebos", options.write)
+
+
 def cost(options):
     data = fsdml.datasets.make_pliv((1000, 1000), 10, random_state=0)
     text = "y ~ d | z + nuis(" + " + ".join(f"x{j}" for j in range(1, 11)) + ")"
@@ -102,4 +127,5 @@ def cost(options):
 if __name__ == "__main__":
     settings = arguments(__doc__, cost="time a million rows instead")
     warnings.simplefilter("ignore", fsdml.FsdmlWarning)
-    (cost if settings.cost else coverage)(settings)
+    for part in [cost] if settings.cost else [placebos, coverage]:
+        part(settings)

@@ -136,18 +136,18 @@ def both(name, seed):
     data = getattr(datasets, f"make_{name}")(random_state=seed)
     grown = ours("auto", data)
     same = not grown.nuisance_summary().added_terms.any()
-    fixed = ours(Auto(grow=False), data)
-    assert not same or grown.params.equals(fixed.params)
-    return {"same": same, "grown": grown.params["d"] - 1, "fixed": fixed.params["d"] - 1}
+    others = {"fixed": Auto(grow=False), "strict": Auto(tuning="strict")}
+    errors = {label: ours(learner, data).params["d"] - 1 for label, learner in others.items()}
+    return {"same": same, "grown": grown.params["d"] - 1, **errors}
 
 
 def nothing_to_find(options):
     rows = []
     for name in RELEASED:
         fits = remembered(f"unchanged {name}", both, name, 200, options)
-        ratio = np.sqrt((fits.grown**2).mean() / (fits.fixed**2).mean())
-        rows.append([name, f"{fits.same.mean():.1%}", f"{ratio:.3f}"])
-    headers = ["Design", "Nothing added", "RMSE over that with `grow=False`"]
+        ratios = np.sqrt((fits.grown**2).mean() / (fits[["fixed", "strict"]] ** 2).mean())
+        rows.append([name, f"{fits.same.mean():.1%}", *(f"{ratio:.3f}" for ratio in ratios)])
+    headers = ["Design", "Nothing added", "RMSE ÷ that of `grow=False`", '÷ that of `"strict"`']
     publish(rows, headers, "learners.md", "unchanged", options.write)
 
 

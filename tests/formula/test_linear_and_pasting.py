@@ -141,7 +141,7 @@ def test_any_term_is_written_as_the_column_that_it_is(controls, seed):
     x, factors = np.array([each.values(own.values.T) for each in variables]), []
     for j in rng.choice(len(x), rng.integers(1, 4), replace=False).tolist():
         shape, values = rng.choice(list(SHAPES)), np.unique(x[j])
-        cut = values[len(values) // 2 - 1 :][:2].mean()
+        cut = values[len(values) // 2 - 1 :][:2] @ [0.7, 0.3]  # midway, a dummy's bump is constant
         factor = Factor.of(shape, j, cut, rng.choice([-1, 1]) * rng.uniform(0.5, 3))
         if not factor.jumps and (other := int(rng.integers(2 * len(x)))) < j:
             factor = Factor(shape, (other, j), (0.7, *factor.weights), factor.offset)

@@ -9,6 +9,7 @@ from helpers import assert_same, partial_out
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.linear_model import LassoCV
 
 import fsdml
@@ -159,6 +160,23 @@ def test_the_gmm_weight_uses_them(trade):
     formula = "y ~ d | z + z2 + nuis(x1 + x2 + x3)"
     result = ols(trade, "time(year, lags=2) + dyad(a, b)", "cgm", formula)
     assert_allclose(result.params, theta, rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_time_limits_the_degrees_of_freedom_as_far_as_it_matters(seed):
+    """Shocks to years of growing size take the weight of the units' t from 1 to 0."""
+    data = panel(seed, 0.6)
+    shocks = data.groupby("year")[["y", "d"]].transform("mean")
+    data[["y", "d"]] -= (1 - seed / 5) * shocks
+    cells = pd.Series(influence(data)).groupby([data.firm, (data.year - 1980) // 8]).sum()
+    ratio = cells @ cells / ols(data, "time(year)", "jackknife").bse["d"] ** 2
+    weight = np.clip(4 * ratio - 1, 0, 1)
+    units = stats.t.ppf(0.975, ols(data, "firm", "adaptive").df_resid)
+    result = ols(data, "firm + time(year)", "adaptive")
+    blocks = stats.t.ppf(0.975, 4)
+    critical = (result.conf_int().iloc[0, 1] - result.params["d"]) / result.bse["d"]
+    assert_allclose(critical**2, weight * units**2 + (1 - weight) * blocks**2, rtol=1e-6)
+    assert_allclose(result.t_test("d = 0").pvalue, result.pvalues["d"], rtol=1e-8)
 
 
 def own_score(data, cluster):

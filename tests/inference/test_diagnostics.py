@@ -124,7 +124,8 @@ def test_notes_appear_when_they_apply(data, formula, words):
 
 
 def test_notes_are_absent_otherwise(df):
-    assert fit(datasets.make_pliv(random_state=0)).notes == []
+    (note,) = fit(datasets.make_pliv(random_state=0)).notes  # its confounding is not linear
+    assert "far from that with linear controls" in note
     assert not any("adaptive" in note for note in model(df).fit("adaptive").notes)
     assert not any("many moments" in note for note in fit(df, OVER).notes)
     assert any("many moments" in note for note in fit(df, OVER + " + w").notes)

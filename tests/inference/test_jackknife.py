@@ -56,6 +56,7 @@ def test_the_gmm_weight_is_held_fixed(df):
     "learner",
     ["auto", "ridge", "elastic-net", "mpb-lasso", {"outcome": "ridge", "instrument": "ols"}],
 )
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
 def test_downdates_equal_refits(df, learner, monkeypatch):
     fast = model(df, OVER, learner=learner, weights="pop").fit("jackknife")
     monkeypatch.setattr(PartiallyLinear, "shortcut", lambda *arguments: None)

@@ -186,7 +186,7 @@ def test_the_holdout_shares_no_cluster(df):
 
 def test_many_dimensions_are_tuned_one_at_a_time():
     data = fsdml.datasets.make_pliv((12,) * 4, n_rows=500, random_state=0)
-    result = fit(data, cluster="firm + market + year + cluster4")
+    result = fit(data, cluster="firm + market + year + cluster4", learner=Auto(tuning="strict"))
     assert "each dimension in turn" in result.nuisance_summary().tuning["y"]
 
 

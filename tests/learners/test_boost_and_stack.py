@@ -79,7 +79,7 @@ def test_a_stack_passes_added_terms_to_its_default_member_and_saves_its_weights(
     data = fsdml.datasets.make_tree((30, 25), random_state=1)
     result = fit(data, "y ~ d + nuis(x1 + x2 + x3 + x4)", learner=["ols", "auto", "ols"])
     table = result.nuisance_summary()
-    assert " and " in table.added_terms["d"]
+    assert " & " in table.added_terms["d"]
     assert table["weight[auto]"]["d"] > 0.8
     assert_allclose(table[["weight[ols #1]", "weight[auto]", "weight[ols #3]"]].sum(axis=1), 1)
     result.save(tmp_path / "stack")

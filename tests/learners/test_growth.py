@@ -14,9 +14,10 @@ from scipy.special import expit
 import fsdml
 from fsdml import datasets
 from fsdml.learners import Auto, Forest
-from fsdml.learners.growth import probes, search
+from fsdml.learners.growth import search, subsample
 
-FIXED = Auto(grow=False)
+FIXED = Auto(tuning="leave-one-out", grow=False)
+BOX = "I((age > 64.5) & (income < "
 PLR = "y ~ d + nuis(age + income + g)"
 
 
@@ -54,14 +55,14 @@ def added(result):
 
 def test_it_finds_the_box_and_names_it_in_the_users_units(data, grown):
     (term,) = added(grown)
-    assert term.startswith("age > 64.5 and income < ")
-    assert (data.eval(term) == (data.box > 0)).mean() > 0.997
+    assert term.startswith(BOX)
+    assert (data.eval(term[1:]) == (data.box > 0)).mean() > 0.997
     assert f"1 term added by search: {term}" in " ".join(str(grown.summary()).split())
     assert (grown.nuisance_summary().added_terms == term).all()
 
 
 def test_the_result_is_that_of_writing_the_term_into_the_controls(data, grown):
-    written = data.assign(term=1.0 * data.eval(added(grown)[0]))
+    written = data.assign(term=1.0 * data.eval(added(grown)[0][1:]))
     y, d = partial_out(written[["y", "d"]], written[["term", "age", "income"]]).T
     assert grown.params["d"] == pytest.approx(y @ d / (d @ d), abs=0.02)
     assert fit(data, PLR, learner=FIXED).params["d"] > grown.params["d"] + 0.1
@@ -102,7 +103,7 @@ def test_it_grows_for_every_score(data, formula, score, options, tmp_path):
     known = fit(
         data, formula.replace("nuis(", "nuis(box + "), score=score, learner=FIXED, **options
     )
-    assert added(result)[0].startswith("age > 64.5 and income < ")
+    assert added(result)[0].startswith(BOX)
     assert abs(result.params.iloc[0] - known.params.iloc[0]) < 0.7 * known.bse.iloc[0]
     result.save(tmp_path / "grown")
     assert added(fsdml.load(tmp_path / "grown")) == added(result)
@@ -140,9 +141,9 @@ def test_the_jackknife_holds_the_added_terms_fixed(data, monkeypatch):
 def test_a_level_of_a_categorical_enters_a_term(data):
     box = 3.0 * ((data.g == "a") & (data.age > 60))
     frame = data.assign(d=box + 0.6 * data.x3, y=2 * box + 0.6 * (data.x3 + data.x4))
-    assert re.fullmatch(r"age [<>] 60.5 and g not in \(b, c\)", added(fit(frame, PLR))[0])
+    assert re.fullmatch(r"I\(\(age [<>] 60.5\) & \(g == 'a'\)\)", added(fit(frame, PLR))[0])
     recoded = frame.assign(g=frame.g.map({"a": "z", "b": "b", "c": "c"}))
-    assert re.fullmatch("age [<>] 60.5 and g = z", added(fit(recoded, PLR))[0])
+    assert re.fullmatch(r"I\(\(age [<>] 60.5\) & \(g == 'z'\)\)", added(fit(recoded, PLR))[0])
     assert_same(fit(recoded, PLR), fit(frame, PLR))
 
 
@@ -158,7 +159,7 @@ def test_where_nothing_is_found_nothing_changes(name):
 def test_a_fixed_dictionary_and_other_roles_do_not_grow(data):
     assert not added(fit(data, PLR, learner=Auto("pairwise")))
     table = fit(data, PLR, learner={"outcome": "ols"}).nuisance_summary()
-    assert table.added_terms.str.startswith("age").to_dict() == {"y": False, "d": True}
+    assert table.added_terms.str.startswith(BOX).to_dict() == {"y": False, "d": True}
     with pytest.raises(ValueError, match="grow must be True or False"):
         Auto(grow="no")
 
@@ -179,28 +180,34 @@ def test_growth_ignores_order_labels_and_units(seed, unit):
 
 @pytest.mark.parametrize("effects", ["", " + fe(pair)"])
 def test_a_large_sample_is_searched_on_rows_that_ignore_its_order(effects, monkeypatch):
-    monkeypatch.setattr(probes, "MAX_ROWS", 700)
+    monkeypatch.setattr(subsample, "MAX_ROWS", 700)
     frame = people(3, (60, 40)).assign(pair=lambda f: f.index // 2)
     result = fit(frame, PLR + effects)
-    assert added(result)[0].startswith("age > 64.5 and income < ")
+    assert added(result)[0].startswith(BOX)
     assert_same(fit(frame.sample(frac=1, random_state=0), PLR + effects), result)
 
 
 @pytest.mark.filterwarnings("ignore:.*(overlap|Separation|Predictions of)")
-@pytest.mark.parametrize("score", ["linear", "ate"])
-def test_a_treatment_that_follows_a_rule_keeps_the_ungrown_fit(data, score):
+@pytest.mark.parametrize(("score", "tuning"), [("linear", "leave-one-out"), ("ate", "strict")])
+def test_a_treatment_that_follows_a_rule_keeps_the_ungrown_fit(data, score, tuning):
     frame = data.assign(d=1.0 * ((data.age > 64) ^ (data.income < 30_000)))
     with pytest.warns(fsdml.FsdmlWarning, match="The controls determine 'd'.*64.5"):
-        result = fit(frame, PLR, score=score)
-    assert_same(result, fit(frame, PLR, score=score, learner=FIXED))
+        result = fit(frame, PLR, score=score, learner=Auto(tuning=tuning))
+    assert_same(result, fit(frame, PLR, score=score, learner=Auto(tuning=tuning, grow=False)))
     assert not added(result)
+
+
+def test_a_rule_that_the_dictionary_already_fits_is_reported_as_poor_overlap(data):
+    frame = data.assign(d=1.0 * ((data.age > 64) ^ (data.income < 30_000)))
+    with pytest.warns(fsdml.FsdmlWarning, match="Overlap is poor: 9.% of the rows"):
+        assert not added(fit(frame, PLR, score="ate"))
 
 
 def test_a_rule_with_exceptions_is_not_called_determined(data):
     flips = np.random.default_rng(0).random(len(data)) < 0.05
     assert (
         added(fit(data.assign(d=1.0 * ((data.age > 64) ^ flips), y=data.x4), PLR))[0]
-        == "age > 64.5"
+        == "I(age > 64.5)"
     )
 
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import fsdml
 from fsdml.learners import flexible, glm, gram, separation, smoother
-from fsdml.learners.growth import probes
+from fsdml.learners.growth import subsample
 from fsdml.models import growth
 from fsdml.support import parallel
 
@@ -87,9 +87,9 @@ def test_terms_found_in_a_subsample_serve_every_row(data, monkeypatch, formula, 
     frame["y"] = frame[formula] + 3 * box + rng.normal(size=len(data))
     expected = run(frame)
     monkeypatch.setattr(growth, "_LARGE", 0)
-    monkeypatch.setattr(probes, "MAX_ROWS", 3000)
+    monkeypatch.setattr(subsample, "MAX_ROWS", 3000)
     found = run(frame)
-    assert found.nuisance_summary().added_terms.iloc[0].startswith("x1 > ")
+    assert found.nuisance_summary().added_terms.iloc[0].startswith("I((x1 > ")
     # Fewer rows place the cuts a little differently, so this short cut alone moves the estimate.
     assert 0 < abs(found.params - expected.params).item() < 0.5 * expected.bse.item()
     assert_allclose(found.bse, expected.bse, rtol=0.1)
@@ -98,20 +98,22 @@ def test_terms_found_in_a_subsample_serve_every_row(data, monkeypatch, formula, 
 
 def test_a_rule_found_in_a_subsample_is_refused_on_all_rows(data, monkeypatch):
     monkeypatch.setattr(growth, "_LARGE", 0)
-    monkeypatch.setattr(probes, "MAX_ROWS", 3000)
+    monkeypatch.setattr(subsample, "MAX_ROWS", 3000)
     frame, formula = (
         data.assign(d=1.0 * (data.x1.round() > 0), x1=data.x1.round()),
         "y ~ d + nuis(x1)",
     )
     with pytest.warns(fsdml.FsdmlWarning, match="The controls determine 'd'"):
         found = fit(frame, formula)
-    assert_same(found, fit(frame, formula, learner=fsdml.learners.Auto(grow=False)))
+    assert_same(
+        found, fit(frame, formula, learner=fsdml.learners.Auto(tuning="leave-one-out", grow=False))
+    )
 
 
 def test_a_control_whose_scale_a_subsample_misses_is_searched_the_long_way(data, monkeypatch):
     frame = data.assign(x2=np.random.default_rng(1).pareto(0.8, len(data)))
     frame["d"] += 3 * np.log1p(frame.x2) * (frame.x1 > 0)
-    monkeypatch.setattr(probes, "MAX_ROWS", 1000)
+    monkeypatch.setattr(subsample, "MAX_ROWS", 1000)
     expected = fit(frame, "y ~ d + nuis(x1 + x2)")
     monkeypatch.setattr(growth, "_LARGE", 0)
     assert_same(fit(frame, "y ~ d + nuis(x1 + x2)"), expected)
@@ -120,7 +122,7 @@ def test_a_control_whose_scale_a_subsample_misses_is_searched_the_long_way(data,
 @pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 @pytest.mark.parametrize(("treatment", "score"), [("rare", "att"), ("rare", "ate"), ("arm", "ate")])
 def test_a_very_rare_arm_is_estimated(data, monkeypatch, treatment, score):
-    monkeypatch.setattr(probes, "MAX_ROWS", 300)
+    monkeypatch.setattr(subsample, "MAX_ROWS", 300)
     rng = np.random.default_rng(0)
     rare = np.isin(data.index, rng.choice(len(data), 11, replace=False))
     frame = data.assign(rare=rare, arm=np.where(rare, "c", np.where(data.t, "b", "a")))

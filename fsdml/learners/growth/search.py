@@ -127,6 +127,9 @@ class Search:
             return []
         least, spread = self._field.support(terms)
         strength = self._strength(terms, least, is_first)
+        if is_first and self._field.steady and not (leads := self._field.leads).all():
+            # A term in the leading probes alone confounds little, and takes identifying variation.
+            strength[least[:, ~leads].max(axis=1) <= _SHARED] /= _ALONE
         strongest = spread[np.arange(len(terms)), least.argmax(axis=1)]
         order = self._field.ranked(terms, least)
         return [terms[j] for j in order if strength[j] > 1 and strongest[j]]
@@ -135,9 +138,7 @@ class Search:
         """Return each term's evidence as a share of what it needs.
 
         Structure in the other probes alone biases nothing. So the first term must be found in a
-        leading probe, or be the best term of another probe and show in a leading one too. One
-        that shows in leading probes alone confounds little and takes identifying variation, so a
-        steady search asks more of it.
+        leading probe, or be the best term of another probe and show in a leading one too.
         """
         leads, costs = self._field.leads, self._field.costs(terms)
         if not is_first:
@@ -145,8 +146,6 @@ class Search:
         leading = squared_ts[:, leads].max(axis=1)
         spare = 2 * np.log(leads.sum())
         strength = leading / (costs + _FIRST + spare)
-        if self._field.steady and not leads.all():
-            strength[squared_ts[:, ~leads].max(axis=1) <= _SHARED] /= _ALONE
         for own in squared_ts[:, ~leads].T:
             best = ranked(own - costs)[0]
             if leading[best] > _SHARED + spare and own[best] > costs[best] + _FIRST:
