@@ -75,9 +75,10 @@ def test_the_readme_shows_the_real_output(capsys):
 def test_the_tutorial_shows_the_real_output(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "tutorial.md"
-    exec("\n".join(blocks(page, "python")[:2]), {})
+    exec("\n".join(blocks(page, "python")[:3]), {})
+    plt.close("all")
     printed = capsys.readouterr().out
-    assert [text in printed for text in blocks(page, "text")] == [True, True]
+    assert [text in printed for text in blocks(page, "text")] == [True, True, True]
 
 
 def test_no_table_of_results_is_empty():
