@@ -10,10 +10,10 @@ from fsdml.errors import DataError, FormulaError, FsdmlWarning, IdentificationEr
 from fsdml.models.did import did
 from fsdml.models.dml import DML, dml
 from fsdml.models.moment import MomentModel, Nuisance
-from fsdml.report.events import plot_event_study
-from fsdml.report.plots import coefplot
-from fsdml.report.table import regtable
+from fsdml.plots.coefficients import coefplot
+from fsdml.plots.event_study import plot_event_study
 from fsdml.results.results import DMLResults, load
+from fsdml.tables.regression_table import regtable
 
 _register_old_paths()
 

@@ -1,1 +1,1 @@
-"""From a formula and a data frame to arrays. Every check on users' data lives here."""
+"""From a formula's text to terms, and from terms to columns."""

@@ -11,11 +11,11 @@ import pandas as pd
 
 from fsdml._borrowed import unwrapped
 from fsdml._typing import Array, Codes, Mask
-from fsdml.formula.columns import as_numbers, factorize, missing_rows
 from fsdml.formula.operands import numbers
+from fsdml.frames.columns import as_numbers, factorize, missing_rows
 
 # Evaluates the term on some rows (None for all), with some of its columns replaced.
-Run = Callable[[Codes | None, Mapping[str, pd.Series]], Any]
+Evaluation = Callable[[Codes | None, Mapping[str, pd.Series]], Any]
 _SPOTS = 7
 
 
@@ -42,7 +42,7 @@ def agreement(first: Array, second: Array) -> Mask:
 class Behaviour:
     """A trial that fails to evaluate shows nothing, and the term then counts as an ordinary one."""
 
-    def __init__(self, run: Run, columns: Mapping[str, pd.Series], n_rows: int) -> None:
+    def __init__(self, run: Evaluation, columns: Mapping[str, pd.Series], n_rows: int) -> None:
         self._run, self._columns, self._n_rows = run, columns, n_rows
 
     def _trial(self, rows: Codes | None = None, columns: Mapping[str, pd.Series] = {}) -> Any:

@@ -21,8 +21,8 @@ from fsdml._borrowed import unwrapped
 from fsdml._typing import Codes, Mask
 from fsdml.errors import DataError, FormulaError, did_you_mean, user_frame
 from fsdml.formula.behaviour import Behaviour
-from fsdml.formula.columns import as_labels, as_numbers, missing_rows, numbers_as_text
 from fsdml.formula.indicators import indicators, pass_names
+from fsdml.formula.lags import panel_lag
 from fsdml.formula.lexing import as_written, column_name
 from fsdml.formula.operands import (
     ARITHMETIC,
@@ -33,9 +33,9 @@ from fsdml.formula.operands import (
     one_value_per_row,
     own_type,
 )
-from fsdml.formula.panel import panel_lag
-from fsdml.formula.table import Table, align
 from fsdml.formula.terms import Factor
+from fsdml.frames.columns import as_labels, as_numbers, missing_rows, numbers_as_text
+from fsdml.frames.table import Table, align
 
 # A term that calls one of these sees every row even where its data would not show the need, as in
 # x.fillna(0) == 1. Any other term is judged by how it behaves.

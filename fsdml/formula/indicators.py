@@ -15,10 +15,10 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from fsdml._borrowed import is_declared_categorical, unwrapped
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, listing
-from fsdml.formula.clocks import DATE_KINDS, Numbers, dates_clock
-from fsdml.formula.columns import as_labels, as_numbers, factorize, numbers_as_text
 from fsdml.formula.lexing import as_written, column_name
 from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS
+from fsdml.frames.clocks import DATE_KINDS, Numbers, dates_clock
+from fsdml.frames.columns import as_labels, as_numbers, factorize, numbers_as_text
 from fsdml.sample.design import Block
 from fsdml.sample.panel import written as as_text
 

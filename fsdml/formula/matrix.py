@@ -15,11 +15,11 @@ from formulaic.parser import types as parsed
 from fsdml._borrowed import formula_in_order, is_declared_categorical, unwrapped
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, FormulaError, Note, counted, listing
-from fsdml.formula.columns import as_labels, as_numbers, label_warnings, numbers_as_text
 from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.lexing import column_name
 from fsdml.formula.operands import as_matrix, own_type
 from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS, Factor, Term, factors_of
+from fsdml.frames.columns import as_labels, as_numbers, label_warnings, numbers_as_text
 from fsdml.sample.controls import Original
 from fsdml.sample.design import Block
 

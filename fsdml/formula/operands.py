@@ -12,8 +12,8 @@ import pandas as pd
 from fsdml._borrowed import rewrapped, unwrapped
 from fsdml._typing import Array
 from fsdml.errors import DataError, FormulaError, listing
-from fsdml.formula.clocks import Numbers
-from fsdml.formula.columns import as_numbers, is_categorical
+from fsdml.frames.clocks import Numbers
+from fsdml.frames.columns import as_numbers, is_categorical
 
 ARITHMETIC = "_fsdml_arithmetic_"
 _OPERATORS = {"Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Pow": operator.pow}

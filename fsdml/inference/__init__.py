@@ -1,1 +1,1 @@
-"""Covariances, tests and diagnostics, computed from a fit's record."""
+"""Tests, intervals and derived estimates, computed from a fit's record."""

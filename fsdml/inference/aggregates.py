@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Mask
-from fsdml.inference.advice import small_cohorts
-from fsdml.inference.covariance import Options, covariance
-from fsdml.inference.estimand import Estimand, estimand_of
-from fsdml.inference.marginal import require_joint
+from fsdml.covariance.cov_types import CovarianceOptions, covariance
+from fsdml.covariance.linearised import Linearised, linearised_of
+from fsdml.covariance.variances_only import require_joint
+from fsdml.diagnostics.advice import small_cohorts
 from fsdml.record import Cohorts, Deletions, Point, Record
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.panel import written
@@ -132,19 +132,19 @@ def _parts(n_rows: int, n_cells: int) -> list[slice]:
 
 def aggregate(record: Record, scheme: Scheme) -> Record:
     """Return the record of some averages, under the covariance type of their cells."""
-    own, averages = estimand_of(record), Averages(record, scheme)
+    own, averages = linearised_of(record), Averages(record, scheme)
     old = own.point
     influence = averages.of(old.influence) + averages.of_sizes(old.params)
     point = Point(averages.of(old.params), averages.of(old.draws), influence, None)
     pairs = zip(own.clusters, own.replicates or (), strict=False)
     replicates = tuple(averages.deleted(each.merged(d.groups), d) for each, d in pairs) or None
     loadings, names = averages.of(own.loadings), scheme.names
-    estimand = Estimand(names, names, point, loadings, own.clusters, replicates, own.seed)
+    linearised = Linearised(names, names, point, loadings, own.clusters, replicates, own.seed)
     return replace(
         record,
         about=replace(record.about, title=scheme.title, names=names, terms=names, moments=names),
         point=point,
-        covariance=covariance(estimand, Options.of(record.covariance)),
+        covariance=covariance(linearised, CovarianceOptions.of(record.covariance)),
         rows=replace(record.rows, loadings=loadings),
         replicates=replicates,
         notes=(*record.notes, *small_cohorts(record)),

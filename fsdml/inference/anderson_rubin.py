@@ -11,8 +11,8 @@ import pandas as pd
 import scipy.linalg
 
 from fsdml._typing import Array
+from fsdml.covariance.adaptive import hotelling, least_wald
 from fsdml.errors import IdentificationError, listing
-from fsdml.inference.adaptive import hotelling, least_wald
 from fsdml.inference.distributions import (
     TestResult,
     quadratic_test,

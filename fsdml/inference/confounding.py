@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.covariance.cov_types import CovarianceOptions, covariance
+from fsdml.covariance.linearised import Linearised, linearised_of
 from fsdml.errors import DataError
-from fsdml.inference.covariance import Options, covariance
-from fsdml.inference.estimand import Estimand, estimand_of
 from fsdml.record import Covariance, Deletions, Point, Record
 from fsdml.support.linalg import weighted, whitener
 
@@ -86,9 +86,9 @@ def _inverse_weight_squares(record: Record, j: int) -> Array:
     return squares if np.average(squares, weights=rows.weights) > 0 else representer**2
 
 
-def with_scale(record: Record, j: int, scale: Scale) -> tuple[Estimand, Covariance]:
+def with_scale(record: Record, j: int, scale: Scale) -> tuple[Linearised, Covariance]:
     """Return a coefficient and √(σ²ν²), and their covariance of the record's own type."""
-    own, cov = estimand_of(record).linear(np.eye(len(record.about.names))[[j]]), record.covariance
+    own, cov = linearised_of(record).linear(np.eye(len(record.about.names))[[j]]), record.covariance
     rows = np.broadcast_to(scale.influence[:, None], own.point.influence.shape)
     point = Point(
         np.r_[own.point.params, scale.value],
@@ -103,10 +103,10 @@ def with_scale(record: Record, j: int, scale: Scale) -> tuple[Estimand, Covarian
     else:  # any lags stay those of the fit
         clusters = tuple(each.fitted_to(record.point.influence[0]) for each in own.clusters)
         both = replace(both, clusters=clusters)
-    return both, covariance(both, Options.of(cov))
+    return both, covariance(both, CovarianceOptions.of(cov))
 
 
-def _deleted(own: Estimand, record: Record, scale: Scale) -> tuple[Deletions, ...]:
+def _deleted(own: Linearised, record: Record, scale: Scale) -> tuple[Deletions, ...]:
     """Both moments are flat in the nuisances, so their deletions need no refit."""
     mass, found = weighted(np.ones(record.n_rows), record.rows.weights), []
     for dimension, deletions in zip(own.clusters, own.replicates or (), strict=True):

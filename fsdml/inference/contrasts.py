@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.inference.adaptive import Parts
-from fsdml.inference.covariance import checked_variances
+from fsdml.covariance.adaptive import Parts
+from fsdml.covariance.cov_types import checked_variances
+from fsdml.covariance.linearised import Linearised
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
-from fsdml.inference.estimand import Estimand
 from fsdml.record import Covariance
 from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import correlation_root, diagonal_scale, row_chunks
@@ -27,9 +27,9 @@ def quadratic(matrix: Array, forms: Array) -> Array:
 class Contrasts:
     """Under "adaptive" the rule applies to each combination afresh, as it does in `t_test`."""
 
-    def __init__(self, estimand: Estimand, covariance: Covariance) -> None:
-        self._estimand, self._covariance = estimand, covariance
-        self._parts = None if covariance.dfs is None else Parts.of(estimand)
+    def __init__(self, linearised: Linearised, covariance: Covariance) -> None:
+        self._linearised, self._covariance = linearised, covariance
+        self._parts = None if covariance.dfs is None else Parts.of(linearised)
         self._leverages: dict[str, Array] = {}
 
     @property
@@ -49,7 +49,7 @@ class Contrasts:
 
     def _effective(self, groups: Dimension, matrix: Array) -> Array:
         """Return each combination's effective number of clusters."""
-        loadings = self._estimand.loadings
+        loadings = self._linearised.loadings
         left, right = np.triu_indices(loadings.shape[1])
         if groups.name not in self._leverages:
             pairs = zip(left, right, strict=True)

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
+from fsdml.covariance.adaptive import Parts, hotelling, least_wald
+from fsdml.covariance.cov_types import of_contrasts
+from fsdml.covariance.linearised import Linearised
 from fsdml.errors import IdentificationError, emit, listing, warning
-from fsdml.inference.adaptive import Parts, hotelling, least_wald
 from fsdml.inference.constraints import constraints
-from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import TestResult, quadratic_test
-from fsdml.inference.estimand import Estimand
 from fsdml.record import Covariance, Record
 from fsdml.support.linalg import combined_covariance, diagonal_scale
 
@@ -31,14 +31,14 @@ def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None)
     return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **shared)
 
 
-def t_test(estimand: Estimand, own: Covariance, hypothesis: Any, use_t: bool | None) -> Any:
-    matrix, null = constraints(hypothesis, estimand.names)
-    cov = of_contrasts(estimand, own, matrix)
-    return _t_contrast(matrix @ estimand.point.params, null, cov, use_t)
+def t_test(linearised: Linearised, own: Covariance, hypothesis: Any, use_t: bool | None) -> Any:
+    matrix, null = constraints(hypothesis, linearised.names)
+    cov = of_contrasts(linearised, own, matrix)
+    return _t_contrast(matrix @ linearised.point.params, null, cov, use_t)
 
 
 def wald_test(
-    estimand: Estimand,
+    linearised: Linearised,
     own: Covariance,
     hypothesis: Any,
     use_f: bool | None,
@@ -48,18 +48,18 @@ def wald_test(
 ) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, null = constraints(hypothesis, estimand.names)
-    gap = matrix @ estimand.point.params - null
+    matrix, null = constraints(hypothesis, linearised.names)
+    gap = matrix @ linearised.point.params - null
     if invcov is not None:
         wald, rank = float(gap @ np.atleast_2d(invcov) @ gap), len(gap)
         factor, df = 1.0, float(own.df)
-    elif _lacks_variance(estimand, own, matrix):
+    elif _lacks_variance(linearised, own, matrix):
         wald, rank, factor, df = np.nan, len(gap), 1.0, float(own.df)
     elif own.dfs is None:
         wald, rank = _wald(gap, combined_covariance(own.matrix, matrix))
         factor, df = 1.0, float(own.df)
     else:
-        parts = Parts.of(estimand.linear(matrix))
+        parts = Parts.of(linearised.linear(matrix))
         rank, wald = _wald(gap, parts.one_way.sum(axis=0))[1], least_wald(gap, parts.candidates)
         factor, df = hotelling(parts.joint_df(), rank)
     rank = df_constraints or rank
@@ -70,12 +70,12 @@ def wald_test(
     return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
 
 
-def _lacks_variance(estimand: Estimand, own: Covariance, matrix: Array) -> bool:
+def _lacks_variance(linearised: Linearised, own: Covariance, matrix: Array) -> bool:
     """Say, with a warning, whether constraints use a coefficient that has no standard error."""
     lacking = np.isnan(np.diagonal(own.matrix)) & matrix.any(axis=0)
     if lacking.any():
         text = (
-            f"The test is NaN, since {listing(np.array(estimand.names)[lacking])} has no standard "
+            f"The test is NaN, since {listing(np.array(linearised.names)[lacking])} has no standard "
             "error. Test the other coefficients."
         )
         emit([warning(text)])
@@ -97,7 +97,7 @@ def _wald(gap: Array, cov: Array) -> tuple[float, int]:
 
 
 def wald_test_terms(
-    estimand: Estimand,
+    linearised: Linearised,
     own: Covariance,
     skip_single: bool,
     extra: Sequence[tuple[str, Any]],
@@ -105,13 +105,13 @@ def wald_test_terms(
 ) -> Any:
     from statsmodels.stats.contrast import WaldTestResults
 
-    terms, identity = np.array(estimand.terms), np.eye(len(estimand.terms))
-    tests = [(term, identity[terms == term]) for term in dict.fromkeys(estimand.terms)]
+    terms, identity = np.array(linearised.terms), np.eye(len(linearised.terms))
+    tests = [(term, identity[terms == term]) for term in dict.fromkeys(linearised.terms)]
     tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
     tests += [(part, identity[[part in term for term in terms]]) for part in combine]
     use_f, rows = own.use_t, []
     for _, hypothesis in (*tests, *extra):
-        test = wald_test(estimand, own, hypothesis, use_f)
+        test = wald_test(linearised, own, hypothesis, use_f)
         dfs = [test.df_num, test.df_denom] if use_f else [test.df_denom]
         rows.append([test.statistic, float(test.pvalue), *dfs])
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
@@ -122,9 +122,9 @@ def wald_test_terms(
 
 
 def delta_method(
-    estimand: Estimand, own: Covariance, function: Callable[[pd.Series], Any], labels: pd.Index
+    linearised: Linearised, own: Covariance, function: Callable[[pd.Series], Any], labels: pd.Index
 ) -> Any:
-    params, cov = estimand.point.params, own.matrix
+    params, cov = linearised.point.params, own.matrix
 
     def evaluate(theta: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -132,7 +132,7 @@ def delta_method(
         return np.asarray(value, dtype=float).ravel()
 
     se = np.sqrt(np.diagonal(cov))
-    se = np.where(np.isnan(se), np.linalg.norm(estimand.point.influence[0], axis=0), se)
+    se = np.where(np.isnan(se), np.linalg.norm(linearised.point.influence[0], axis=0), se)
     steps = 1e-3 * np.where(np.abs(params) > 1e-6 * se, np.minimum(se, np.abs(params)), se)
     differences = [  # exactly zero for a parameter that the function ignores
         8 * (evaluate(params + h) - evaluate(params - h))
@@ -147,7 +147,7 @@ def delta_method(
             "The delta method needs a function that is finite at the estimate and has a finite, "
             "non-zero gradient there."
         )
-    return _t_contrast(effect, np.zeros(len(effect)), of_contrasts(estimand, own, gradient), None)
+    return _t_contrast(effect, np.zeros(len(effect)), of_contrasts(linearised, own, gradient), None)
 
 
 class _Parameters(pd.Series):

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
+from fsdml.covariance.adaptive import Parts
+from fsdml.covariance.linearised import Linearised
+from fsdml.covariance.sandwich import capacity, cluster_products
 from fsdml.errors import IdentificationError
-from fsdml.inference.adaptive import Parts
 from fsdml.inference.anderson_rubin import AndersonRubin
 from fsdml.inference.distributions import (
     wald_pvalue,
 )
-from fsdml.inference.estimand import Estimand
-from fsdml.inference.sandwich import capacity, cluster_products
 from fsdml.record import Covariance, Point, Record
 from fsdml.support.linalg import (
     is_positive_definite,
@@ -157,10 +157,12 @@ class ReducedForm:
         point, names = Point(means, means[None], influence[None], None), ("",) * len(means)
         rooted = root_weighted(self.z, self.weights)
         loadings = np.linalg.norm(rooted, axis=1, keepdims=True)
-        estimand = Estimand(names, names, point, loadings, record.clusters, tuple(replicates), 0)
-        at_estimate = estimand.linear(np.eye(self.n_instruments, len(means)))
+        linearised = Linearised(
+            names, names, point, loadings, record.clusters, tuple(replicates), 0
+        )
+        at_estimate = linearised.linear(np.eye(self.n_instruments, len(means)))
         df = None if self.df is None else Parts.of(at_estimate).joint_df()
-        covs = Parts.of(estimand).candidates.reshape(-1, *test.covs.shape[1:])
+        covs = Parts.of(linearised).candidates.reshape(-1, *test.covs.shape[1:])
         return replace(test, covs=covs, df=df)
 
     def _net(self, systems: Array) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 from fsdml._typing import Codes
 from fsdml.errors import Note, check_flag, check_option, counted
 from fsdml.learners.base import Fit, Task, checked_options
-from fsdml.learners.basis import Basis, check_basis, dictionary_basis, spline_basis
-from fsdml.learners.gram import System, Terms
-from fsdml.learners.paths import best_ridge_penalties, cross_validated_net, least_penalty
-from fsdml.learners.penalty import leave_out_penalty
-from fsdml.learners.rules import Reduced, Rule, cross_validation
+from fsdml.learners.linear.basis import Basis, check_basis, dictionary_basis, spline_basis
+from fsdml.learners.linear.gram import System, Terms
+from fsdml.learners.linear.paths import best_ridge_penalties, cross_validated_net, least_penalty
+from fsdml.learners.linear.penalty import leave_out_penalty
+from fsdml.learners.linear.rules import Reduced, Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner, Tuned
 from fsdml.sample.clusters import Clusters
 from fsdml.sample.folds import tuning_folds

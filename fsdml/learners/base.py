@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import Note, suggest_keywords
-from fsdml.learners.growth.added import Added
-from fsdml.learners.separation import Overlap
+from fsdml.learners.linear.added import Added
+from fsdml.learners.linear.separation import Overlap
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 

@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import check_count
 from fsdml.learners.base import Learner, Report, Task, checked_options
-from fsdml.learners.flexible import Standardised, Trained
+from fsdml.learners.flexible import Standardised, TrainedEstimator
 from fsdml.sample.folds import tuning_folds
 from fsdml.support.parallel import one_openmp_thread
 
@@ -57,13 +57,15 @@ class Boost(Standardised):
         model = HistGradientBoostingRegressor if is_mean else HistGradientBoostingClassifier
         return model(**asdict(self), early_stopping=False, random_state=task.seed)
 
-    def _train(self, task: Task) -> Trained:
+    def _train(self, task: Task) -> TrainedEstimator:
         with one_openmp_thread():
             n_trees, folds = self._stop(task)
         predict, report, _ = self._stopped_at(n_trees)._train(task)
         limit = " (the limit)" if n_trees == self.max_iter else ""
         tuning, sizes = f"{n_trees} trees{limit}, {folds}", {"trees": float(n_trees)}
-        return Trained(predict, replace(report, learner=self._label, tuning=tuning, sizes=sizes))
+        return TrainedEstimator(
+            predict, replace(report, learner=self._label, tuning=tuning, sizes=sizes)
+        )
 
     def _frozen(self, report: Report) -> Learner:
         return self._stopped_at(int(report.sizes["trees"]))
@@ -89,10 +91,10 @@ class Boost(Standardised):
 class _Stopped(Boost):
     """Grows exactly `max_iter` trees."""
 
-    def _train(self, task: Task) -> Trained:
+    def _train(self, task: Task) -> TrainedEstimator:
         with one_openmp_thread():
             predict, report, _ = Standardised._train(self, task)
-        return Trained(one_openmp_thread()(predict), report)
+        return TrainedEstimator(one_openmp_thread()(predict), report)
 
     def _frozen(self, report: Report) -> Learner:
         return self

@@ -14,23 +14,23 @@ import numpy as np
 from fsdml._borrowed import network_stopped_by_likelihood
 from fsdml._typing import Array
 from fsdml.errors import DataError, Note, check_count
-from fsdml.learners import estimators
+from fsdml.learners.adapter import estimators
+from fsdml.learners.adapter.inputs import Form, forms, unseen_controls
+from fsdml.learners.adapter.weight_routing import fit_weighted
 from fsdml.learners.auto import Auto
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
-from fsdml.learners.inputs import Form, forms, unseen_controls
 from fsdml.learners.ols import OLS
-from fsdml.learners.weights import fit_weighted
 from fsdml.sample.controls import Controls, no_controls
 from fsdml.support.parallel import progress
 
 _LONG_FOREST, _BATCHES = 10**6, 20  # rows times trees
-Predictor = Callable[[Controls], Array]
+PredictFunction = Callable[[Controls], Array]
 
 
-class Trained(NamedTuple):
+class TrainedEstimator(NamedTuple):
     """One fitted estimator."""
 
-    predict: Predictor
+    predict: PredictFunction
     report: Report
     notes: tuple[Note, ...] = ()
 
@@ -39,7 +39,7 @@ class Flexible(Learner):
     """Subclasses train one estimator for one target; fixed effects are handled here."""
 
     @abstractmethod
-    def _train(self, task: Task) -> Trained: ...
+    def _train(self, task: Task) -> TrainedEstimator: ...
 
     def _frozen(self, report: Report) -> Learner:
         """Return the learner to refit with, which holds fixed whatever tuning it can."""
@@ -88,7 +88,9 @@ class Flexible(Learner):
         )
 
 
-def _train_estimator(model: Any, task: Task, features: Form, label: str, target: Array) -> Trained:
+def _train_estimator(
+    model: Any, task: Task, features: Form, label: str, target: Array
+) -> TrainedEstimator:
     from sklearn.base import is_classifier
 
     inputs, is_binary = features(task.controls), bool(np.isin(target, (0, 1)).all())
@@ -122,7 +124,7 @@ def _train_estimator(model: Any, task: Task, features: Form, label: str, target:
     dof = sizes.get("s")
     n_terms = task.controls.size if dof is None else int(dof) - 1
     report = Report(label, tuning, n_terms, dof, family, sizes)
-    return Trained(predict, report, (*notes, *unseen_controls(model, inputs)))
+    return TrainedEstimator(predict, report, (*notes, *unseen_controls(model, inputs)))
 
 
 class _Failed(DataError):
@@ -159,7 +161,7 @@ class Estimator(Flexible):
     def _label(self) -> str:
         return estimators.title(self.estimator)
 
-    def _train(self, task: Task) -> Trained:
+    def _train(self, task: Task) -> TrainedEstimator:
         from sklearn.base import clone
 
         failures = []
@@ -179,7 +181,7 @@ class Standardised(Flexible):
     @abstractmethod
     def _model(self, task: Task) -> Any: ...
 
-    def _train(self, task: Task) -> Trained:
+    def _train(self, task: Task) -> TrainedEstimator:
         from sklearn.exceptions import ConvergenceWarning
 
         target = task.targets[:, 0]
@@ -193,7 +195,7 @@ class Standardised(Flexible):
             predict, report, notes = _train_estimator(
                 self._model(task), task, features, self._label, (target - center) / (scale or 1)
             )
-        return Trained(lambda controls: center + scale * predict(controls), report, notes)
+        return TrainedEstimator(lambda controls: center + scale * predict(controls), report, notes)
 
 
 @functools.cache

@@ -9,10 +9,10 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import check_alpha, check_count
 from fsdml.learners.base import Task, checked_options
-from fsdml.learners.basis import Basis, check_basis, spline_basis
-from fsdml.learners.gram import System
-from fsdml.learners.paths import Descent
-from fsdml.learners.rules import Reduced, Rule, solve_rules
+from fsdml.learners.linear.basis import Basis, check_basis, spline_basis
+from fsdml.learners.linear.gram import System
+from fsdml.learners.linear.paths import Descent
+from fsdml.learners.linear.rules import Reduced, Rule, solve_rules
 from fsdml.learners.smoother import BasisLearner
 from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import row_chunks, weighted

@@ -8,9 +8,9 @@ import numpy as np
 
 from fsdml.errors import IdentificationError
 from fsdml.learners.base import Task, checked_options
-from fsdml.learners.basis import Basis, check_basis, spline_basis
-from fsdml.learners.gram import System
-from fsdml.learners.rules import Rule
+from fsdml.learners.linear.basis import Basis, check_basis, spline_basis
+from fsdml.learners.linear.gram import System
+from fsdml.learners.linear.rules import Rule
 from fsdml.learners.smoother import BasisLearner
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import check_count
 from fsdml.learners.base import Task, checked_options
-from fsdml.learners.basis import Basis, check_basis, spline_basis
-from fsdml.learners.gram import System
-from fsdml.learners.paths import best_ridge_penalties, cross_validated_net
-from fsdml.learners.rules import Reduced, Rule, cross_validation
+from fsdml.learners.linear.basis import Basis, check_basis, spline_basis
+from fsdml.learners.linear.gram import System
+from fsdml.learners.linear.paths import best_ridge_penalties, cross_validated_net
+from fsdml.learners.linear.rules import Reduced, Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner
 from fsdml.sample.folds import tuning_folds
 from fsdml.support.parallel import progress

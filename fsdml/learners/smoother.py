@@ -11,12 +11,12 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import IdentificationError, Note, counted, warning
 from fsdml.learners.base import Fit, Learner, Report, Task
-from fsdml.learners.basis import Basis
-from fsdml.learners.glm import FAMILIES, Likelihood, Solution
-from fsdml.learners.gram import System, Terms
+from fsdml.learners.linear.basis import Basis
+from fsdml.learners.linear.gram import System, Terms
+from fsdml.learners.linear.irls import FAMILIES, Likelihood, Solution
+from fsdml.learners.linear.rules import Rule, solve_rules
+from fsdml.learners.linear.separation import check_separation
 from fsdml.learners.pilot import pilot_rows
-from fsdml.learners.rules import Rule, solve_rules
-from fsdml.learners.separation import check_separation
 from fsdml.sample.controls import Controls
 
 _SUBSAMPLE, _ROWS_PER_TERM, _LEAST_STEP = 40_000, 200, 5

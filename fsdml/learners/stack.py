@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.learners.absorb import absorb
+from fsdml.fixed_effects.absorb import absorb
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
 from fsdml.sample.controls import Controls
 from fsdml.sample.folds import Folds, tuning_folds

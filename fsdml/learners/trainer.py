@@ -12,11 +12,11 @@ from fsdml._typing import Array, Mask
 from fsdml.errors import IdentificationError, Note
 from fsdml.learners.auto import Auto
 from fsdml.learners.base import Learner, Report, Task
-from fsdml.learners.glm import FAMILIES
-from fsdml.learners.gram import Terms
-from fsdml.learners.growth.added import Additions
 from fsdml.learners.guard import check_overfit
-from fsdml.learners.separation import Overlap
+from fsdml.learners.linear.added import Additions
+from fsdml.learners.linear.gram import Terms
+from fsdml.learners.linear.irls import FAMILIES
+from fsdml.learners.linear.separation import Overlap
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import unit_mean, weighted

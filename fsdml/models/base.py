@@ -9,6 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from fsdml.covariance.cov_types import CovarianceOptions
+from fsdml.covariance.linearised import Linearised
+from fsdml.covariance.sandwich import ScoreCovariance
+from fsdml.covariance.variances_only import fit_covariance
+from fsdml.data.selection import Provenance
+from fsdml.diagnostics.advice import grave
+from fsdml.diagnostics.small_sample import compare_with_linear, is_small
 from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, Moments
 from fsdml.errors import (
@@ -20,17 +27,10 @@ from fsdml.errors import (
     emit,
     suggest_keywords,
 )
-from fsdml.formula.sample import Provenance
-from fsdml.inference.advice import grave
-from fsdml.inference.covariance import Options
-from fsdml.inference.estimand import Estimand
-from fsdml.inference.marginal import fit_covariance
-from fsdml.inference.sandwich import ScoreCovariance
-from fsdml.inference.small_sample import compare_with_linear, is_small
 from fsdml.models.crossfit import cross_fit
 from fsdml.models.nuisances import Nuisances, full_sample
 from fsdml.models.refitter import Refitter
-from fsdml.models.run import Run
+from fsdml.models.run import FitOptions
 from fsdml.record import About, Cohorts, Point, Record, Rows
 from fsdml.results.results import DMLResults
 from fsdml.sample.clusters import Clusters
@@ -41,7 +41,7 @@ from fsdml.support.parallel import blas_threads_for, one_blas_thread, progress
 
 
 @dataclass(frozen=True)
-class Settings:
+class ModelOptions:
     """The options that every model takes."""
 
     seed: int
@@ -49,7 +49,7 @@ class Settings:
     check_overfit: bool
 
 
-def settings(random_state: Any, n_jobs: int | None, check_overfit: bool) -> Settings:
+def settings(random_state: Any, n_jobs: int | None, check_overfit: bool) -> ModelOptions:
     """Validate the shared options, and fix one seed for the model's life."""
     if random_state is None or isinstance(
         random_state, np.random.Generator | np.random.RandomState
@@ -62,7 +62,7 @@ def settings(random_state: Any, n_jobs: int | None, check_overfit: bool) -> Sett
         raise ValueError(
             f"n_jobs must be None, a number of workers, or -1 for all, not {n_jobs!r}."
         )
-    return Settings(int(random_state) % 2**32, n_jobs, check_overfit)
+    return ModelOptions(int(random_state) % 2**32, n_jobs, check_overfit)
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Model:
         score: Score,
         provenance: Provenance,
         description: Description,
-        options: Settings,
+        options: ModelOptions,
         remarks: Sequence[Note] = (),
     ) -> None:
         with one_blas_thread:
@@ -170,17 +170,20 @@ class Model:
         DMLResults
         """
         n_folds = _check_cross_fit(cross_fit, n_rep)
-        options, clusters = Options(cov_type, use_t, use_correction), self._score.sample.clusters
+        options, clusters = (
+            CovarianceOptions(cov_type, use_t, use_correction),
+            self._score.sample.clusters,
+        )
         options.check(clusters, n_folds)
         check_option("method", method, gmm.METHODS)
-        run = Run(options, clusters, method, initial_weight, n_folds, n_rep)
+        run = FitOptions(options, clusters, method, initial_weight, n_folds, n_rep)
         record, refitter, notes = self._estimate(run)
         record = refitter.explainer(record).annotated(record)
         record = replace(record, notes=(*record.notes, *self._beside_linear(record, run)))
         emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
 
-    def _estimate(self, run: Run) -> tuple[Record, Refitter, list[Note]]:
+    def _estimate(self, run: FitOptions) -> tuple[Record, Refitter, list[Note]]:
         """Also return the notes that this fit raised."""
         options, score = run.options, self._score
         meat = ScoreCovariance(run.clusters, options.sandwich, options.use_correction)
@@ -199,24 +202,31 @@ class Model:
             return refitter.with_cautions(record), refitter, notes
 
     def _record(
-        self, draws: list[_Draw], point: Point, run: Run, refitter: Refitter, notes: list[Note]
+        self,
+        draws: list[_Draw],
+        point: Point,
+        run: FitOptions,
+        refitter: Refitter,
+        notes: list[Note],
     ) -> Record:
         rows, options = self._rows(draws[0]), run.options
         about = self._about(draws[0], rows, run.method, run.n_folds)
-        estimand = Estimand.of(about, point, rows, run.clusters)
+        linearised = Linearised.of(about, point, rows, run.clusters)
         if options.refits:
-            estimand = replace(estimand, replicates=refitter.replicates(estimand, options.exact))
+            linearised = replace(
+                linearised, replicates=refitter.replicates(linearised, options.exact)
+            )
         return Record(
             about=about,
             point=point,
-            covariance=fit_covariance(estimand, options, self._description.cohorts),
+            covariance=fit_covariance(linearised, options, self._description.cohorts),
             clusters=run.clusters,
             rows=rows,
             reports=draws[0].nuisances.reports,
             notes=tuple(dict.fromkeys([*self._notes, *notes])),
-            replicates=estimand.replicates,
+            replicates=linearised.replicates,
             folds=_fold_table(draws, self._score.sample.clusters),
-            shortfall=refitter.shortfall(estimand),
+            shortfall=refitter.shortfall(linearised),
             cohorts=self._description.cohorts,
         )
 
@@ -227,7 +237,7 @@ class Model:
         twin._description = replace(self._description, **described)
         return twin
 
-    def _beside_linear(self, record: Record, run: Run) -> list[Note]:
+    def _beside_linear(self, record: Record, run: FitOptions) -> list[Note]:
         """In a small sample, compare the fit with one on linear controls."""
         is_compared = record.about.score == "linear" and is_small(record)
         score = self._score.with_linear_controls() if is_compared else None
@@ -235,7 +245,7 @@ class Model:
             return []
         options = replace(run.options, cov_type=run.options.sandwich)
         try:
-            linear = self._twin(score)._estimate(Run(options, run.clusters, run.method))[0]
+            linear = self._twin(score)._estimate(FitOptions(options, run.clusters, run.method))[0]
         except IdentificationError:
             return []
         return compare_with_linear(record, linear)

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array, Codes
+from fsdml.data.recipe import Recipe
 from fsdml.errors import DataError, Note, counted, listing
-from fsdml.formula.columns import as_numbers
-from fsdml.formula.recipe import Recipe
-from fsdml.learners.absorb import ABSORBED, absorb, effect_coefficients
-from fsdml.sample.clusters import Effects, Grouping, take_rows
+from fsdml.fixed_effects.absorb import ABSORBED, absorb, effect_coefficients
+from fsdml.frames.columns import as_numbers
+from fsdml.sample.clusters import FixedEffects, Grouping, take_rows
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
 from fsdml.support.linalg import (
@@ -91,7 +91,9 @@ def _relative_error(column: Array) -> float:
     return float(rounding_error(some) * np.hypot(some.mean(), some.std()) / some.std())
 
 
-def absorbed_relations(controls: Controls, effects: Effects, error: Array | float = 0) -> Relations:
+def absorbed_relations(
+    controls: Controls, effects: FixedEffects, error: Array | float = 0
+) -> Relations:
     """Find the controls that the effects and earlier controls determine, up to rounding.
 
     What varies within the effects in some rows does so in all, so a few rows settle most controls.
@@ -115,7 +117,7 @@ def absorbed_relations(controls: Controls, effects: Effects, error: Array | floa
     return Relations(dependent, combinations * controls.scale[dependent])
 
 
-def _trial_rows(effects: Effects, n_controls: int) -> Codes | None:
+def _trial_rows(effects: FixedEffects, n_controls: int) -> Codes | None:
     """Return whole levels of the largest effect, or None if all rows would cost about as much."""
     largest = max(effects, key=lambda effect: effect.count)
     share = max(_TRIAL_ROWS, _ROWS_PER_CONTROL * n_controls) / largest.n_rows
@@ -127,7 +129,7 @@ def _trial_rows(effects: Effects, n_controls: int) -> Codes | None:
 
 
 def _relations(
-    values: Array, effects: Effects, noise: Array, one_by_one: bool
+    values: Array, effects: FixedEffects, noise: Array, one_by_one: bool
 ) -> tuple[Relations, Array]:
     """Do so for standardised columns. Also return the size of what is left of each combination."""
     within, count = np.array(values.T, order="C"), values.shape[1]
@@ -164,7 +166,7 @@ def dropped_relations(block: Block, controls: Controls) -> Relations:
 class Identified:
     """Refuses new rows that break a relation of the fit, since nothing is known of them."""
 
-    def __init__(self, fitted: Block, relations: Relations, effects: Effects) -> None:
+    def __init__(self, fitted: Block, relations: Relations, effects: FixedEffects) -> None:
         self.names, self._relations = fitted.names, relations
         self._has_effects = bool(effects)
         constant = Grouping("constant", np.zeros(len(fitted.values), dtype=np.intp), 1)

@@ -11,13 +11,13 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, IdentificationError
 from fsdml.learners.base import Report
-from fsdml.learners.growth.added import Additions
+from fsdml.learners.linear.added import Additions
 from fsdml.learners.trainer import Plan
-from fsdml.models.growth import Growth, Training, grow
 from fsdml.models.nuisances import Nuisances, checked, collect
 from fsdml.sample.clusters import Clusters, fewest
 from fsdml.sample.folds import Folds, cross
 from fsdml.scores.base import Eta, Score
+from fsdml.search.rounds import Growth, TrainedScore, grow
 from fsdml.support.linalg import unit_mean, weighted
 from fsdml.support.parallel import parallel_map
 
@@ -100,7 +100,7 @@ def _learn_block(score: Score, folds: Folds, seed: int, work: tuple[int, Additio
     part, train, test = score.take(used), train[used], test[used]
     predict = None if score.chained else test
     plan = Plan(part.sample, seed, train=train, predict=predict, added=added)
-    found = collect(part, Training.run(part, plan))
+    found = collect(part, TrainedScore.run(part, plan))
     eta, observed, predicted, own = (
         {name: values[test] for name, values in each.items()}
         for each in (found.eta, found.observed, found.predicted, found.own_weights)

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fsdml.data.adoption import NEVER_CODES
+from fsdml.data.cohorts import Roles, Staggered, build_panel
+from fsdml.data.selection import Sampling
 from fsdml.errors import (
     DataError,
     Note,
@@ -18,11 +21,8 @@ from fsdml.errors import (
     suggest_keywords,
     warning,
 )
-from fsdml.formula.adoption import NEVER_CODES
-from fsdml.formula.cohorts import Roles, Staggered, build_panel
 from fsdml.formula.factors import Evaluator, caller_namespace
-from fsdml.formula.sample import Sampling
-from fsdml.formula.table import Table
+from fsdml.frames.table import Table
 from fsdml.learners.registry import resolve_roles
 from fsdml.models.base import Description, Model, settings
 from fsdml.record import Cohorts

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from fsdml._typing import Mask
+from fsdml.data.arrays import specify_arrays
+from fsdml.data.build import Specification, build_design, specify
+from fsdml.data.selection import Sampling
 from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
-from fsdml.formula.arrays import specify_arrays
-from fsdml.formula.build import Specification, build_design, specify
 from fsdml.formula.factors import caller_namespace
-from fsdml.formula.sample import Sampling
 from fsdml.learners.registry import resolve_roles
-from fsdml.models.base import Description, Model, Settings, settings
+from fsdml.models.base import Description, Model, ModelOptions, settings
 from fsdml.models.collinearity import settle_absorbed
 from fsdml.sample.design import Design
 from fsdml.scores.registry import SCORES, build_score
@@ -140,7 +140,7 @@ class DML(Model):
         self,
         spec: Specification,
         formula: str | None,
-        options: Settings,
+        options: ModelOptions,
         sampling: Sampling,
         learner: Any,
         name: str,

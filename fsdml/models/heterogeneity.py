@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from fsdml._typing import Array, Codes
+from fsdml.covariance.sandwich import ScoreCovariance, cluster_products
+from fsdml.data.modifiers import Modifiers
 from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, by_basis
 from fsdml.errors import IdentificationError, Note
-from fsdml.formula.modifiers import Modifiers
-from fsdml.inference.sandwich import ScoreCovariance, cluster_products
-from fsdml.learners.absorb import absorb
+from fsdml.fixed_effects.absorb import absorb
 from fsdml.learners.ols import OLS
 from fsdml.sample.clusters import Clusters
 from fsdml.sample.design import Design

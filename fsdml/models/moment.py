@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.data.selection import Sampling, Selection
+from fsdml.data.user_nuisances import Source, TrialCall, build_nuisances
 from fsdml.errors import check_option, listing, suggest_keywords
 from fsdml.formula.factors import Evaluator, caller_namespace
-from fsdml.formula.nuisances import Probe, Source, build_nuisances
-from fsdml.formula.sample import Sampling, Selection
-from fsdml.formula.table import Table
+from fsdml.frames.table import Table
 from fsdml.learners.base import checked_options
 from fsdml.learners.registry import resolve
 from fsdml.models.base import Description, Model, settings
@@ -171,7 +171,7 @@ def _bounds(bounds: Any, start: Mapping[str, float]) -> tuple[Array, Array] | No
 
 def _probe(
     score: Callable[..., Any], start: Mapping[str, float], specs: Mapping[str, Nuisance]
-) -> Probe:
+) -> TrialCall:
     """Return a function that runs all of the user's code, to find the columns that it reads."""
     theta = np.array(list(start.values()))
 

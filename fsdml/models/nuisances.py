@@ -12,11 +12,11 @@ from fsdml.errors import Note
 from fsdml.learners.base import Report
 from fsdml.learners.guard import check_cluster_dummies, check_extrapolation
 from fsdml.learners.trainer import Plan, assess
-from fsdml.models.growth import grow
-from fsdml.models.training import Training
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Score
+from fsdml.scores.training import TrainedScore
+from fsdml.search.rounds import grow
 from fsdml.support.linalg import weighted
 
 
@@ -31,12 +31,12 @@ class Nuisances:
     predicted: dict[str, Array]
     notes: list[Note]
     row_folds: list[Codes] | None = None
-    training: Training | None = None  # on the full sample
+    training: TrainedScore | None = None  # on the full sample
     # The weights, beyond the sample's, of the nuisances that were fitted with any.
     own_weights: dict[str, Array] = field(default_factory=dict)
 
 
-def collect(score: Score, training: Training) -> Nuisances:
+def collect(score: Score, training: TrainedScore) -> Nuisances:
     """Gather what one pass over the nuisances produced."""
     eta, trainer, learned = training.eta, training.trainer, training.trainer.learned
     observed, predicted = {}, {}
@@ -54,7 +54,7 @@ def full_sample(score: Score, seed: int, guard: bool, n_jobs: int | None) -> Nui
     """Learn every nuisance once, on all rows."""
     growth = grow(score, seed, n_jobs)
     plan = Plan(score.sample, seed, guard, added=growth.added)
-    training = growth.training or Training.run(score, plan, n_jobs)
+    training = growth.training or TrainedScore.run(score, plan, n_jobs)
     found = collect(score, training)
     found = replace(found, notes=[*found.notes, *growth.notes], training=training)
     requests = training.trainer.requests.values()

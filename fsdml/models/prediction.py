@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes, Mask
+from fsdml.data.recipe import NewRows, new_table
+from fsdml.data.selection import Provenance
 from fsdml.errors import DataError, counted, listing
+from fsdml.fixed_effects.absorb import effect_coefficients
 from fsdml.formula.behaviour import agreement
-from fsdml.formula.recipe import NewRows, new_table
-from fsdml.formula.sample import Provenance
-from fsdml.learners.absorb import effect_coefficients
 from fsdml.learners.trainer import Trainer
 from fsdml.models.collinearity import Identified, absorbed_relations, dropped_relations
-from fsdml.sample.clusters import Effects
+from fsdml.sample.clusters import FixedEffects
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Forecast
@@ -128,7 +128,7 @@ def _effects_at(levels: Sequence[Array], codes: Sequence[Codes]) -> Array:
     return np.sum([own[rows, 0] for own, rows in zip(levels, codes, strict=True)], axis=0)
 
 
-def _require_connected(effects: Effects, codes: Sequence[Codes]) -> None:
+def _require_connected(effects: FixedEffects, codes: Sequence[Codes]) -> None:
     """Refuse sums of effects that the fit leaves open: those not recovered in a trial."""
     if len(effects) < 2:
         return

@@ -8,32 +8,32 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from fsdml._typing import Array
+from fsdml.covariance.cov_types import CovarianceOptions
+from fsdml.covariance.effects_correction import jackknife_shrinkage, sandwich_shortfall
+from fsdml.covariance.linearised import Linearised
+from fsdml.data.modifiers import Modifiers, read_curve, read_groups
+from fsdml.diagnostics.advice import grave
+from fsdml.diagnostics.orthogonality import OrthogonalityCheck, check_orthogonality
 from fsdml.engine import gmm
 from fsdml.errors import IdentificationError, Note, emit
-from fsdml.formula.modifiers import Modifiers, read_curve, read_groups
-from fsdml.inference import jackknife
-from fsdml.inference.absorbed import jackknife_shrinkage, sandwich_shortfall
-from fsdml.inference.advice import grave
-from fsdml.inference.covariance import Options
-from fsdml.inference.estimand import Estimand
-from fsdml.inference.lack_of_fit import LackOfFit
-from fsdml.inference.orthogonality import OrthogonalityCheck, check_orthogonality
-from fsdml.inference.refits import FullFit
+from fsdml.jackknife import replicates as jackknife
+from fsdml.jackknife.refits import FullFit
 from fsdml.learners.trainer import Plan
 from fsdml.models.collinearity import settle_absorbed
-from fsdml.models.explanation import Explainer
-from fsdml.models.growth import lack_of_fit
+from fsdml.models.explainer import Explainer
 from fsdml.models.heterogeneity import NOISY, project, projectable
 from fsdml.models.nuisances import Nuisances
 from fsdml.models.prediction import Predictor
-from fsdml.models.run import Run
-from fsdml.models.training import Training
+from fsdml.models.run import FitOptions
 from fsdml.record import Record, Replicates
-from fsdml.sample.clusters import Clusters, Effects
+from fsdml.sample.clusters import Clusters, FixedEffects
 from fsdml.sample.controls import no_controls
 from fsdml.sample.ordering import order_by_data
 from fsdml.scores.base import BuiltIn, Eta
+from fsdml.scores.training import TrainedScore
 from fsdml.scores.treatment import TreatedArm
+from fsdml.search.lack_of_fit import LackOfFit
+from fsdml.search.rounds import lack_of_fit
 from fsdml.support.parallel import one_blas_thread
 
 if TYPE_CHECKING:
@@ -54,14 +54,14 @@ class Refitter:
     estimate: gmm.Estimate
     n_folds: int | None = None
     draw: int = 0  # the repetition of cross-fitting that the estimate is from
-    run: Run | None = None  # a pickle from an earlier release has none
+    run: FitOptions | None = None  # a pickle from an earlier release has none
 
-    def _training(self) -> Training:
+    def _training(self) -> TrainedScore:
         model, (found, _) = self.model, self.model._nuisances(None, 0)
         if found.training is not None:
             return found.training
         frozen = vars(found)["frozen"]  # a pickle from the first release has only the tuning
-        return Training.run(
+        return TrainedScore.run(
             model._score, Plan(model._score.sample, model._settings.seed, frozen=frozen)
         )
 
@@ -72,47 +72,47 @@ class Refitter:
     def _deleted(self) -> dict[tuple[Clusters, bool], tuple[Replicates, list[Note]]]:
         return {}
 
-    def replicates(self, estimand: Estimand, exact: bool) -> Replicates:
+    def replicates(self, linearised: Linearised, exact: bool) -> Replicates:
         """Return the estimates without each of the estimand's clusters."""
-        known, clusters = self._deleted, estimand.clusters
+        known, clusters = self._deleted, linearised.clusters
         if (clusters, exact) not in known:
             cheap = known.get((clusters, False))
             reusable = cheap if cheap and all(each.exact for each in cheap[0]) else None
-            known[clusters, exact] = reusable or self._replicates(estimand, exact)
+            known[clusters, exact] = reusable or self._replicates(linearised, exact)
         return known[clusters, exact][0]
 
     def with_cautions(self, record: Record) -> Record:
         """Add to a covariance what the check of its approximate deletions has to say."""
         own = record.covariance
-        notes = self._deleted.get((record.clusters, Options.of(own).exact), ((), []))[1]
+        notes = self._deleted.get((record.clusters, CovarianceOptions.of(own).exact), ((), []))[1]
         return (
             replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
             if notes
             else record
         )
 
-    def _replicates(self, estimand: Estimand, exact: bool) -> tuple[Replicates, list[Note]]:
+    def _replicates(self, linearised: Linearised, exact: bool) -> tuple[Replicates, list[Note]]:
         score, options, training = self.model._score, self.model._settings, self._training()
         fit = FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
-        found, notes = jackknife.replicates(fit, estimand.clusters, exact, options.n_jobs)
-        absorption = self._absorption(estimand) if score.sample.effects else None
+        found, notes = jackknife.replicates(fit, linearised.clusters, exact, options.n_jobs)
+        absorption = self._absorption(linearised) if score.sample.effects else None
         result = []
-        for dimension, each in zip(estimand.clusters, found, strict=True):
+        for dimension, each in zip(linearised.clusters, found, strict=True):
             shrink = absorption and jackknife_shrinkage(*absorption, dimension.merged(each.groups))
             systems = each.systems if self.model._description.instrumented else None
             result.append(replace(each, shrink=shrink, systems=systems))
         return tuple(result), notes
 
-    def shortfall(self, estimand: Estimand) -> dict[str, float]:
+    def shortfall(self, linearised: Linearised) -> dict[str, float]:
         """Return the share of a sandwich variance that each absorbed effect removes."""
         if not self.model._score.sample.effects:
             return {}
-        return sandwich_shortfall(*self._absorption(estimand), estimand.clusters)
+        return sandwich_shortfall(*self._absorption(linearised), linearised.clusters)
 
-    def _absorption(self, estimand: Estimand) -> tuple[Array, Array | None, Effects]:
+    def _absorption(self, linearised: Linearised) -> tuple[Array, Array | None, FixedEffects]:
         score = self.model._score
         weights = score.absorbed_weights(self._eta(), self.estimate.params)
-        return estimand.orthonormal, weights, score.sample.effects
+        return linearised.orthonormal, weights, score.sample.effects
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
         clusters, notes = self.model._provenance.other_clusters(cluster)
@@ -123,7 +123,7 @@ class Refitter:
         if "_explainer" not in vars(self):
             training = None if self.n_folds else self._training()
             found = Explainer(
-                self.model._score, self.run or Run.like(record), self.estimate, training
+                self.model._score, self.run or FitOptions.like(record), self.estimate, training
             )
             vars(self)["_explainer"] = found
         return vars(self)["_explainer"]
@@ -139,7 +139,7 @@ class Refitter:
 
     def vary(self, record: Record, what: str, variables: Any) -> tuple[Record, Modifiers]:
         """Estimate the effect by group or along a curve, as the record's own was estimated."""
-        model, run = self.model, Run.like(record)
+        model, run = self.model, FitOptions.like(record)
         parent, read = projectable(model._score, what), _READERS[what]
         found = read(variables, model._provenance, parent.design)
         score = project(parent, found, self._eta(), record.clusters)
@@ -173,7 +173,9 @@ class Refitter:
         design = replace(design, controls=left, sample=replace(design.sample, clusters=clusters))
         design = settle_absorbed(design, recipe)[0]
         short = self.model._twin(type(score)(design, score.learners, score.clip))
-        return short._estimate(replace(Run.like(record), options=Options("psd", None, False)))[:2]
+        return short._estimate(
+            replace(FitOptions.like(record), options=CovarianceOptions("psd", None, False))
+        )[:2]
 
     @cached_property
     def _treated(self) -> Nuisances:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from fsdml.inference.covariance import Options
+from fsdml.covariance.cov_types import CovarianceOptions
 from fsdml.record import Record
 from fsdml.sample.clusters import Clusters
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class FitOptions:
     """`clusters` are those of the covariance and the GMM weight. Learners keep the model's own."""
 
-    options: Options
+    options: CovarianceOptions
     clusters: Clusters
     method: str
     initial_weight: Any = None
@@ -22,9 +22,9 @@ class Run:
     n_rep: int = 1
 
     @classmethod
-    def like(cls, record: Record) -> Run:
+    def like(cls, record: Record) -> FitOptions:
         """Return the choices behind a result, with the default first GMM weight."""
-        about, options = record.about, Options.of(record.covariance)
+        about, options = record.about, CovarianceOptions.of(record.covariance)
         return cls(
             options, record.clusters, about.method, None, about.cross_fit, len(record.point.draws)
         )

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
+from fsdml.covariance.cov_types import of_contrasts
+from fsdml.covariance.linearised import Linearised
+from fsdml.covariance.variances_only import narrowed, require_joint
 from fsdml.errors import suggest_keywords
 from fsdml.inference import hypotheses
 from fsdml.inference.constraints import constraints
-from fsdml.inference.covariance import of_contrasts
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
-from fsdml.inference.estimand import Estimand
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
-from fsdml.inference.marginal import narrowed, require_joint
 from fsdml.record import Covariance
 from fsdml.support.labelled import by_labels
 from fsdml.support.linalg import combined_covariance
@@ -27,10 +27,10 @@ class Estimates:
     """Every member returns a fresh object, so that no caller can alter the result."""
 
     def __init__(
-        self, estimand: Estimand, covariance: Covariance, labels: pd.Index | None = None
+        self, linearised: Linearised, covariance: Covariance, labels: pd.Index | None = None
     ) -> None:
-        self._estimand, self._covariance = estimand, covariance
-        self._labels = pd.Index(estimand.names) if labels is None else labels
+        self._linearised, self._covariance = linearised, covariance
+        self._labels = pd.Index(linearised.names) if labels is None else labels
 
     @property
     def _joint(self) -> Covariance:
@@ -39,28 +39,30 @@ class Estimates:
             require_joint(len(self._labels))
         return self._covariance
 
-    def _tested(self, r_matrix: Any, cov_p: Any) -> tuple[Estimand, Covariance, Any]:
+    def _tested(self, r_matrix: Any, cov_p: Any) -> tuple[Linearised, Covariance, Any]:
         """Return what a test needs. Of very many effects, that is those which it names."""
         if self._covariance.is_joint or cov_p is not None:
-            return self._estimand, self._given(cov_p), self._named(r_matrix)
-        matrix, null = constraints(self._named(r_matrix), self._estimand.names)
+            return self._linearised, self._given(cov_p), self._named(r_matrix)
+        matrix, null = constraints(self._named(r_matrix), self._linearised.names)
         used = np.flatnonzero(matrix.any(axis=0))
-        return *narrowed(self._estimand, self._covariance, used), (matrix[:, used], null)
+        return *narrowed(self._linearised, self._covariance, used), (matrix[:, used], null)
 
     def _seed(self, given: int | None) -> int:
-        return self._estimand.seed if given is None else given
+        return self._linearised.seed if given is None else given
 
     def _by_parameter(self, values: Any) -> pd.Series:
         return pd.Series(values, index=self._labels.copy(), copy=True)
 
     def _combined(self, matrix: Array) -> Estimates:
         """Return linear combinations of the estimates."""
-        estimand = self._estimand
-        return Estimates(estimand.linear(matrix), of_contrasts(estimand, self._covariance, matrix))
+        linearised = self._linearised
+        return Estimates(
+            linearised.linear(matrix), of_contrasts(linearised, self._covariance, matrix)
+        )
 
     def _named(self, given: Any) -> Any:
         """Put names in place of the labels of `params`, where those are not text."""
-        names = dict(zip(self._labels, self._estimand.names, strict=True))
+        names = dict(zip(self._labels, self._linearised.names, strict=True))
         if isinstance(given, pd.DataFrame) and given.columns.isin(self._labels).all():
             given = given.set_axis([names[each] for each in given.columns], axis=1)
         if isinstance(given, pd.DataFrame | pd.Series) and given.index.isin(self._labels).all():
@@ -70,7 +72,7 @@ class Estimates:
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._by_parameter(self._estimand.point.params)
+        return self._by_parameter(self._linearised.point.params)
 
     @property
     def bse(self) -> pd.Series:
@@ -121,7 +123,7 @@ class Estimates:
         With `r_matrix` it is R V R', or R V `other`'. `column` picks coefficients by name or
         position. Under "adaptive", use `t_test` for a contrast: the rule is not linear in V.
         """
-        names = list(self._estimand.names)
+        names = list(self._linearised.names)
         matrix = self._given(cov_p).matrix * (1 if scale is None else scale)
         if r_matrix is not None:
             if column is not None:
@@ -141,7 +143,7 @@ class Estimates:
         """Return the result's covariance, or one with the user's matrix."""
         if cov_p is None:
             return self._joint
-        names = self._estimand.names
+        names = self._linearised.names
         matrix = np.atleast_2d(
             np.asarray(by_labels(self._named(cov_p), names, "cov_p", both=True), dtype=float)
         )
@@ -180,7 +182,7 @@ class Estimates:
         self, *, n_draws: int = 100_000, random_state: int | None = None
     ) -> pd.Series:
         """Return Romano-Wolf step-down p-values, which control the family-wise error rate."""
-        params, seed = self._estimand.point.params, self._seed(random_state)
+        params, seed = self._linearised.point.params, self._seed(random_state)
         return self._by_parameter(step_down_pvalues(params, self._joint, n_draws, seed))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -258,7 +260,9 @@ class Estimates:
         The table always holds scalars, whatever `scalar` says.
         """
         extra, combine = extra_constraints or (), combine_terms or ()
-        return hypotheses.wald_test_terms(self._estimand, self._joint, skip_single, extra, combine)
+        return hypotheses.wald_test_terms(
+            self._linearised, self._joint, skip_single, extra, combine
+        )
 
     def delta_method(self, func: Callable[[pd.Series], Any]) -> Any:
         """Estimate a smooth function of the parameters, and test that it is zero.
@@ -273,4 +277,4 @@ class Estimates:
         statsmodels.stats.contrast.ContrastResults
             With `effect`, `sd`, `statistic`, `pvalue` and `conf_int()`.
         """
-        return hypotheses.delta_method(self._estimand, self._joint, func, self._labels)
+        return hypotheses.delta_method(self._linearised, self._joint, func, self._labels)

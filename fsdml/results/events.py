@@ -9,9 +9,9 @@ import numpy as np
 
 from fsdml.errors import check_option, emit, suggest_keywords
 from fsdml.inference.aggregates import KINDS, Scheme, aggregate, schemes
+from fsdml.plots.event_study import Timeline, plot_event_study
 from fsdml.record import Cohorts
-from fsdml.report.events import Timeline, plot_event_study
-from fsdml.results.effects import Effects, describe_test
+from fsdml.results.derived_effects import Effects, describe_test
 from fsdml.results.model_link import Linked
 
 

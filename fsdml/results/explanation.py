@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fsdml.diagnostics.gap import Gap, Path, Split, number
 from fsdml.errors import check_option, counted, suggest_keywords
-from fsdml.inference.gap import Gap, Path, Split, number
-from fsdml.report.explanation import plot_explanation
+from fsdml.plots.gap_plot import plot_explanation
 from fsdml.results.sensitivity import Words
 
 _SHOWN = 10  # sources, beyond which the smallest are added together

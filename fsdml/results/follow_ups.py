@@ -12,7 +12,7 @@ from fsdml._typing import Array
 from fsdml.errors import check_option, suggest_keywords
 from fsdml.inference.confounding import Scale, scale_of, why_not
 from fsdml.record import Record
-from fsdml.results.effects import Effects
+from fsdml.results.derived_effects import Effects
 from fsdml.results.model_link import Linked
 from fsdml.results.sensitivity import Scenario, Sensitivity
 

@@ -10,15 +10,15 @@ from typing import Any, Protocol
 import pandas as pd
 
 from fsdml._typing import Array
+from fsdml.covariance.linearised import Linearised
+from fsdml.data.modifiers import Modifiers
+from fsdml.diagnostics.gap import Path, Split
+from fsdml.diagnostics.orthogonality import OrthogonalityCheck
 from fsdml.errors import DataError, Note
-from fsdml.formula.modifiers import Modifiers
-from fsdml.inference.estimand import Estimand
-from fsdml.inference.gap import Path, Split
-from fsdml.inference.lack_of_fit import LackOfFit
-from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Record, Replicates
 from fsdml.results.reported import Reported
 from fsdml.sample.clusters import Clusters
+from fsdml.search.lack_of_fit import LackOfFit
 
 
 class Explainer(Protocol):
@@ -38,11 +38,11 @@ class Refitter(Protocol):
     @property
     def model(self) -> Any: ...
 
-    def replicates(self, estimand: Estimand, exact: bool) -> Replicates: ...
+    def replicates(self, linearised: Linearised, exact: bool) -> Replicates: ...
 
     def with_cautions(self, record: Record) -> Record: ...
 
-    def shortfall(self, estimand: Estimand) -> dict[str, float]: ...
+    def shortfall(self, linearised: Linearised) -> dict[str, float]: ...
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]: ...
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Mask
+from fsdml.covariance.linearised import linearised_of
+from fsdml.covariance.variances_only import require_joint
+from fsdml.diagnostics.advice import all_notes
 from fsdml.errors import emit, listing, suggest_keywords, warning
-from fsdml.inference.advice import all_notes
-from fsdml.inference.estimand import estimand_of
-from fsdml.inference.marginal import require_joint
+from fsdml.plots.coefficients import coefplot
 from fsdml.record import Record
-from fsdml.report.column import Column
-from fsdml.report.own import column_of
-from fsdml.report.plots import coefplot
 from fsdml.results.estimates import Estimates
+from fsdml.tables.own_column import column_of
+from fsdml.tables.table_column import Column
 
 _MANY, _CLUSTERS_PER_CONSTRAINT = 4, 8
 
@@ -27,7 +27,7 @@ class Reported(Estimates):
     """Tables and plots know a result only by `_table_column` and its public members."""
 
     def __init__(self, record: Record, labels: pd.Index | None = None) -> None:
-        super().__init__(estimand_of(record), record.covariance, labels)
+        super().__init__(linearised_of(record), record.covariance, labels)
         self._record = record
 
     def _table_column(self, alpha: float) -> Column:
@@ -55,10 +55,10 @@ class Reported(Estimates):
 
     def _test_many(self, matrix: Array) -> Any:
         """Return a Wald test, with a warning if a sandwich cannot support so many constraints."""
-        estimand, used = self._estimand, matrix.any(axis=0)
+        linearised, used = self._linearised, matrix.any(axis=0)
         if not self._covariance.deletes and len(matrix) >= _MANY:
-            fitted = [each.fitted_to(estimand.point.influence[0]) for each in estimand.clusters]
-            worth = min(d.independent(estimand.effective_clusters(d))[used].min() for d in fitted)
+            fitted = [each.fitted_to(linearised.point.influence[0]) for each in linearised.clusters]
+            worth = min(d.independent(linearised.effective_clusters(d))[used].min() for d in fitted)
             if len(matrix) * _CLUSTERS_PER_CONSTRAINT > worth:
                 text = (
                     f"This test has {len(matrix)} constraints for about {worth:.0f} effective "
@@ -91,7 +91,7 @@ class Reported(Estimates):
 
         `yname`, `xname` and `title` replace the outcome's name, the coefficients' and the title.
         """
-        from fsdml.report.summary import summarise
+        from fsdml.tables.summary import summarise
 
         about, table = self._record.about, self.summary_frame(alpha)
         if xname is not None and (isinstance(xname, str) or len(xname) != len(table)):

@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fsdml.covariance.cov_types import CovarianceOptions
+from fsdml.covariance.effects_correction import with_shrinkage
+from fsdml.covariance.linearised import linearised_of
+from fsdml.covariance.variances_only import fit_covariance
+from fsdml.diagnostics import cluster_influence as structure
+from fsdml.diagnostics.advice import grave
+from fsdml.diagnostics.complexity import complexity
+from fsdml.diagnostics.gap import Gap
+from fsdml.diagnostics.orthogonality import OrthogonalityCheck
 from fsdml.errors import Note, emit, suggest_keywords, warning
-from fsdml.inference import hypotheses, instruments, structure
-from fsdml.inference.absorbed import with_shrinkage
-from fsdml.inference.advice import grave
+from fsdml.inference import hypotheses, instruments
 from fsdml.inference.anderson_rubin import ConfidenceSet
-from fsdml.inference.complexity import complexity
-from fsdml.inference.covariance import Options
 from fsdml.inference.distributions import TestResult
-from fsdml.inference.estimand import estimand_of
-from fsdml.inference.gap import Gap
-from fsdml.inference.lack_of_fit import LackOfFit
-from fsdml.inference.marginal import fit_covariance
-from fsdml.inference.orthogonality import OrthogonalityCheck
 from fsdml.record import Replicates
 from fsdml.results.events import Events
 from fsdml.results.explanation import Explanation
 from fsdml.results.follow_ups import FollowUps
 from fsdml.results.model_link import SavedModel
+from fsdml.search.lack_of_fit import LackOfFit
 
 
 class DMLResults(FollowUps, Events):
@@ -133,16 +134,16 @@ class DMLResults(FollowUps, Events):
             point = replace(record.point, j_statistic=None)
             record = replace(record, clusters=clusters, notes=notes, point=point, replicates=None)
             record = replace(
-                record, shortfall=self._live("Clustering anew").shortfall(estimand_of(record))
+                record, shortfall=self._live("Clustering anew").shortfall(linearised_of(record))
             )
-        options = Options(cov_type, use_t, use_correction)
+        options = CovarianceOptions(cov_type, use_t, use_correction)
         options.check(record.clusters, record.about.cross_fit)
         if options.refits:
             owner = self if cluster is None else DMLResults(record, self._refitter)
             record = replace(
                 record, replicates=owner._replicates(f"cov_type={cov_type!r}", options.exact)
             )
-        found = fit_covariance(estimand_of(record), options, record.cohorts)
+        found = fit_covariance(linearised_of(record), options, record.cohorts)
         record = replace(record, covariance=found)
         record = self._refitter.with_cautions(record) if self._refitter else record
         emit([*fresh, *record.covariance.notes, *grave(record)])
@@ -155,7 +156,7 @@ class DMLResults(FollowUps, Events):
             return stored if exact else with_shrinkage(self._record, stored)
         if self._record.about.cross_fit:
             raise ValueError(f"{what} refits full-sample nuisances. Fit without cross_fit=.")
-        replicates = self._live(what).replicates(self._estimand, exact)
+        replicates = self._live(what).replicates(self._linearised, exact)
         if stored is None:
             self._record = replace(self._record, replicates=replicates)
         return replicates
@@ -234,14 +235,14 @@ class DMLResults(FollowUps, Events):
 
         `ax` is one axes for each panel, or a single one whose place they share. Returns the figure.
         """
-        from fsdml.report.diagnostics import plot_diagnostics
+        from fsdml.plots.fit_diagnostics import plot_diagnostics
 
         return plot_diagnostics(self._record, ax)
 
     @suggest_keywords
     def plot_weak_iv(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Plot the Anderson-Rubin and Wald p-values against the coefficient; return the figure."""
-        from fsdml.report.diagnostics import plot_weak_iv
+        from fsdml.plots.fit_diagnostics import plot_weak_iv
 
         return plot_weak_iv(self._record, ax, alpha)
 

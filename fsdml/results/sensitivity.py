@@ -18,8 +18,8 @@ from fsdml.errors import check_alpha, emit, suggest_keywords, warning
 from fsdml.inference.confounding import Scale, equal_share, strength, with_scale
 from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value
+from fsdml.plots.curves import plot_contours
 from fsdml.record import Record
-from fsdml.report.curves import plot_contours
 
 Shorter = Callable[[tuple[str, ...]], tuple[float, Scale]]  # refits without some controls
 _UNCHANGED = 1e-12  # a relative change in σ² or ν² that is rounding

@@ -19,14 +19,14 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml._version import __version__
+from fsdml.dependence.dyads import Dyads
+from fsdml.dependence.time import Periods
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
 from fsdml.learners.base import Report
 from fsdml.record import About, Cohorts, Covariance, Deletions, Point, Record, Rows
-from fsdml.results.labels import Get, Put, decode_index, encode_index
+from fsdml.results.stored_index import Get, Put, decode_index, encode_index
 from fsdml.sample.clusters import Grouping
-from fsdml.sample.dyads import Dyads
-from fsdml.sample.periods import Periods
 from fsdml.support.files import replacing
 
 VERSION = 4

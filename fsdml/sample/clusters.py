@@ -250,7 +250,7 @@ class Links:
 
 
 Clusters = tuple[Dimension, ...]
-Effects = tuple[Grouping, ...]
+FixedEffects = tuple[Grouping, ...]
 
 
 def dealt(count: int, n_folds: int, rng: np.random.Generator | None) -> Codes:
@@ -275,7 +275,7 @@ def fewest(clusters: Sequence[_Dimension]) -> _Dimension:
     return min(clusters, key=lambda dimension: dimension.count)
 
 
-def margins_of(clusters: Sequence[Dimension]) -> Effects:
+def margins_of(clusters: Sequence[Dimension]) -> FixedEffects:
     """Return every partition whose groups share a shock."""
     return tuple(margin for dimension in clusters for margin in dimension.margins)
 

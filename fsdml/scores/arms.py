@@ -9,7 +9,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.engine.moments import MeanMoments, Moments
 from fsdml.errors import FormulaError, IdentificationError, Note, counted, warning
-from fsdml.learners.separation import Overlap
+from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
 from fsdml.scores.base import Eta, Remarks

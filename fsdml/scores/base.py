@@ -12,14 +12,14 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, Moments, hat_shares
 from fsdml.errors import DataError, Note, listing
+from fsdml.jackknife.polynomial_score import Expanded
+from fsdml.jackknife.shortcuts import Shortcut
 from fsdml.learners.base import Learner
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design, Sample
-from fsdml.scores.deletions import Shortcut
-from fsdml.scores.expanded import Expanded
 
 Eta = Mapping[str, Array]
 _Score = TypeVar("_Score", bound="BuiltIn")

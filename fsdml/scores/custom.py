@@ -21,7 +21,7 @@ from fsdml.scores.curvature import leading_nuisances, off_zero
 from fsdml.support.linalg import least_squares
 
 
-class Nuisances(dict[str, Array]):
+class NuisanceValues(dict[str, Array]):
     """Read-only fitted values by name, as the user's functions see them."""
 
     def __init__(self, eta: Eta) -> None:
@@ -39,7 +39,7 @@ class Nuisances(dict[str, Array]):
 def call(function: Callable[..., Any], *arguments: Any, data: Any, eta: Eta) -> Array:
     """Call a user's function on a copy of the data, and return one row of floats per row."""
     with np.errstate(all="ignore"):  # non-finite values are counted and reported
-        result = function(*arguments, data.copy(), Nuisances(eta))
+        result = function(*arguments, data.copy(), NuisanceValues(eta))
     name = getattr(function, "__name__", "The function")
     if _is_reordered(result, data):
         raise DataError(

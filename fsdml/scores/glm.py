@@ -15,11 +15,11 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import Moments, hat_shares, mean_score, regression_loadings
 from fsdml.errors import DataError, FormulaError, Note, counted
-from fsdml.learners.glm import FAMILIES, Logit
-from fsdml.learners.separation import check_separation
+from fsdml.jackknife.shortcuts import Shortcut, index_shortcut, regressions
+from fsdml.learners.linear.irls import FAMILIES, Logit
+from fsdml.learners.linear.separation import check_separation
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
-from fsdml.scores.deletions import Shortcut, index_shortcut, regressions
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
 from fsdml.support.linalg import is_positive_definite, weighted
 

@@ -16,17 +16,17 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import Moments, mean_score
 from fsdml.errors import Note, warning
+from fsdml.jackknife.polynomial_score import local_fits
+from fsdml.jackknife.shortcuts import Shortcut, Update, doubt
+from fsdml.jackknife.taylor import Derivatives, Expansion
 from fsdml.learners.base import Learner
-from fsdml.learners.deletion.expansion import Derivatives, Expansion
-from fsdml.learners.separation import Overlap
+from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.sample.panel import Cell, Panel, written
 from fsdml.scores.base import Eta, Remarks, Score
-from fsdml.scores.deletions import Deleted, Shortcut, doubt
-from fsdml.scores.expanded import local_fits
 from fsdml.scores.treatment import EXTREME, POOR_OVERLAP
 from fsdml.support.linalg import root_weighted, weighted
 
@@ -216,7 +216,7 @@ class GroupTime(Score):
         if eta and (exact or not is_linear):
             return None
 
-        def without_each(groups: Dimension) -> Deleted:
+        def without_each(groups: Dimension) -> Update:
             estimates, doubts = np.empty((len(self.cells), groups.count)), np.zeros(groups.count)
             done = 0
             for _, cells in itertools.groupby(self.cells, lambda cell: cell.start):
@@ -224,7 +224,7 @@ class GroupTime(Score):
                 estimates[done : done + own.shape[1]] = own.T
                 doubts = np.maximum(doubts, own_doubts)
                 done += own.shape[1]
-            return Deleted(None, doubts if eta else None, estimates.T)
+            return Update(None, doubts if eta else None, estimates.T)
 
         return without_each
 

@@ -10,18 +10,18 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import Note, warning
-from fsdml.learners.absorb import absorb
+from fsdml.fixed_effects.absorb import absorb
+from fsdml.jackknife.effect_updates import split_for_expansion
+from fsdml.jackknife.polynomial_score import Expanded, local_fits
+from fsdml.jackknife.residual_products import ResidualProducts
+from fsdml.jackknife.shortcuts import Shortcut, Update, regressions
+from fsdml.jackknife.taylor import Derivatives, with_effects
 from fsdml.learners.base import Learner
-from fsdml.learners.deletion.effects import split_for_expansion
-from fsdml.learners.deletion.expansion import Derivatives, with_effects
-from fsdml.learners.deletion.products import ResidualProducts
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score
-from fsdml.scores.deletions import Deleted, Shortcut, regressions
-from fsdml.scores.expanded import Expanded, local_fits
 from fsdml.scores.identification import (
     check_identified,
     check_residual_variation,
@@ -178,10 +178,10 @@ class PartiallyLinear(BuiltIn):
         left = [names.index(name) for name in self.moment_names]
         right = [names.index(name) for name in (*self.design.outcome.names, *self.names)]
 
-        def without_each(groups: Dimension) -> Deleted | None:
+        def without_each(groups: Dimension) -> Update | None:
             found = products.without_each(groups, left, right, exact)
             if found is None:
                 return None
-            return Deleted(found.products, None if found.exact else np.zeros(groups.count))
+            return Update(found.products, None if found.exact else np.zeros(groups.count))
 
         return without_each

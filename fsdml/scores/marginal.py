@@ -12,16 +12,16 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.engine.moments import LinearMoments, ratio
 from fsdml.errors import DataError, FormulaError, Note
+from fsdml.jackknife.shortcuts import Shortcut, Update
 from fsdml.learners.auto import Auto
-from fsdml.learners.gram import rows_by_group
+from fsdml.learners.linear.gram import rows_by_group
 from fsdml.learners.ols import OLS
 from fsdml.learners.penalised import Ridge
-from fsdml.learners.slopes import SlopeFit, Slopes, SlopeSystem
+from fsdml.learners.riesz import SlopeFit, Slopes, SlopeSystem
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score
-from fsdml.scores.deletions import Deleted, Shortcut
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
 from fsdml.support.linalg import row_chunks
 from fsdml.support.parallel import progress
@@ -136,12 +136,12 @@ class MarginalEffect(BuiltIn):
             left = whole - sum(system.product(rows[chunk]) for chunk in chunks)
             return fit.debiased(left / left[0, 0])
 
-        def without_each(groups: Dimension) -> Deleted | None:
+        def without_each(groups: Dimension) -> Update | None:
             if groups.count * max(system.width, 150) ** 3 > _MOST_SOLVES:
                 return None
             row_of, owners = np.arange(sample.n_rows)[groups.entries[0]], groups.entries[1]
             members = rows_by_group(owners.codes, groups.count)
             members = progress(members, groups.count, f"Deleting each {groups.name}")
-            return Deleted(np.array([[[without(row_of[own]), 1.0]] for own in members]))
+            return Update(np.array([[[without(row_of[own]), 1.0]] for own in members]))
 
         return without_each

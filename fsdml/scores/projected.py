@@ -8,13 +8,13 @@ import numpy as np
 
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, Moments, by_basis
-from fsdml.learners.absorb import absorb
+from fsdml.fixed_effects.absorb import absorb
+from fsdml.jackknife.shortcuts import Shortcut
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import BuiltIn, Eta, Score
-from fsdml.scores.deletions import Shortcut
 from fsdml.support.linalg import least_squares, root_weighted
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, ratio
 from fsdml.errors import DataError, FormulaError, IdentificationError, Note, counted, warning
-from fsdml.learners.separation import Overlap
+from fsdml.jackknife.polynomial_score import Expanded, by_differences
+from fsdml.jackknife.shortcuts import Shortcut
+from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
-from fsdml.scores.deletions import Shortcut
-from fsdml.scores.expanded import Expanded, by_differences
 from fsdml.scores.identification import check_identified, linear_residuals
 from fsdml.support.linalg import weighted
 

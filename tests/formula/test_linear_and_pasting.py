@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 import fsdml
 from fsdml import datasets
 from fsdml.learners import OLS, Auto
-from fsdml.learners.growth.terms import SHAPES, Factor, term_values
-from fsdml.learners.growth.variables import choose_variables
-from fsdml.learners.growth.words import describe
+from fsdml.learners.linear.shapes import SHAPES, ShapeFactor, term_values
+from fsdml.learners.linear.term_text import describe
+from fsdml.learners.linear.variables import choose_variables
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 
@@ -142,9 +142,9 @@ def test_any_term_is_written_as_the_column_that_it_is(controls, seed):
     for j in rng.choice(len(x), rng.integers(1, 4), replace=False).tolist():
         shape, values = rng.choice(list(SHAPES)), np.unique(x[j])
         cut = values[len(values) // 2 - 1 :][:2] @ [0.7, 0.3]  # midway, a dummy's bump is constant
-        factor = Factor.of(shape, j, cut, rng.choice([-1, 1]) * rng.uniform(0.5, 3))
+        factor = ShapeFactor.of(shape, j, cut, rng.choice([-1, 1]) * rng.uniform(0.5, 3))
         if not factor.jumps and (other := int(rng.integers(2 * len(x)))) < j:
-            factor = Factor(shape, (other, j), (0.7, *factor.weights), factor.offset)
+            factor = ShapeFactor(shape, (other, j), (0.7, *factor.weights), factor.offset)
         factors.append(factor)
     expected = term_values([tuple(factors)], x, own.n_rows)[0]
     pasted = built(describe(tuple(factors), variables, x)).values

@@ -6,9 +6,9 @@ from helpers import OVER, model
 from numpy.testing import assert_allclose
 
 import fsdml
-from fsdml.inference import jackknife
+from fsdml.jackknife import effect_updates as effects
+from fsdml.jackknife import replicates as jackknife
 from fsdml.learners import Auto
-from fsdml.learners.deletion import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 FIXED = Auto(grow=False)

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fsdml
-from fsdml.inference import jackknife
-from fsdml.inference.spot_check import FIRST_DRAWS, MOST_DRAWS
+from fsdml.jackknife import replicates as jackknife
+from fsdml.jackknife.spot_check import FIRST_DRAWS, MOST_DRAWS
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 N_FIRMS = 200
@@ -148,7 +148,7 @@ def test_many_movers_keep_the_approximation(refits):
 
 
 def test_without_an_exact_update_it_groups_or_says_so(monkeypatch):
-    monkeypatch.setattr(fsdml.learners.deletion.effects, "_MOST_LEVELS", 0)
+    monkeypatch.setattr(fsdml.jackknife.effect_updates, "_MOST_LEVELS", 0)
     monkeypatch.setattr(jackknife, "_FALLBACK_CELLS", 2 * 10**6)
     data = movers()
     built = fsdml.dml("y ~ d + fe(worker + firm)", data, cluster="worker")

@@ -11,9 +11,10 @@ from sklearn import linear_model
 from sklearn.preprocessing import scale
 
 import fsdml
-from fsdml.learners import Auto, ElasticNet, MultiplierLasso, Ridge, gram
-from fsdml.learners.basis import dictionary_basis, spline_basis
-from fsdml.learners.paths import RIDGE_GRID
+from fsdml.learners import Auto, ElasticNet, MultiplierLasso, Ridge
+from fsdml.learners.linear import gram
+from fsdml.learners.linear.basis import dictionary_basis, spline_basis
+from fsdml.learners.linear.paths import RIDGE_GRID
 from fsdml.sample.controls import screen_controls
 from fsdml.sample.folds import holdout, tuning_folds
 
@@ -119,7 +120,7 @@ def test_chunked_work_equals_whole(learner, monkeypatch):
     data = fsdml.datasets.make_pliv((60, 50), random_state=0).assign(pop=lambda d: 1 + d.firm % 3)
     whole = model(data, learner=learner, weights="pop").fit("jackknife")
     monkeypatch.setattr(gram, "_HELD_CELLS", 0)
-    monkeypatch.setattr("fsdml.learners.deletion.batches._CELLS", 1)
+    monkeypatch.setattr("fsdml.jackknife.batches._CELLS", 1)
     monkeypatch.setattr(gram, "chunk_rows", lambda width: 37)
     monkeypatch.setattr("fsdml.support.linalg.chunk_rows", lambda width: 37)
     assert_same(model(data, learner=learner, weights="pop").fit("jackknife"), whole)

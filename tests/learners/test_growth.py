@@ -14,7 +14,8 @@ from scipy.special import expit
 import fsdml
 from fsdml import datasets
 from fsdml.learners import Auto, Forest
-from fsdml.learners.growth import search, subsample
+from fsdml.search import forward as search
+from fsdml.search import subsample
 
 FIXED = Auto(tuning="leave-one-out", grow=False)
 BOX = "I((age > 64.5) & (income < "

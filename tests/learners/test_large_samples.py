@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import fsdml
-from fsdml.learners import flexible, glm, gram, separation, smoother
-from fsdml.learners.growth import subsample
-from fsdml.models import growth
+from fsdml.learners import flexible, smoother
+from fsdml.learners.linear import gram, separation
+from fsdml.learners.linear import irls as glm
+from fsdml.search import rounds as growth
+from fsdml.search import subsample
 from fsdml.support import parallel
 
 

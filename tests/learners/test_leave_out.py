@@ -9,14 +9,15 @@ from numpy.testing import assert_allclose
 
 import fsdml
 from fsdml import datasets
-from fsdml.learners import Auto, penalty
-from fsdml.learners.basis import dictionary_basis
-from fsdml.learners.gram import System, Terms
-from fsdml.learners.leave_out import PENALTIES, LeaveOut
-from fsdml.learners.rules import Reduced
+from fsdml.dependence.dyads import Dyads
+from fsdml.learners import Auto
+from fsdml.learners.linear import penalty
+from fsdml.learners.linear.basis import dictionary_basis
+from fsdml.learners.linear.gram import System, Terms
+from fsdml.learners.linear.leave_out import PENALTIES, LeaveOut
+from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Grouping, each_row
 from fsdml.sample.controls import Controls
-from fsdml.sample.dyads import Dyads
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 N_ROWS = 90

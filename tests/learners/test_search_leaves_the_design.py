@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 import fsdml
 from fsdml import datasets
 from fsdml.learners import Auto
-from fsdml.learners.growth.subsample import MAX_ROWS, spread_rows
 from fsdml.sample.clusters import Grouping, each_row
 from fsdml.sample.design import Sample
+from fsdml.search.subsample import MAX_ROWS, spread_rows
 
 UNGROWN = Auto(grow=False, tuning="leave-one-out")
 quiet = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from staggered_samples import FORMULA, ROLES, staggered
 
 import fsdml
-from fsdml.inference import marginal
+from fsdml.covariance import variances_only as marginal
 from fsdml.scores import group_time
 
 

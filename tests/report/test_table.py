@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from helpers import OVER, fit, ols
 
 import fsdml
-from fsdml.report.markup import number
+from fsdml.tables.markup import number
 
 ODD = "[_%&#$^~{}\\<>é] <script>"
 

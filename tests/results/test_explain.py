@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import fsdml
 from fsdml import datasets
 from fsdml.learners import OLS, Auto
-from fsdml.learners.gram import Terms
+from fsdml.learners.linear.gram import Terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 TREE = "y ~ d + nuis(x1 + x2 + x3 + x4 + x5)"

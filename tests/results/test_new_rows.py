@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fsdml
-from fsdml.formula.recipe import Recipe
+from fsdml.data.recipe import Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 YEARS = {"none": 8, "school": 12, "college": 16}

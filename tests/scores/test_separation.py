@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import fsdml
-from fsdml.learners.separation import separated_rows
+from fsdml.learners.linear.separation import separated_rows
 from fsdml.sample.clusters import Grouping
 
 

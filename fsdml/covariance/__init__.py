@@ -1,0 +1,1 @@
+"""The covariance matrix of some estimates, of each type."""

@@ -1,0 +1,294 @@
+"""Assemble the design of a built-in model from its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array, Mask
+from fsdml.data import formula_warnings as slips
+from fsdml.data.recipe import Part, Recipe
+from fsdml.data.selection import Provenance, Sampling, Selection
+from fsdml.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    Note,
+    counted,
+    listing,
+    warning,
+)
+from fsdml.formula.base_levels import Margins
+from fsdml.formula.blocks import Summands, split_formula
+from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
+from fsdml.formula.held_linear import open_linear
+from fsdml.formula.indicators import timeline
+from fsdml.formula.lexing import column_name
+from fsdml.formula.matrix import Materialiser
+from fsdml.formula.origins import origins
+from fsdml.formula.terms import Factor, Term, expand, factors_of
+from fsdml.frames.table import Table
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.controls import Controls, screen_controls
+from fsdml.sample.design import Block, Design
+from fsdml.sample.ordering import order_by_data
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The terms of each block, and where their values come from."""
+
+    evaluator: Evaluator
+    outcome: list[Term]
+    treatments: list[Term]
+    instruments: list[Term] | None
+    controls: Summands | list[Term]  # text stays unexpanded until the columns for `.` are known
+    effects: list[Term]
+
+
+def specify(formula: str, data: Any, namespace: Mapping[str, Any]) -> Specification:
+    """Parse a formula against a frame."""
+    blocks = split_formula(formula)
+    return Specification(
+        Evaluator(Table(data), namespace),
+        expand(blocks.outcome),
+        expand(blocks.treatments),
+        None if blocks.instruments is None else expand(blocks.instruments),
+        blocks.controls,
+        expand(blocks.effects),
+    )
+
+
+def inputs_of(terms: Iterable[Term], evaluator: Evaluator) -> set[str]:
+    return {name for factor in factors_of(terms) for name in evaluator.inputs(factor)}
+
+
+def control_terms(pieces: Sequence[Any], others: Sequence[Term], rows: Selection) -> list[Term]:
+    """Expand the controls. `.` stands for the columns that nothing else uses."""
+    if all(isinstance(piece, Term) for piece in pieces):
+        return list(pieces)
+    used = inputs_of(others, rows.evaluator) | rows.reserved
+    unused = [c for c in rows.evaluator.table.columns if c not in used]
+    is_ours = not rows.evaluator.is_own_function("linear")
+    pieces, linear = open_linear(list(pieces)) if is_ours else (pieces, [])
+    held = set(expand(linear, unused))
+    terms = [replace(t, is_linear=True) if t in held else t for t in expand(list(pieces), unused)]
+    if not any(piece == "." for _, piece in pieces):
+        return terms
+    as_levels = {column_name(declared_categorical(f) or "") for f in factors_of(terms)}
+    written = {column_name(piece) for _, piece in pieces}
+    terms = [term for term in terms if term.label not in as_levels - written]
+    rows.notes += slips.dot_notes([term.label for term in terms])
+    return terms
+
+
+def refuse_overlap(
+    role: str, terms: Sequence[Term], controls: Sequence[Term], evaluator: Evaluator
+) -> None:
+    """Refuse controls that are built from the variable they are meant to predict."""
+    control_set = set(controls)
+    for term in terms:
+        inputs = inputs_of([term], evaluator)
+        reading = (_reads(factor, min(inputs), evaluator) for factor in factors_of(controls))
+        if term in control_set or (len(inputs) == 1 and any(reading)):
+            raise IdentificationError(
+                f"The {role} {term.label!r} is also among the controls in nuis(), which would "
+                "explain it away. Remove it there. A group mean of it is a valid "
+                "control if you first store it in a column of its own."
+            )
+
+
+def _reads(factor: Factor, name: str, evaluator: Evaluator) -> bool:
+    """Say whether a factor is built from a column's value in the same row. A lag is not."""
+    if name not in evaluator.inputs(factor):
+        return False
+    if evaluator.is_plain(factor):
+        return True
+    is_lag = functions_called(factor) & {"lag", "shift", "panel_lag"}
+    return not is_lag and evaluator.behaviour(factor).reads_own_row(name)
+
+
+def screened(source: Materialiser, terms: Sequence[Term], notes: list[Note]) -> Controls:
+    """Build the controls, and drop redundant ones with a note."""
+    block = source.block(terms)
+    controls = screen_controls(block.values, block.names)
+    controls = replace(controls, originals=source.originals(terms, block))
+    controls = replace(controls, origins=origins(source, terms, block))
+    if controls.dropped:
+        _record_constants(source, block, controls.dropped)
+        notes.append(Note(f"Constant or collinear controls dropped: {listing(controls.dropped)}."))
+    return controls
+
+
+def _record_constants(source: Materialiser, block: Block, dropped: Sequence[str]) -> None:
+    for name, column in zip(block.names, block.values.T, strict=True):
+        if name in dropped and np.ptp(column) == 0:
+            source.codings.constants[name] = float(column[0])
+
+
+def single_column(block: Block, role: str) -> Block:
+    """Refuse an outcome or target that is not exactly one column."""
+    if block.size != 1:
+        raise DataError(
+            f"The {role} must be one numeric or two-valued column, but it gives {block.size} "
+            f"columns{': ' if block.size else ''}{listing(block.names)}. Recode it as a number."
+        )
+    return block
+
+
+def build_design(
+    spec: Specification,
+    sampling: Sampling,
+    drop_zero_groups: bool,
+    separated: Callable[[Design], Mask | None],
+) -> tuple[Design, Provenance]:
+    """Clean the sample and materialise every block on it. `separated` marks rows to leave out."""
+    rows = Selection(spec.evaluator, sampling)
+    modelled = [*spec.outcome, *spec.treatments, *(spec.instruments or [])]
+    controls = control_terms(spec.controls, [*modelled, *spec.effects], rows)
+    _check_roles(spec, controls)
+    factors = factors_of([*modelled, *controls])
+    rows.drop_missing([*factors, *factors_of(spec.effects)])
+    grouped = sorted(rows.cluster_columns | inputs_of(spec.effects, spec.evaluator))
+    table = spec.evaluator.table
+    groups = [table.column(name) for name in grouped if table.find(name)]
+    rows.notes += slips.lost_never_treated(factors_of(spec.treatments), spec.evaluator, groups)
+    while True:
+        source = rows.materialise(factors)
+        outcome = single_column(source.block(spec.outcome), "outcome")
+        effects = rows.effects(spec.effects)
+        if _drop_uninformative(rows, effects, outcome.values[:, 0] if drop_zero_groups else None):
+            continue
+        design, provenance = _assemble(spec, controls, rows, source, outcome, effects)
+        lost = separated(design)
+        if lost is None or not rows.drop(lost, "separated"):
+            return design, provenance
+        text = (
+            f"Separation: the controls or fixed effects predict {outcome.names[0]!r} perfectly in "
+            f"{counted(int(lost.sum()), 'row')}, which carry no information and were dropped. To "
+            "keep them, coarsen the controls."
+        )
+        rows.notes.append(warning(text))
+
+
+def _assemble(
+    spec: Specification,
+    controls: Sequence[Term],
+    rows: Selection,
+    source: Materialiser,
+    outcome: Block,
+    effects: tuple[Grouping, ...],
+) -> tuple[Design, Provenance]:
+    modelled = [*spec.treatments, *(spec.instruments or [])]
+    margins = Margins(source, effects, controls)
+    given = [*controls, *margins.absorbed(modelled)]
+    treatments = margins.without_base_arm(_modelled(source, spec.treatments, given, "treatment"))
+    instruments = None
+    if spec.instruments is not None:
+        instruments = _modelled(source, spec.instruments, given, "instrument")
+        instruments = _name_exogenous(margins.without_base_arm(instruments), treatments)
+        excluded = [term for term in spec.instruments if term not in spec.treatments]
+        is_bare = not (controls or effects)
+        rows.notes += slips.effects_as_instruments(
+            excluded, instruments, rows.cluster_columns, is_bare
+        )
+    timelines = _timelines(spec.treatments, treatments, rows.evaluator)
+    features = screened(source, controls, rows.notes)
+    rows.notes += source.notes
+    for block in (outcome, treatments):
+        rows.notes += slips.disguised_copies(block, features)
+    sample, provenance = rows.finish(effects)
+    clusters = order_by_data(sample.clusters, features, [*outcome.values.T, *treatments.values.T])
+    sample = replace(sample, clusters=clusters)
+    parts = {"treatments": Part(spec.treatments, given), "controls": Part(controls)}
+    recipe = Recipe.of(source, parts, spec.effects)
+    provenance = replace(provenance, recipe=recipe, timelines=timelines)
+    offset = None if provenance.offset is None else rows.current(provenance.offset.values)
+    return Design(outcome, treatments, instruments, features, sample, offset), provenance
+
+
+def _check_roles(spec: Specification, controls: Sequence[Term]) -> None:
+    roles = {"outcome": spec.outcome, "treatment": spec.treatments, "instrument": spec.instruments}
+    for role, terms in roles.items():
+        if terms is not None and not terms:
+            raise FormulaError(f"The formula names no {role}. Write 'y ~ d | z + nuis(x)'.")
+        refuse_overlap(role, terms or [], controls, spec.evaluator)
+        if role != "outcome" and spec.outcome[0] in (terms or []):
+            raise IdentificationError(
+                f"The outcome {spec.outcome[0].label!r} is also listed among the {role}s. "
+                "Remove it from the right side."
+            )
+
+
+def _modelled(
+    source: Materialiser, terms: Sequence[Term], controls: Sequence[Term], role: str
+) -> Block:
+    block = source.block(terms, given=controls)
+    empty = [term.label for term in terms if term.label not in block.terms]
+    if empty:
+        raise IdentificationError(
+            f"The {role} {listing(empty)} is constant in the rows in use, or repeats another "
+            "term, so it carries no information. Remove it, or check the sample."
+        )
+    if len(set(block.names)) < block.size:
+        raise FormulaError(f"Two {role} columns have the same name among {listing(block.names)}.")
+    return _without_empty_cells(block, terms, source)
+
+
+def _without_empty_cells(block: Block, terms: Sequence[Term], source: Materialiser) -> Block:
+    """Drop the columns of an interaction or an i() that are zero in every row, unless all are."""
+    crossed = {term.label for term in terms if len(term.factors) > 1}
+    is_cell = [t in crossed or "::" in n for n, t in zip(block.names, block.terms, strict=True)]
+    if not any(is_cell):
+        return block
+    is_used = np.asarray(block.values.any(axis=0))
+    empty = ~is_used & is_cell & np.isin(block.terms, np.array(block.terms)[is_used])
+    if empty.any():
+        names = np.array(block.names)[empty].tolist()
+        _record_constants(source, block, names)
+        source.notes.append(Note(f"Dropped as empty, with no row in use: {listing(names, 8)}."))
+    return block.select(np.flatnonzero(~empty))
+
+
+def _timelines(terms: Sequence[Term], block: Block, evaluator: Evaluator) -> dict[str, Any] | None:
+    """Describe each treatment that is an i()."""
+    found = {}
+    for term in terms:
+        states = [evaluator.states[factor] for factor in term.factors if factor.code]
+        if levels := timeline(states, block, term.label):
+            found[term.label] = levels
+    return found or None
+
+
+def _name_exogenous(instruments: Block, treatments: Block) -> Block:
+    """Give an instrument that equals a treatment the treatment's name, which marks it exogenous."""
+    names = list(instruments.names)
+    for name, column in zip(treatments.names, treatments.values.T, strict=True):
+        for j, other in enumerate(instruments.values.T):
+            if name not in names and np.array_equal(column, other):
+                names[j] = name
+    return replace(instruments, names=tuple(names))
+
+
+def _drop_uninformative(rows: Selection, effects: Sequence[Grouping], counts: Array | None) -> bool:
+    """Drop rows that their fixed effects fit perfectly. Each drop can make more of them."""
+    if not effects:
+        return False
+    reason = np.zeros(rows.n_rows, dtype=np.int8)
+    left = np.arange(rows.n_rows)
+    while True:
+        before = len(left)
+        for effect in effects:
+            codes = effect.codes[left]
+            if counts is not None:
+                reason[left[np.bincount(codes, np.abs(counts[left]))[codes] == 0]] = 2
+            reason[left[np.bincount(codes)[codes] == 1]] = 1
+            left = left[reason[left] == 0]
+        if len(left) == before:
+            break
+    rows.drop(reason == 1, "singleton", " groups of the fixed effects")
+    rows.drop(reason[reason != 1] == 2, "all-zero group")
+    return bool(reason.any())

@@ -1,0 +1,160 @@
+"""Read the `cluster` and `weights` arguments, and turn labels into codes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array, Codes
+from fsdml.data.dimensions import CALL, Labels, read_call, refuse_unsound
+from fsdml.errors import DataError, FormulaError, Note, counted, warning
+from fsdml.formula.lexing import column_name, protect_names, shown, split
+from fsdml.frames.columns import require_numbers
+from fsdml.frames.table import Table, align, to_pandas
+from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Dimension, each_row
+
+_FORM = re.compile(r"(time|dyad)\(.*\)\Z")
+
+
+def read_clusters(cluster: Any, table: Table) -> list[Labels]:
+    """Return one entry for each dimension that the `cluster` argument names or holds."""
+    dimensions: list[Labels] = []
+    for key, entry in _entries(cluster, table):
+        if isinstance(entry, str | int):
+            dimensions += _named(str(entry), table)
+        elif isinstance(cluster, Mapping) and (call := _FORM.match(str(key))):
+            dimensions.append(_from_arrays(call[0], entry, table))
+        else:
+            column = align(entry, table.index, "cluster")
+            name = column.name if key is None else key
+            taken = name is None or str(name) in [dimension.name for dimension in dimensions]
+            dimensions.append(
+                Labels({f"cluster{len(dimensions) + 1}" if taken else str(name): column})
+            )
+    refuse_unsound(dimensions)
+    return dimensions
+
+
+def _from_arrays(key: str, values: Any, table: Table) -> Labels:
+    """Read ``{"time(year)": years}`` or ``{"dyad(a, b)": (left, right)}``."""
+    names = [name.strip() for name in key[key.index("(") + 1 : -1].split(",") if "=" not in name]
+    columns = [values] if len(names) == 1 else [column for _, column in _entries(values, table)]
+    if len(columns) != len(names):
+        raise DataError(f"cluster[{key!r}] must hold {len(names)} columns, one for each name.")
+    pairs = zip(names, columns, strict=True)
+    return read_call(key, Table({name: align(own, table.index, "cluster") for name, own in pairs}))
+
+
+def _entries(cluster: Any, table: Table) -> list[tuple[Any, Any]]:
+    if cluster is None:
+        return []
+    if isinstance(cluster, Mapping):
+        return list(cluster.items())
+    if hasattr(cluster, "columns"):
+        frame = to_pandas(cluster)
+        frame = frame if frame is cluster else _by_position(frame, table)
+        return list(frame.items())
+    if isinstance(cluster, pd.MultiIndex):
+        return [(name, cluster.get_level_values(k)) for k, name in enumerate(cluster.names)]
+    if isinstance(cluster, np.ndarray) and cluster.ndim == 2:
+        return [(None, column) for column in cluster.T]
+    if isinstance(cluster, list | tuple) and len(cluster) != table.n_rows:
+        if not cluster:
+            raise DataError("cluster is empty. Name a column, or pass None for independent rows.")
+        if len(cluster) <= 50 or not np.isscalar(cluster[0]):
+            return [(None, entry) for entry in cluster]
+    return [(None, cluster)]
+
+
+def _by_position(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    return frame.set_axis(table.index) if len(frame) == table.n_rows else frame
+
+
+def _named(text: str, table: Table) -> list[Labels]:
+    if table.find(text) is not None:
+        return [Labels({text: table.column(text)})]
+    sums = split(re.sub(r"\b(time|dyad)\s+\(", r"\1(", protect_names(text)), "+")
+    return [_dimension(piece, text, table) for _, piece in sums]
+
+
+def _dimension(piece: str, text: str, table: Table) -> Labels:
+    names = [column_name(name) for _, name in split(piece, ":")]
+    if not all(names):
+        raise FormulaError(f"A name is missing in cluster={text!r}. Write it as 'firm + year'.")
+    calls = [name for name in names if CALL.match(name) and table.find(name) is None]
+    if calls and len(names) > 1:
+        raise FormulaError(
+            f"In cluster={text!r}, {shown(calls[0])} is interacted. It must stand alone, as in "
+            "'firm + time(year)'. Clustering by firm already allows any dependence within firms."
+        )
+    if calls:
+        return read_call(piece, table)
+    return Labels({name: table.column(name) for name in names})
+
+
+def encode_clusters(
+    dimensions: Sequence[Labels], rows: Codes | None, index: pd.Index
+) -> tuple[Clusters, list[Note]]:
+    """Code every dimension on the rows in use, and check that clustering by them makes sense."""
+    encoded = [dimension.dimension(rows) for dimension in dimensions]
+    encoded = encoded or [(each_row(len(index), index), [])]
+    clusters = tuple(grouping for grouping, _ in encoded)
+    notes = [note for _, found in encoded for note in found]
+    for k, dimension in enumerate(clusters):
+        notes += _count_notes(dimension)
+        for earlier in clusters[:k]:
+            notes += _nesting_notes(earlier, dimension)
+    return clusters, [replace(note, on_clusters=True) for note in notes]
+
+
+def _count_notes(dimension: Dimension) -> list[Note]:
+    if dimension.count < 2:
+        raise DataError(
+            f"{dimension.name!r} has only one cluster among the rows in use, so it gives no "
+            "variance estimate. Leave it out of cluster=."
+        )
+    if dimension.count < FEW_CLUSTERS:
+        text = (
+            f"{dimension.name!r} has only {dimension.count} clusters, too few for reliable "
+            "standard errors. Leave it out of cluster= if you can."
+        )
+        return [warning(text)]
+    return []
+
+
+def _nesting_notes(first: Dimension, second: Dimension) -> list[Note]:
+    coarse, fine = sorted([first, second], key=lambda each: (each.count, each.is_plain))
+    if not fine.is_nested_in(coarse):
+        coarse, fine = fine, coarse  # one side of a dyad may have fewer labels than both
+        if coarse.is_plain or not fine.is_nested_in(coarse):
+            return []
+    if fine.count == coarse.count and len(fine.margins) == len(coarse.margins):
+        raise DataError(
+            f"The cluster dimensions {first.name!r} and {second.name!r} group the rows in the "
+            "same way, so one dimension is listed twice. Keep one of them."
+        )
+    text = (
+        f"{fine.name!r} is nested in {coarse.name!r}, so the PSD covariance and the jackknife "
+        f"count it twice. Cluster by {coarse.name!r} without {fine.name!r}, or use cov_type='cgm'."
+    )
+    return [Note(text)]
+
+
+def read_weights(weights: Any, table: Table) -> tuple[str, Array]:
+    """Return the weights' name and values, with NaN where they are missing."""
+    named = isinstance(weights, str | int)
+    column = table.column(str(weights)) if named else align(weights, table.index, "weights")
+    name = "weights" if column.name is None else str(column.name)
+    values = require_numbers(column, name, f"The weights {name!r}")
+    for bad, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
+        if bad.any():
+            raise DataError(
+                f"The weights {name!r} are {fault} in {counted(int(bad.sum()), 'row')}. "
+                "Sampling weights must be finite and at least zero."
+            )
+    return name, values

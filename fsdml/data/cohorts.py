@@ -1,0 +1,309 @@
+"""Read a panel with staggered adoption: its units, its periods, and when each unit is treated."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array, Codes, Mask
+from fsdml.data.adoption import NEVER_CODES, period_times, read_adoption
+from fsdml.data.build import control_terms, refuse_overlap, screened, single_column
+from fsdml.data.dimensions import Labels, require_constant
+from fsdml.data.selection import Provenance, Sampling
+from fsdml.data.units import UnitSelection, earliest_rows
+from fsdml.errors import DataError, FormulaError, Note, counted, listing, warning
+from fsdml.formula.blocks import split_outcome_and_controls
+from fsdml.formula.factors import Evaluator, subset
+from fsdml.formula.terms import Term, column_term, expand, factors_of
+from fsdml.frames.calendar import Calendar
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.controls import Controls
+from fsdml.sample.ordering import order_by_data
+from fsdml.sample.panel import Panel, check_size, written
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that lay out the panel."""
+
+    unit: str
+    time: str
+    cohort: str
+
+    def __post_init__(self) -> None:
+        for role, name in vars(self).items():
+            if not isinstance(name, str):
+                raise ValueError(f"{role} must name a column, not be a {type(name).__name__}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Staggered:
+    """A panel, and what reading it found. The provenance has one row from each unit."""
+
+    panel: Panel
+    outcome: str
+    provenance: Provenance
+    facts: dict[str, str]  # lines for the summary's header
+    losses: str  # sentences on dropped units and missing values, for an error that they may cause
+
+
+def build_panel(
+    formula: str, evaluator: Evaluator, roles: Roles, sampling: Sampling, anticipation: int
+) -> Staggered:
+    """Lay out the rows that have an outcome. A row need not have the controls to stay."""
+    left, pieces = split_outcome_and_controls(formula)
+    rows, outcome = UnitSelection(evaluator, sampling), expand(left)
+    unit, time, cohort = (column_term(name) for name in vars(roles).values())
+    controls = control_terms(pieces, [*outcome, unit, time, cohort], rows)
+    refuse_overlap("outcome", outcome, controls, evaluator)
+    if cohort in controls or unit in controls:
+        raise FormulaError("The unit and the cohort cannot be controls: they predict treatment.")
+    rows.drop_missing(factors_of([*outcome, unit, time]))
+    rows.materialise(factors_of(outcome))
+    timing = _Timing(rows, roles, anticipation)
+    timing.drop_unknown()
+    timing.drop_early()
+    timing.check_size(bool(controls))
+    features, has_controls = _controls(controls, rows, timing)
+    source = rows.materialise(factors_of(outcome))
+    values = single_column(source.block(outcome), "outcome")
+    rows.notes += source.notes
+    panel, provenance = _by_unit(timing, values.values[:, 0], features, has_controls, rows)
+    return Staggered(
+        panel, values.names[0], provenance, timing.facts(), timing.remarks + rows.absences
+    )
+
+
+class _Timing:
+    """The unit, period and start of each row in use. The columns are read once, before any drop."""
+
+    def __init__(self, rows: UnitSelection, roles: Roles, anticipation: int) -> None:
+        self._rows, self.anticipation = rows, anticipation
+        table = rows.evaluator.table
+        self.units, notes = Labels({roles.unit: table.column(roles.unit)}).encode(rows.rows)
+        time, cohort = (
+            subset(table.column(name), rows.rows) for name in (roles.time, roles.cohort)
+        )
+        self.calendar = calendar = Calendar.of(time, self.units.codes)
+        self.times, uneven = period_times(calendar)
+        self._counts_seen = bool(uneven)
+        positions = np.unique(calendar.spacing.positions)
+        codes = np.searchsorted(positions, np.round(calendar.positions(time)))
+        self.periods = Grouping(roles.time, codes, len(positions), calendar.period_labels)
+        _require_panel(self.units, self.periods, rows.absences)
+        self.adoption = read_adoption(cohort, calendar)
+        self.cohorts = self.adoption.codes
+        rows.notes += [*notes, *calendar.assumptions(), *calendar.strays(), *uneven]
+        rows.notes += self.adoption.notes
+        require_constant(
+            roles.cohort, self._starts(), self.units, "It is the first treated period."
+        )
+        self._dropped: dict[str, int] = {}
+        self.remarks = ""  # on dropped units, for an error that their loss may have caused
+        self._keep(rows.settle_attributes(self.units, self.periods.codes), "no cluster or weight")
+
+    def _starts(self) -> Array:
+        return np.nan_to_num(self.adoption.starts, nan=np.inf, posinf=np.inf)[self.cohorts]
+
+    @property
+    def starts(self) -> Array:
+        """Each row's start, which is infinite if its unit is untreated throughout the sample."""
+        starts = self._starts()
+        return np.where(starts - self.anticipation > self.times[-1], np.inf, starts)
+
+    def _keep(self, kept: Mask, kind: str) -> None:
+        """Narrow the rows, and count the units that leave as being of one `kind`."""
+        if kept.all():
+            return
+        is_never = np.isinf(self.starts)
+        if is_never.any() and not kept[is_never].any():
+            text = f"Left out: every never-treated unit ({kind}).{self._rows.absences}"
+            self._rows.notes.append(warning(text))
+        self._dropped[kind] = self.units.count - self.n_units(kept)
+        self.times = self.times[self.periods.at(kept).sizes() > 0]
+        self.units, self.periods = (_taken(each, kept) for each in (self.units, self.periods))
+        self.cohorts = self.cohorts[kept]
+
+    def n_units(self, rows: Mask) -> int:
+        return int(np.count_nonzero(self.units.at(rows).sizes()))
+
+    def whole_units(self, rows: Mask) -> Mask:
+        """Mark the rows of the units that have no other kind of row."""
+        return (self.units.at(~rows).sizes() == 0)[self.units.codes]
+
+    def drop(self, lost: Mask, reason: str, kind: str) -> None:
+        """Drop whole units, and count their rows by `reason` and themselves by `kind`."""
+        self._rows.drop(lost, reason)
+        self._keep(~lost, kind)
+
+    def drop_unknown(self) -> None:
+        """A blank means never, unless a code says that. Then it is what a failed merge leaves."""
+        adoption = self.adoption
+        is_code, is_blank = adoption.is_code[self.cohorts], np.isnan(adoption.starts)[self.cohorts]
+        unknown = self.whole_units(is_blank)
+        if not (is_code.any() and unknown.any()):
+            return
+        text = (
+            f"Dropped: {counted(self.n_units(unknown), 'unit')} whose {adoption.name!r} is "
+            f"missing, since {adoption.shown(self.cohorts[is_code])} marks the never treated. If "
+            "they too are never treated, fill it in."
+        )
+        self._rows.notes.append(warning(text))
+        self._rows.refuse_missing(unknown, {adoption.name: int(unknown.sum())})
+        self.drop(unknown, "missing", "of unknown cohort")
+
+    def drop_early(self) -> None:
+        entries = self.periods.codes[earliest_rows(self.units, self.periods.codes)]
+        early = self.starts - self.anticipation <= self.times[entries][self.units.codes]
+        self.require_treated(~early)
+        if early.any():
+            why = ", or anticipate it," if self.anticipation else ""
+            text = (
+                f"Dropped: {counted(self.n_units(early), 'unit')} treated from the start{why} with "
+                f"no earlier period to compare. Their {self.adoption.name!r} is "
+                f"{self.adoption.shown(self.cohorts[early])}; if that means never treated, recode "
+                f"it as {NEVER_CODES}."
+            )
+            self._rows.notes.append(warning(text))
+            self.remarks = f" {text}"
+            self.drop(early, "treated from the start", "treated from the start")
+
+    def require_treated(self, kept: Mask, when: str = " after the first period") -> None:
+        if not np.isfinite(self.starts[kept]).any():
+            when = when if np.isfinite(self.starts).any() else " within the sample's periods"
+            raise DataError(
+                f"No unit is first treated{when}, so there is no effect to estimate. The cohort "
+                f"{self.adoption.name!r} must hold the first treated {self.periods.name}, and it "
+                f"has {self.adoption.shown(self.cohorts) or 'no value'}.{self._rows.absences}"
+            )
+
+    def check_size(self, has_controls: bool) -> None:
+        starts = np.unique(self.starts[self.units.some_rows()])
+        n_cohorts = int(np.isfinite(starts).sum())
+        check_size(self.units.count, self.periods.count, n_cohorts, has_controls)
+
+    def facts(self) -> dict[str, str]:
+        """Count the units of each kind, and state the step of event times."""
+        some = self.units.some_rows()
+        starts, is_dated = self.starts[some], np.isfinite(self._starts()[some])
+        counts = {
+            "treated": np.isfinite(starts).sum(),
+            "never treated": (~is_dated).sum(),
+            "treated only after the sample": (is_dated & np.isinf(starts)).sum(),
+            **{f"dropped ({kind})": count for kind, count in self._dropped.items()},
+        }
+        return {
+            "Units": f"{self.units.count:,}, in {counted(self.periods.count, 'period')}",
+            "Time step": "uneven" if self._counts_seen else self.calendar.step,
+            "Adoption": ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count),
+        }
+
+
+def _taken(groups: Grouping, rows: Mask) -> Grouping:
+    return replace(groups.take(rows), labels=groups.labels[groups.at(rows).sizes() > 0])
+
+
+def _require_panel(units: Grouping, periods: Grouping, absences: str) -> None:
+    if periods.count < 2:
+        raise DataError(
+            f"{periods.name!r} has one period only, so there is no change to compare.{absences}"
+        )
+    if units.count == units.n_rows:
+        raise DataError(
+            f"The data are no panel: each {units.name} is seen once, as in repeated "
+            "cross-sections, and did compares each unit with itself. Average them by group and "
+            f"period, and name the group as the unit.{absences}"
+        )
+    cells = units.intersect(periods)
+    if cells.count < cells.n_rows:
+        row = cells.some_rows()[cells.sizes().argmax()]
+        unit, period = (listing(each.labels[[each.codes[row]]]) for each in (units, periods))
+        raise DataError(
+            f"The data have duplicate unit-periods: {counted(cells.n_rows - cells.count, 'row')} "
+            f"more than one for each {units.name} and {periods.name}, as for {unit} in {period}. "
+            "Aggregate them, or name a finer unit."
+        )
+
+
+def _controls(terms: Sequence[Term], rows: UnitSelection, timing: _Timing) -> tuple[Controls, Mask]:
+    """Build the controls on the rows that have them, and mark those. Other units are dropped."""
+    source, has_controls, names = rows.materialise_apart(factors_of(terms))
+    controls = screened(source, terms, rows.notes)
+    rows.notes += source.notes
+    if has_controls.all():
+        return controls, has_controls
+    lost = timing.whole_units(~has_controls)
+    timing.require_treated(~lost, f" among those that have {names}")
+    rows.notes += _control_notes(timing, has_controls, lost, names)
+    timing.drop(lost, "missing", "no controls")
+    return controls, has_controls[~lost]
+
+
+def _control_notes(timing: _Timing, has_controls: Mask, lost: Mask, names: str) -> list[Note]:
+    """Warn where missing controls change whose effect is estimated."""
+    starts, notes = timing.starts, []
+    bases = np.searchsorted(timing.times + timing.anticipation, starts) - 1
+    is_base = (starts <= timing.times[-1]) & (timing.periods.codes == bases)
+    if count := timing.n_units(is_base & ~has_controls):
+        text = (
+            f"Left out: {counted(count, 'treated unit')} without {names} in the last period before "
+            "treatment. The effects are those on the others."
+        )
+        notes.append(warning(text))
+    if count := int((~has_controls & ~lost).sum()):
+        text = (
+            f"{counted(count, 'row')} without {names} stay in use. A comparison reads the controls "
+            "of its earlier period alone, and leaves out the units that lack them there."
+        )
+        notes.append(Note(text))
+    return notes
+
+
+def _by_unit(
+    timing: _Timing, outcome: Array, controls: Controls, has_controls: Mask, rows: UnitSelection
+) -> tuple[Panel, Provenance]:
+    units, periods = timing.units, timing.periods
+    outcomes = np.full((periods.count, units.count), np.nan)
+    outcomes[periods.codes, units.codes] = outcome
+    own, by_period, measured = _controls_by_period(
+        controls, units.at(has_controls), periods.at(has_controls)
+    )
+    first = earliest_rows(units, periods.codes)
+    sample, provenance = rows.finish_by_unit(units, first)
+    starts = timing.starts[first]
+    keys = [*np.nan_to_num(outcomes - np.nanmean(outcomes)), 1.0 * np.isinf(starts)]
+    sample = replace(sample, clusters=order_by_data(sample.clusters, own, keys))
+    labels = _cohort_labels(timing, starts, timing.cohorts[first])
+    panel = Panel(outcomes, by_period, timing.times, periods.labels, starts, labels, sample)
+    return panel if has_controls.all() else replace(panel, measured=measured), provenance
+
+
+def _controls_by_period(
+    controls: Controls, units: Grouping, periods: Grouping
+) -> tuple[Controls, tuple[Controls, ...], Mask]:
+    """Return each unit's earliest controls, each period's, and where those were measured.
+
+    The earliest stand in where a unit has none, and no comparison reads them there.
+    """
+    first = earliest_rows(units, periods.codes)
+    own = controls.take(first)
+    places = np.full((periods.count, units.count), -1)
+    places[periods.codes, units.codes] = np.arange(controls.n_rows)
+    pairs = zip(own.values.T, controls.values.T, strict=True)
+    if all(np.array_equal(earliest[units.codes], every) for earliest, every in pairs):
+        return own, (own,) * periods.count, places >= 0
+    by_period = tuple(controls.take(np.where(each >= 0, each, first)) for each in places)
+    return own, by_period, places >= 0
+
+
+def _cohort_labels(timing: _Timing, starts: Array, codes: Codes) -> Mapping[float, Any]:
+    """Call each cohort after its first period, or else as the data do."""
+    periods = dict(zip(timing.times.tolist(), timing.periods.labels.tolist(), strict=True))
+    labels = {}
+    for start in np.unique(starts[np.isfinite(starts)]).tolist():
+        own = timing.adoption.labels[np.unique(codes[starts == start])].tolist()
+        labels[start] = periods.get(start, min(own, key=written))
+    return labels

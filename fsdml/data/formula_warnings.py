@@ -1,0 +1,192 @@
+"""Warnings on formulas that are valid but are usually not what was meant."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array, Mask
+from fsdml.errors import DataError, Note, counted, listing, warning
+from fsdml.formula.factors import Evaluator, functions_called
+from fsdml.formula.terms import Factor, Term
+from fsdml.frames.calendar import Calendar
+from fsdml.frames.columns import factorize
+from fsdml.frames.table import Table
+from fsdml.sample.controls import Controls
+from fsdml.sample.design import Block
+
+_MANY_LEVELS, _MANY_CODES = 10, 30
+_YEARS = (1800, 2200)
+
+
+def dot_notes(columns: Sequence[str]) -> list[Note]:
+    """Say what `.` took in."""
+    notes = [
+        Note(f"With '.', the controls are {counted(len(columns), 'term')}: {listing(columns, 20)}.")
+    ]
+    counters = [name for name in columns if name.startswith("Unnamed: ") or name == "rownames"]
+    if counters:
+        text = (
+            f"'.' takes in {listing(counters)}, probably a saved row index. "
+            "Drop that column, or read the file with index_col=0."
+        )
+        notes.append(warning(text))
+    return notes
+
+
+def misplaced_lags(
+    factors: Sequence[Factor], evaluator: Evaluator, is_clustered: bool
+) -> list[Note]:
+    """A term that goes by row order can cross units, or run against time."""
+    notes, table = [], evaluator.table
+    for factor in (each for each in factors if not evaluator.is_plain(each)):
+        behaviour = evaluator.behaviour(factor)
+        if not behaviour.depends_on_order:
+            continue
+        names = [name for name in [*evaluator.inputs(factor), *table.levels] if table.find(name)]
+        unit = next((name for name in names if behaviour.stays_within(table.column(name))), None)
+        if unit is not None and (time := _unsorted_time(table, unit, names)):
+            text = (
+                f"{factor.label!r} goes by row order, but within {unit!r} the rows are not sorted "
+                f"by {time!r}. Sort them, or write panel_lag(x, {unit}, {time}, 1)."
+            )
+            notes.append(warning(text))
+        called = functions_called(factor)
+        reaches = (
+            called & {"lag", "shift", "diff", "pct_change"}
+            or behaviour.undefined[[0, -1]].sum() == 1
+        )
+        if unit is None and is_clustered and reaches and "groupby" not in called:
+            text = (
+                f"{factor.label!r} uses the row above, whichever unit that belongs to. For a lag "
+                "within units, write panel_lag(x, unit, time, 1)."
+            )
+            notes.append(warning(text))
+    return notes
+
+
+def _unsorted_time(table: Table, unit: str, used: Sequence[str]) -> str | None:
+    """Name a column that could be the panel's time, if no such column rises within the units."""
+    units, unsorted = factorize(table.column(unit))[0], []
+    order = np.argsort(units, kind="stable")
+    same_unit = np.diff(units[order]) == 0
+    for name in dict.fromkeys([*table.levels, *(c for c in table.columns if c not in used)]):
+        try:
+            periods = Calendar.of(table.column(name), units).positions(table.column(name))
+        except DataError:
+            continue
+        cells = pd.DataFrame({"unit": units, "period": periods}).dropna()
+        if (
+            name != unit
+            and 2 * cells.period.nunique() <= len(cells) > 0
+            and not cells.duplicated().any()
+        ):
+            if not (np.diff(periods[order])[same_unit] < 0).any():
+                return None
+            unsorted.append(name)
+    return unsorted[0] if unsorted else None
+
+
+def lost_never_treated(
+    treatments: Sequence[Factor], evaluator: Evaluator, groups: Sequence[pd.Series]
+) -> list[Note]:
+    """Say if ``I(year >= first)`` or ``i(event)`` drops rows, as it does the never treated.
+
+    Stata counts a missing value as the largest, so there they stay. It is a warning if whole
+    levels of one of the `groups`, which are the clusters and fixed effects, are lost.
+    """
+    notes = []
+    for factor in (each for each in treatments if each.code):
+        is_indicator = "i" in functions_called(factor)
+        if not (is_indicator or any(map(_is_ordering, ast.walk(factor.tree)))):
+            continue
+        for name, lost in evaluator.missing(factor).items():
+            if name == factor.label or not lost.any():
+                continue
+            remedy = (
+                "code their event time as -1000 and add that to ref="
+                if is_indicator
+                else f"fill {name} with a value that keeps them untreated, such as np.inf for a "
+                "first treated period"
+            )
+            text = (
+                f"{name!r} is missing in {counted(int(lost.sum()), 'row')}, which "
+                f"{factor.label!r} drops. If those are never-treated units, {remedy}."
+            )
+            is_grave = not is_indicator and any(_are_whole_levels(lost, each) for each in groups)
+            notes.append(warning(text) if is_grave else Note(text))
+    return notes
+
+
+def _is_ordering(node: ast.AST) -> bool:
+    is_method = isinstance(node, ast.Attribute) and node.attr in ("lt", "le", "gt", "ge")
+    return is_method or isinstance(node, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+
+
+def _are_whole_levels(rows: Mask, column: pd.Series) -> bool:
+    codes, labels = factorize(column)
+    return 2 * len(labels) <= len(codes) and not np.isin(codes[~rows], codes[rows]).any()
+
+
+def _looks_like_labels(values: Array, is_bare: bool) -> bool:
+    """Calendar years do; so do many consecutive codes, in a formula with no nuis() or fe()."""
+    if (values % 1 != 0).any():
+        return False
+    levels = np.unique(values)
+    if 2 * len(levels) > len(values):
+        return False
+    consecutive = len(levels) >= _MANY_CODES and levels[-1] - levels[0] == len(levels) - 1
+    return (_YEARS[0] <= levels[0] and levels[-1] <= _YEARS[1]) or (is_bare and consecutive)
+
+
+def effects_as_instruments(
+    terms: Sequence[Term], block: Block, clustered: Collection[str], is_bare: bool
+) -> list[Note]:
+    """fixest puts fixed effects after the bar. C() or I() shows that instruments are meant."""
+    bare = [t.label for t in terms if len(t.factors) == 1 and t.factors[0].code is None]
+    suspects = [
+        name
+        for name in bare
+        if name in clustered
+        or block.terms.count(name) >= _MANY_LEVELS
+        or _looks_like_labels(block.values[:, block.terms.index(name)], is_bare)
+    ]
+    text = (
+        f"{listing(suspects)} follows the |, so it is used as an instrument. For fixed effects "
+        f"write '+ fe({' + '.join(suspects)})'; if it is an instrument, wrap it in C() or I()."
+    )
+    return [warning(text)] if suspects else []
+
+
+def slopes_as_effects(columns: Mapping[str, pd.Series]) -> list[Note]:
+    """In fe(g:x), x is a set of levels and not a slope, which matters if it has fractions."""
+    return [
+        warning(
+            f"In fe(), each distinct value of {name!r} is a level of its own. For a slope on it "
+            "by group, write C(g):x in nuis()."
+        )
+        for name, column in columns.items()
+        if len(columns) > 1 and column.dtype.kind == "f" and (column % 1 != 0).any()
+    ]
+
+
+def disguised_copies(block: Block, controls: Controls) -> list[Note]:
+    """Find a control that ranks the rows just as a modelled variable does, such as its log."""
+    rows, notes = slice(None, None, max(1, controls.n_rows // 500)), []
+    for name, column in zip(block.names, block.values[rows].T, strict=True):
+        order = np.argsort(column)
+        rises = np.diff(column[order]) > 0
+        if rises.sum() < 20:
+            continue
+        steps = np.sign(np.diff(controls.values[rows][order], axis=0)).T
+        agreement = np.maximum((steps == rises).mean(axis=1), (-steps == rises).mean(axis=1))
+        for j in np.flatnonzero(agreement > 0.99):
+            text = (
+                f"The control {controls.names[j]!r} rises and falls in step with {name!r}, so it "
+                "may be the same variable on another scale. If so, remove it from nuis()."
+            )
+            notes.append(warning(text))
+    return notes

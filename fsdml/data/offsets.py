@@ -1,0 +1,63 @@
+"""Read the `offset` and `exposure` of a Poisson model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.errors import DataError, counted
+from fsdml.frames.columns import require_numbers
+from fsdml.frames.table import Table, align
+
+
+@dataclass(frozen=True, eq=False)
+class Offset:
+    """The offset plus the log of the exposure, NaN where missing, and the columns named."""
+
+    values: Array
+    sources: dict[str, str | None]
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in self.sources.values() if name is not None]
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {kind.capitalize(): name or "an array" for kind, name in self.sources.items()}
+
+    def on(self, table: Table, given: Mapping[str, Any]) -> Array:
+        """Read the same columns from new data, or else the values `given` for it."""
+        arguments = {k: name if given[k] is None else given[k] for k, name in self.sources.items()}
+        for kind in (kind for kind, argument in arguments.items() if argument is None):
+            raise DataError(f"The model's {kind} was an array. Pass the new rows' as {kind}=.")
+        found = read_offset(arguments, table)
+        assert found is not None
+        return found.values
+
+
+def read_offset(arguments: Mapping[str, Any], table: Table) -> Offset | None:
+    """Return None if neither argument was given."""
+    given = {kind: each for kind, each in arguments.items() if each is not None}
+    if not given:
+        return None
+    values = sum((_read(kind, each, table) for kind, each in given.items()), np.zeros(table.n_rows))
+    return Offset(values, {k: each if isinstance(each, str) else None for k, each in given.items()})
+
+
+def _read(kind: str, argument: Any, table: Table) -> Array:
+    named = isinstance(argument, str)
+    column = table.column(argument) if named else align(argument, table.index, kind)
+    what = f"The {kind} {argument!r}" if named else f"The {kind}"
+    values = require_numbers(column, str(column.name or kind), what)
+    bad = np.isinf(values) | ((values <= 0) & (kind == "exposure"))
+    if bad.any():
+        need = "positive and finite" if kind == "exposure" else "finite"
+        raise DataError(
+            f"{what} must be {need}, and is not in {counted(int(bad.sum()), 'row')}. Drop those "
+            "rows. An exposure is a size such as population, and an offset is its log."
+        )
+    return np.log(values) if kind == "exposure" else values

@@ -1,0 +1,238 @@
+"""Choose the estimation sample: drop rows jointly, and count each reason."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Codes, Mask
+from fsdml.data.cluster_spec import encode_clusters, read_clusters, read_weights
+from fsdml.data.dimensions import Labels, effect_column, require_constant
+from fsdml.data.formula_warnings import misplaced_lags, slopes_as_effects
+from fsdml.data.offsets import Offset, read_offset
+from fsdml.data.recipe import Recipe
+from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
+from fsdml.formula.factors import Evaluator, subset
+from fsdml.formula.lags import lag_calendars, lag_facts
+from fsdml.formula.matrix import Materialiser
+from fsdml.formula.terms import Factor, Term
+from fsdml.frames.columns import factorize, missing_rows
+from fsdml.frames.table import Table
+from fsdml.sample.clusters import Clusters, Grouping
+from fsdml.sample.design import Sample
+from fsdml.support.linalg import unit_mean
+
+_MIN_ROWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The arguments that describe the rows, as the user gave them."""
+
+    cluster: Any
+    weights: Any
+    missing: str
+    offset: Any = None
+    exposure: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """Which of the user's rows are in the sample, and why the others are not."""
+
+    table: Table
+    rows: Codes | None
+    index: pd.Index
+    dropped: dict[str, int]
+    weights_name: str | None
+    notes: tuple[Note, ...]
+    offset: Offset | None = None
+    recipe: Recipe | None = None
+    timelines: dict[str, dict[str, str | None]] | None = None  # as in `About`
+    units: tuple[Codes | None, Grouping] | None = None  # all rows, if `rows` has one for each unit
+    facts: dict[str, str] | None = None  # lines for the summary's header
+
+    @property
+    def learned_recipe(self) -> Recipe:
+        if self.recipe is None:
+            raise DataError("This result was pickled by an earlier fsdml. Fit the model again.")
+        return self.recipe
+
+    def other_clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
+        """Code another `cluster` argument on the same rows."""
+        dimensions = read_clusters(cluster, self.table)
+        for name, column in _label_columns(dimensions).items():
+            absent = missing_rows(column)[slice(None) if self.rows is None else self.rows]
+            if absent.any():
+                raise DataError(
+                    f"{name!r} is missing in {counted(int(absent.sum()), 'row')} of the sample. "
+                    "Build the model again with this cluster=, which drops them."
+                )
+        if self.units is not None:
+            _require_unit_attributes(dimensions, *self.units)
+        return encode_clusters(dimensions, self.rows, self.index)
+
+
+def _label_columns(dimensions: Sequence[Labels]) -> dict[str, pd.Series]:
+    return {name: column for labels in dimensions for name, column in labels.columns.items()}
+
+
+def _require_unit_attributes(
+    dimensions: Sequence[Labels], rows: Codes | None, units: Grouping
+) -> None:
+    remedy = "A cluster must be an attribute of the unit, such as its state in the first period."
+    for name, column in _label_columns(dimensions).items():
+        require_constant(name, factorize(subset(column, rows))[0], units, remedy)
+
+
+def _worst(counts: Mapping[str, int]) -> str:
+    worst = sorted(counts, key=lambda name: -counts[name])[:8]
+    return ", ".join(f"{name!r}: {counts[name]:,}" for name in worst)
+
+
+class Selection:
+    """The rows still in use. Every model narrows them in the same steps."""
+
+    def __init__(self, evaluator: Evaluator, sampling: Sampling) -> None:
+        check_option("missing", sampling.missing, ["drop", "raise"])
+        self.evaluator, self._table = evaluator, evaluator.table
+        self._raise = sampling.missing == "raise"
+        self._dimensions, weights = read_clusters(sampling.cluster, self._table), sampling.weights
+        offsets = {"offset": sampling.offset, "exposure": sampling.exposure}
+        self._offset = read_offset(offsets, self._table)
+        self._weights = None if weights is None else read_weights(weights, self._table)
+        self._dropped: dict[str, int] = {}
+        self.rows: Codes | None = None
+        self.notes: list[Note] = []
+
+    @property
+    def cluster_columns(self) -> set[str]:
+        return set(_label_columns(self._dimensions))
+
+    @property
+    def reserved(self) -> set[str]:
+        """The columns that clusters, weights and offsets use."""
+        offsets = self._offset.columns if self._offset else []
+        return {*self.cluster_columns, *(self._weights or ())[:1], *offsets}
+
+    @property
+    def n_rows(self) -> int:
+        return self._table.n_rows if self.rows is None else len(self.rows)
+
+    def current(self, values: Any) -> Any:
+        """Keep the entries of a full-length array that are still in use."""
+        return values if self.rows is None else values[self.rows]
+
+    def drop(self, lost: Mask, reason: str, detail: str = "") -> bool:
+        """Drop some of the current rows. Returns whether there were any."""
+        count = int(lost.sum())
+        if self.n_rows - count < _MIN_ROWS:
+            raise DataError(
+                f"Too few rows are left to estimate anything: {self.n_rows - count} of "
+                f"{self._table.n_rows:,}"
+                + (f", after dropping {reason}{detail}." if count else ".")
+            )
+        if count:
+            self.rows = self.current(np.arange(self._table.n_rows))[~lost]
+            self._dropped[reason] = self._dropped.get(reason, 0) + count
+        return bool(count)
+
+    def drop_missing(self, factors: Sequence[Factor], others: Mapping[str, Mask] = {}) -> None:
+        """Drop rows with a missing value in any column used, then those of zero weight."""
+        lost, counts = np.zeros(self.n_rows, dtype=bool), {}
+        for found in (*map(self.evaluator.missing, factors), others, self._absent()):
+            for name, rows in found.items():
+                if rows.any():
+                    lost |= self.current(rows)
+                    counts[name] = int(rows.sum())
+        self._drop_incomplete(lost, counts)
+        if self._weights is not None:
+            self.drop(self.current(self._weights[1]) == 0, "zero weight")
+
+    def _absent(self) -> dict[str, Mask]:
+        """Mark the rows that lack a cluster, a weight or an offset."""
+        absent = {n: missing_rows(c) for n, c in _label_columns(self._dimensions).items()}
+        if self._weights is not None:
+            absent[self._weights[0]] = np.isnan(self._weights[1])
+        if self._offset is not None:
+            absent[" or ".join(self._offset.sources)] = np.isnan(self._offset.values)
+        return absent
+
+    def refuse_missing(self, lost: Mask, counts: Mapping[str, int]) -> None:
+        """Raise under ``missing="raise"``, if any rows are marked as incomplete."""
+        if self._raise and lost.any():
+            raise DataError(
+                f"Values are missing in {counted(int(lost.sum()), 'row')} ({_worst(counts)}). "
+                "Fill them, or pass missing='drop'."
+            )
+
+    def _drop_incomplete(self, lost: Mask, counts: Mapping[str, int]) -> None:
+        self.refuse_missing(lost, counts)
+        self.drop(lost, "missing", f" values ({_worst(counts)})")
+
+    def materialise(self, factors: Sequence[Factor]) -> Materialiser:
+        """Evaluate the factors, dropping rows where a transform is undefined, until none is."""
+        self.notes += misplaced_lags(factors, self.evaluator, bool(self._dimensions))
+        for _ in range(5):
+            materialiser = Materialiser(self.evaluator, self.rows)
+            undefined = {f.label: materialiser.undefined(f) for f in factors}
+            found = {label: rows for label, rows in undefined.items() if rows is not None}
+            if not found:
+                return materialiser
+            counts = {label: int(rows.sum()) for label, rows in found.items()}
+            self._drop_incomplete(np.logical_or.reduce(list(found.values())), counts)
+            self.notes += [
+                warning(
+                    f"{label!r} is undefined (NaN) in {counted(count, 'row')}, as from the log of "
+                    "a negative number, and they are dropped as missing. Check the transform."
+                )
+                for label, count in counts.items()
+            ]
+        raise FormulaError(
+            f"{next(iter(counts))!r} gives new missing values each time rows are dropped. "
+            "Compute it as a column of the data first."
+        )
+
+    def effects(self, terms: Sequence[Term]) -> tuple[Grouping, ...]:
+        """Code the fixed effects on the current rows."""
+        groupings = []
+        for term in terms:
+            labels = Labels(dict(effect_column(f, self.evaluator, self.rows) for f in term.factors))
+            grouping, notes = labels.encode(None)
+            groupings.append(grouping)
+            self.notes += [*notes, *slopes_as_effects(labels.columns)]
+        return tuple(groupings)
+
+    def finish(self, effects: tuple[Grouping, ...] = ()) -> tuple[Sample, Provenance]:
+        """Code the clusters and weights on the final rows."""
+        return self._finish(self.rows, self.current(self._table.index), effects)
+
+    def finish_by_unit(self, units: Grouping, first: Codes) -> tuple[Sample, Provenance]:
+        """Do so for a sample of units, each known by its `first` row among the current ones."""
+        _require_unit_attributes(self._dimensions, self.rows, units)
+        if self._weights is not None:
+            name, values = self._weights[0], self.current(self._weights[1])
+            if (values != values[first][units.codes]).any():
+                text = f"The weights {name!r} change within units, so each keeps its earliest."
+                self.notes.append(Note(text))
+        rows, index = self.current(np.arange(self._table.n_rows))[first], units.labels
+        sample, provenance = self._finish(rows, index.set_names([units.name]), ())
+        return sample, replace(provenance, units=(self.rows, units))
+
+    def _finish(
+        self, rows: Codes | None, index: pd.Index, effects: tuple[Grouping, ...]
+    ) -> tuple[Sample, Provenance]:
+        clusters, notes = encode_clusters(self._dimensions, rows, index)
+        name, weights = self._weights or (None, None)
+        if weights is not None:
+            weights = weights if rows is None else weights[rows]
+            weights = unit_mean(weights) if np.ptp(weights) > 0 else None
+        calendars = lag_calendars(self.evaluator.states.values())
+        notes += [note for calendar in calendars for note in calendar.assumptions()]
+        unique = tuple(dict.fromkeys([*self.notes, *notes]))
+        provenance = Provenance(self._table, rows, index, self._dropped, name, unique, self._offset)
+        return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(calendars))

@@ -1,0 +1,1 @@
+"""The kinds of dependence that `cluster=` can name, one to a file."""

@@ -1,0 +1,1 @@
+"""Checks of a fit, and the notes that say when not to trust it."""

@@ -1,0 +1,288 @@
+"""The notes that say when the intervals should not be trusted, each with a remedy that will run.
+
+Grave problems are warnings. They depend on the record alone, so a saved result keeps them.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from fsdml._typing import Codes, Mask
+from fsdml.covariance.linearised import effective_count, linearised_of
+from fsdml.covariance.sandwich import MAX_DIMENSIONS, cluster_products
+from fsdml.diagnostics.cluster_influence import is_degenerate
+from fsdml.diagnostics.unmodelled import unmodelled
+from fsdml.errors import Note, listing, warning
+from fsdml.inference.instruments import ReducedForm, weakest_first_stage
+from fsdml.record import Record
+from fsdml.sample.clusters import Dimension, fewest
+from fsdml.sample.panel import written
+
+_TOO_FEW_EFFECTIVE, _FEW_EFFECTIVE = 2.9, 25  # three equal clusters are not under the first
+_INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
+_ALL_OF_IT = 0.9  # the same for nodes and blocks of time, which are large by design
+_NUISANCE_SHARE = 0.5  # of the fewest clusters
+_MOMENT_SHARE = 0.25
+_WEAK_F = 10
+_FEW_IN_COHORT = 5
+_THIN_ARMS = {  # by the sign of a unit's weight in a cell
+    1: ("Cohort", "Rely on aggregates over many cohorts, in which small ones have little weight."),
+    -1: ("The comparison group of cohort", "Aggregates suffer too: leave out the thin periods."),
+}
+_UNSTABLE_RATIO = 2
+_GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
+
+
+def grave(record: Record) -> list[Note]:
+    """Return the warnings that apply."""
+    if not record.covariance.is_joint:  # the others need square matrices, and aggregates get them
+        return small_cohorts(record)
+    own = _Advice(record)
+    return [
+        note
+        for note in (*small_cohorts(record), own.too_few(), own.absorbed(), own.weak())
+        if note and note.category
+    ]
+
+
+def all_notes(record: Record) -> list[Note]:
+    """Return the notes stored in the record, and then those that follow from it."""
+    if not record.covariance.is_joint:
+        return [*record.notes, *record.covariance.notes, *grave(record)]
+    own = _Advice(record)
+    found = [
+        *small_cohorts(record),
+        own.too_few() or own.uneven() or own.overlapping(),
+        *unmodelled(record),
+        own.absorbed(),
+        own.used_up(),
+        own.weak(),
+    ]
+    found += [own.many_moments(), own.degenerate(), own.unstable(), own.outdated()]
+    return [*record.notes, *record.covariance.notes, *filter(None, found)]
+
+
+def small_cohorts(record: Record) -> list[Note]:
+    """Name the cohorts of a staggered design that, or whose comparisons, lie in few clusters."""
+    cohorts, signs, notes = record.cohorts, record.rows.loadings, []
+    if cohorts is None or cohorts.cells is None or signs is None:
+        return []
+    _, some, of_cell = np.unique(cohorts.starts, return_index=True, return_inverse=True)
+    names = [written(label) for label in cohorts.cells.get_level_values(0)[some]]
+    for dimension in record.clusters:
+        for sign, (subject, advice) in _THIN_ARMS.items():
+            least = _fewest_clusters(dimension, signs.T > 0 if sign > 0 else signs.T < 0, of_cell)
+            thin = [f"{x} ({n})" for x, n in zip(names, least, strict=True) if n <= _FEW_IN_COHORT]
+            if few := ", ".join(thin):
+                text = (
+                    f"{subject} {few} has too few clusters of {dimension.name!r} for reliable "
+                    f"standard errors. {advice}"
+                )
+                notes.append(warning(text))
+    return notes
+
+
+def _fewest_clusters(dimension: Dimension, arms: Mask, cohorts: Codes) -> Codes:
+    """Count the clusters in each cohort's thinnest arm. Most cells repeat the one before."""
+    least = np.full(cohorts.max() + 1, dimension.count)
+    is_new = np.r_[True, (arms[1:] != arms[:-1]).any(axis=1) | (np.diff(cohorts) != 0)]
+    for cell in np.flatnonzero(is_new).tolist():
+        count = np.count_nonzero(dimension.sums(1.0 * arms[cell]))
+        least[cohorts[cell]] = min(least[cohorts[cell]], count)
+    return least
+
+
+def _cells_of_events(record: Record) -> list[Mask]:
+    """Mark the events and the non-events in each arm of a LATE, logit or Poisson model."""
+    about, observed = record.about, record.rows.observed
+    if about.score == "late":
+        return [observed[name] == value for name in ("r0", "r1") for value in (0, 1)]
+    events = observed[about.outcome] > 0
+    kinds = [events, ~events] if about.score == "logit" else [events]
+    binary = [observed[name] for name in about.names if np.isin(observed[name], (0, 1)).all()]
+    return [(each == value) & kind for each in binary for value in (0, 1) for kind in kinds]
+
+
+class _Advice:
+    def __init__(self, record: Record) -> None:
+        self._record, self._linearised = record, linearised_of(record)
+        self._cov_type = record.covariance.cov_type
+        self._is_sandwich = not record.covariance.deletes
+
+    @cached_property
+    def _thinnest(self) -> tuple[Dimension, int, float]:
+        """The dimension and the coefficient with the fewest effective clusters, and that number."""
+        clusters = self._record.clusters
+        counts = np.array([self._linearised.effective_clusters(each) for each in clusters])
+        k, j = divmod(int(counts.argmin()), counts.shape[1])
+        return clusters[k], j, float(counts[k, j])
+
+    @cached_property
+    def _can_adapt(self) -> bool:
+        """Whether every deletion looks identified, so that the adaptive covariance will run."""
+        record, rows = self._record, self._linearised.orthonormal
+        if record.about.cross_fit or len(record.clusters) > MAX_DIMENSIONS:
+            return False
+        if record.replicates is not None:
+            return not any(np.isnan(each.estimates).any() for each in record.replicates)
+        if record.about.score in ("late", "logit", "poisson") and self._has_lone_cell():
+            return False
+        leverage = np.einsum("ij,ij->i", rows, rows)
+        limits = [_INDISPENSABLE if each.is_plain else _ALL_OF_IT for each in record.clusters]
+        return self._thinnest[2] >= _TOO_FEW_EFFECTIVE and not any(
+            np.linalg.norm(rows[each.members(cluster)], 2) ** 2 > limit
+            for each, limit in zip(self._linearised.deleted, limits, strict=True)
+            for cluster in np.flatnonzero(each.sums(leverage) > limit).tolist()
+        )
+
+    def _has_lone_cell(self) -> bool:
+        """Say whether one cluster holds all the events, or all the non-events, of some arm."""
+        cells = _cells_of_events(self._record)
+        return any(
+            each.sums(1.0 * cell).max() == cell.sum()
+            for cell in cells
+            if cell.any()
+            for each in self._linearised.deleted
+        )
+
+    def outdated(self) -> Note | None:
+        record, about = self._record, self._record.about
+        is_plain = record.rows.linear is not None and not about.instrumented
+        if self._cov_type != "adaptive" or record.shortfall is not None or is_plain:
+            return None
+        return Note(
+            "This result dates from before the adaptive covariance, and lacks what that needs for "
+            "weak instruments or a nonlinear score. Fit the model again."
+        )
+
+    def _remedy(self) -> str:
+        if self._can_adapt:
+            return "Use cov_type='adaptive'."
+        if self._record.about.cross_fit:
+            return "Use use_t=True, or the full-sample fit and the covariance that it advises."
+        return "Use use_t=True, and see cluster_influence()."
+
+    def too_few(self) -> Note | None:
+        dimension, j, effective = self._thinnest
+        if not effective < _TOO_FEW_EFFECTIVE:
+            return None
+        loadings = self._linearised.loadings
+        unit = "row" if self._record.is_unclustered else "cluster"
+        leverage = dimension.sums(loadings[:, min(j, loadings.shape[1] - 1)] ** 2)
+        where = "" if self._record.is_unclustered else f" of {dimension.name!r}"
+        return warning(
+            f"The coefficient on {self._linearised.names[j]!r} rests on {effective:.1f} effective "
+            f"{unit}s{where}, too few for any standard error or test to be reliable. "
+            f"{dimension.name} {listing(dimension.labels[[leverage.argmax()]])} alone has "
+            f"{leverage.max() / leverage.sum():.0%} of the leverage, as when one {unit} is treated."
+        )
+
+    def uneven(self) -> Note | None:
+        dimension, _, effective = self._thinnest
+        if effective >= _FEW_EFFECTIVE or not self._is_sandwich:
+            return None
+        by_row = float(effective_count(self._record.rows.leverage))
+        if self._record.about.score in ("ate", "att", "late") and by_row < 2 * effective:
+            return Note(
+                f"A few rows have very large inverse-probability weights, so the sample acts like "
+                f"{by_row:.0f} equal rows and intervals may be too short. {self._remedy()}"
+            )
+        if self._record.is_unclustered:
+            return Note(
+                f"No cluster= was given, and the rows act like only {effective:.0f} equal ones, so "
+                f"intervals may be too short. Cluster if rows are related. {self._remedy()}"
+            )
+        return Note(
+            f"Clusters are few or uneven: {dimension.name!r} has {dimension.count:,}, or "
+            f"{effective:.1f} by leverage, so intervals may be too short. {self._remedy()}"
+        )
+
+    def overlapping(self) -> Note | None:
+        """Persistent periods and overlapping nodes tell less than as many plain clusters."""
+        for dimension in self._record.clusters if self._is_sandwich else ():
+            fitted = dimension.fitted_to(self._record.point.influence[0])
+            worth = float(fitted.independent(self._linearised.effective_clusters(fitted)).min())
+            if worth < _FEW_EFFECTIVE:
+                return Note(
+                    f"The {dimension.count:,} clusters of {dimension.name!r} depend on each other "
+                    f"and act like about {worth:.0f} independent ones, so intervals may be too "
+                    f"short. {self._remedy()}"
+                )
+        return None
+
+    def absorbed(self) -> Note | None:
+        losses = self._record.shortfall or {}
+        lost = min(sum(losses.values()), 0.99)
+        if lost <= _SHORTFALL or not self._is_sandwich:
+            return None
+        names = listing(name for name, loss in losses.items() if loss > lost / 10)
+        text = (
+            f"The fixed effects {names} are not nested in the clusters and use up degrees of "
+            f"freedom, so {self._cov_type.upper()} standard errors are about "
+            f"{1 - (1 - lost) ** 0.5:.0%} too small. Cluster by them. "
+        )
+        text += "Or use cov_type='adaptive', which allows for them." if self._can_adapt else ""
+        return warning(text.strip()) if lost > _GRAVE_SHORTFALL else Note(text.strip())
+
+    def used_up(self) -> Note | None:
+        dimension, reports = fewest(self._record.clusters), self._record.reports.values()
+        used = max((r.n_terms if r.dof is None else r.dof for r in reports), default=0)
+        if used <= _NUISANCE_SHARE * dimension.count or not (self._is_sandwich and self._can_adapt):
+            return None
+        return Note(
+            f"The nuisances use {used:.0f} degrees of freedom against {dimension.count:,} clusters "
+            f"of {dimension.name!r}, so intervals may be too short. {self._remedy()}"
+        )
+
+    def weak(self) -> Note | None:
+        kind, strength = weakest_first_stage(self._record) or ("", _WEAK_F)
+        if strength >= _WEAK_F:
+            return None
+        if np.isnan(strength):
+            return warning(
+                "The first stage's strength cannot be computed, because the instruments are too "
+                "many for the clusters, so it may be weak. Use fewer instruments."
+            )
+        remedy = "weak_iv_conf_set()" if kind == "effective" else "anderson_rubin(values)"
+        remedy = remedy if ReducedForm(self._record).is_testable() else "fewer instruments"
+        return warning(
+            f"The first stage is weak ({kind} F = {strength:.2f}), so the estimate and its "
+            f"interval may mislead. Use {remedy}."
+        )
+
+    def many_moments(self) -> Note | None:
+        record = self._record
+        dimension, count = fewest(record.clusters), len(record.about.moments)
+        if not record.n_restrictions or count <= _MOMENT_SHARE * dimension.count:
+            return None
+        one_step = "" if record.about.method == "one-step" else "method='one-step' or "
+        return Note(
+            f"There are many moments ({count}) for {dimension.count:,} clusters of "
+            f"{dimension.name!r}, so the efficient weight and the J test are noisy. "
+            f"Use {one_step}fewer instruments."
+        )
+
+    def unstable(self) -> Note | None:
+        record = self._record
+        if self._is_sandwich or all(r.dof is not None for r in record.reports.values()):
+            return None
+        psd = cluster_products(record.point.influence[0], record.clusters, "psd", False)
+        ratio = np.nanmax(np.sqrt(np.diagonal(record.covariance.matrix) / np.diagonal(psd)))
+        if ratio < _UNSTABLE_RATIO:
+            return None
+        return Note(
+            f"The {self._cov_type} error is {ratio:.1f} times the PSD one, partly because deleting "
+            "clusters magnifies the learner's own noise from refit to refit. Use a stabler "
+            "learner, such as the default."
+        )
+
+    def degenerate(self) -> Note | None:
+        if self._cov_type == "adaptive" or not is_degenerate(self._record):
+            return None
+        remedy = " Use cov_type='adaptive'." if self._can_adapt else ""
+        return Note(
+            "The score shows almost no dependence within clusters, the degenerate case in which "
+            f"the theory does not apply and PSD tends to be conservative.{remedy}"
+        )

@@ -1,0 +1,93 @@
+"""How the estimate and its variance depend on the clusters."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array
+from fsdml.covariance.linearised import effective_count
+from fsdml.covariance.sandwich import check_dimensions
+from fsdml.errors import DataError
+from fsdml.record import Record, Replicates
+from fsdml.sample.clusters import Dimension, Grouping, intersections, margins_of
+
+
+def effective_clusters(record: Record, dimension: Dimension) -> float:
+    """Return how many clusters of equal leverage would be as informative: 1 / Σ leverage²."""
+    return float(effective_count(dimension.sums(record.rows.leverage)))
+
+
+def cluster_influence(record: Record, replicates: Replicates) -> pd.DataFrame:
+    tables = {}
+    for dimension, deletions in zip(record.clusters, replicates, strict=True):
+        groups, estimates = deletions.groups, deletions.estimates
+        columns = {
+            "size": dimension.sizes(),
+            "leverage": dimension.sums(record.rows.leverage),
+            "effective_clusters": effective_clusters(record, dimension),
+            "deleted_together": np.bincount(groups)[groups],
+        }
+        for name, values in zip(record.about.names, estimates[groups].T, strict=True):
+            columns[f"estimate[{name}]"] = values
+        labels = pd.Index(list(dimension.labels), dtype=object, tupleize_cols=False)
+        tables[dimension.name] = pd.DataFrame(columns, labels).sort_values(
+            "leverage", ascending=False, kind="stable"
+        )
+    keys = [(name, label) for name, table in tables.items() for label in table.index]
+    table = pd.concat(tables.values(), ignore_index=True)
+    return table.set_axis(pd.MultiIndex.from_tuples(keys, names=["dimension", "cluster"]))
+
+
+def variance_components(record: Record) -> pd.DataFrame:
+    """Split the variance over the sets of dimensions, by moments of pairs of rows.
+
+    Two rows that agree in exactly the dimensions e have a covariance of Σ σ²_f over f ⊆ e. The
+    part of the variance due to f is σ²_f times the weight of all pairs that agree in f.
+    """
+    check_dimensions(record.clusters, "variance_components()", "Leave out some dimensions.")
+    for dimension in (each for each in record.clusters if not each.is_plain):
+        raise DataError(
+            "variance_components() assumes that different clusters are independent, and those of "
+            f"{dimension.name!r} are not. Call it on get_robustcov_results(cluster=...) with the "
+            "plain columns."
+        )
+    weights = np.ones(record.n_rows) if record.rows.weights is None else record.rows.weights
+    columns = np.column_stack([weights, record.point.influence[0]])
+    at_least, names = {}, {}
+    for members, term in intersections(record.clusters):
+        cells: Any = term.groups
+        at_least[frozenset(members)] = (cells.sums(columns) ** 2).sum(axis=0)
+        names[frozenset(members)] = cells.name
+    sets = sorted(at_least, key=len)
+    exactly: dict[frozenset[int], Array] = {}
+    for e in reversed(sets):
+        exactly[e] = at_least[e] - sum(exactly[f] for f in exactly if f > e)
+    variances: dict[frozenset[int], Array] = {}
+    for e in sets:
+        pairs, products = exactly[e][0], exactly[e][1:]
+        if pairs <= 1e-9 * at_least[e][0]:  # nested: a larger set stands for this one
+            variances[e] = 0 * products
+        else:
+            variances[e] = products / pairs - sum(variances[f] for f in variances if f < e)
+    parts = np.array([np.maximum(variances[e], 0) * at_least[e][0] for e in sets])
+    index = pd.Index([names[e] for e in sets], name="component")
+    return pd.DataFrame(parts / parts.sum(axis=0), index, list(record.about.names))
+
+
+def is_degenerate(record: Record) -> bool:
+    """Say whether, for some parameter, no dimension adds much to the variance of the cells."""
+    margins = margins_of(record.clusters)
+    if len(margins) < 2:
+        return False
+    cells = functools.reduce(Grouping.intersect, margins)
+    if any(margin.count == cells.count for margin in margins):
+        return False  # nesting, which has its own note
+    own, *one_way = (
+        np.diagonal(each.products(record.point.influence[0])) / len(each.margins)
+        for each in (cells, *record.clusters)
+    )
+    return bool((np.max(one_way, axis=0) < 1.5 * own).any())

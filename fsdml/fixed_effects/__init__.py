@@ -1,0 +1,1 @@
+"""Absorb fixed effects from columns, without dummies."""

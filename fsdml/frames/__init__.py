@@ -1,0 +1,1 @@
+"""Read a data frame's columns of any type as numbers, labels or periods."""

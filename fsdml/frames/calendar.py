@@ -1,0 +1,277 @@
+"""The one reading of a time column, which time(), panel_lag, did and the plots all ask."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array, Codes, Mask
+from fsdml.errors import DataError, Note, listing, warning
+from fsdml.frames.clocks import (
+    DATE_KINDS,
+    DAY,
+    Clock,
+    Dates,
+    DayCodes,
+    Numbers,
+    OrderedLevels,
+    dates_clock,
+)
+from fsdml.frames.columns import factorize, is_categorical, missing_rows
+from fsdml.frames.spacing import (
+    SLACK,
+    Own,
+    Spacing,
+    YearParts,
+    date_spacing,
+    exact_spacing,
+    year_parts,
+)
+from fsdml.sample.panel import written
+
+_TEXT_KINDS = ("string", "mixed", "mixed-integer", "interval")
+# Codes, by their base and parts, that could also be the first few months or quarters of each year.
+_DOUBTFUL_CODES = {
+    (10, 2): "half-years",
+    (100, 2): "half-years",
+    (100, 4): "quarters",
+    (100, 52): "weeks",
+}
+_LATE_WEEK = 40  # codes that stop before it may count fortnights, or thirteen periods to a year
+_LARGEST = 2.0**62  # differences of periods must fit in an int64
+_FAR = 2  # a gap is far beyond this many times all the periods laid end to end
+_STRAY_SHARE = 0.1  # of the periods; more than that beyond a gap are a second era, and no slip
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """A time column's periods and their step.
+
+    A period's position is its whole steps since the first period, so gaps count. `labels` are the
+    column's distinct values in time's order. A `stride` is one step in the column's own units,
+    where it counts in some: 10 for the years of a census, and 1 for dates and codes.
+    """
+
+    name: str
+    clock: Clock
+    labels: pd.Index
+    spacing: Spacing
+    stride: float = 1.0
+
+    @classmethod
+    def of(cls, time: pd.Series, units: Codes | None = None) -> Calendar:
+        """Read a column. Two dates at which one of the `units` is seen are never one period."""
+        labels = _distinct(time)[1]
+        if labels.empty:
+            raise DataError(f"{time.name!r} is missing in every row.")
+        calendar = _read(time, labels)
+        if units is None or not calendar._merges_rows(time, units):
+            return calendar
+        instants = calendar.clock.instants(calendar.labels)
+        return replace(calendar, spacing=date_spacing(instants, may_merge=False))
+
+    def _merges_rows(self, time: pd.Series, units: Codes) -> bool:
+        if (np.diff(self.spacing.positions) > 0).all() or not self.is_dated:
+            return False
+        rows = pd.DataFrame({"unit": units, "label": _distinct(time)[0]}).assign(
+            position=self.positions(time)
+        )
+        return bool(rows.dropna().drop_duplicates().duplicated(["unit", "position"]).any())
+
+    @property
+    def step(self) -> str:
+        """The step in words, such as "1 quarter"."""
+        return self.spacing.unit.describe(self.spacing.step)
+
+    @property
+    def period_labels(self) -> pd.Index:
+        """One label for each period that is seen: the earliest, if it has several."""
+        return self.labels[np.unique(self.spacing.positions, return_index=True)[1]]
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.clock, Dates | DayCodes)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the labels are numbers on which arithmetic is right as they stand."""
+        return isinstance(self.clock, Numbers) and isinstance(self.spacing.unit, Own)
+
+    def positions(self, time: pd.Series) -> Array:
+        """Return each row's position, or NaN if its time is missing. The rows may be new ones."""
+        codes, labels = _distinct(time)
+        instants = self.clock.instants(labels)
+        if (
+            isinstance(self.clock, OrderedLevels)
+            and np.isnan(instants).any()
+            and _has_own_order(time)
+        ):
+            instants = OrderedLevels(time.cat.categories).instants(labels)  # it has gained levels
+        places = self.spacing.place(instants)
+        if not (is_read := np.isfinite(places)).all():
+            raise DataError(
+                f"{self.name!r} has {_shown(labels[~is_read])}, but the model's periods are "
+                f"written as {_shown(self.labels)}. Write them in the same form."
+            )
+        return np.r_[places if self.is_plain else self._rounded(places, labels), np.nan][codes]
+
+    def _rounded(self, places: Array, labels: pd.Index) -> Array:
+        """Round new dates to periods. All may lie on another day of theirs, but not several."""
+        slack = max(SLACK, self.spacing.miss + 1e-6)
+        for shifted in (places, places - places[:1] % 1):
+            is_off = np.abs(shifted - np.round(shifted)) > slack
+            if not is_off.any():
+                return np.round(shifted)
+        raise DataError(
+            f"The model's periods of {self.name!r} are {self.step} apart, and "
+            f"{_shown(labels[is_off])} falls between two. Give rows at that spacing."
+        )
+
+    def first_from(self, labels: pd.Index) -> tuple[Array, Mask]:
+        """Return the position of the first period that does not end before each label starts.
+
+        That period may lie in a gap or outside the sample. It is NaN for a label in another form.
+        Also marks the labels that fall after the start of one period and before the next.
+        """
+        wanted, own = self.clock.instants(labels), self.spacing.positions
+        starts, ends = self.clock.instants(self.labels), self.clock.instants(self.labels, "end")
+        if self.is_dated and not (starts % DAY).any():
+            ends = np.maximum(ends, starts + DAY - 1_000)  # a date lasts until its last millisecond
+        following = np.searchsorted(ends, wanted)
+        earliest, latest = np.r_[-np.inf, own + 1][following], np.r_[own, np.inf][following]
+        places = self.spacing.place(wanted)
+        nearest = np.where(np.isnan(places), latest, np.ceil(places - self.spacing.miss - 1e-6))
+        found = np.where(np.isnan(wanted), np.nan, np.clip(nearest, earliest, latest))
+        is_seen = np.isin(found, own) & (wanted > starts[0])
+        return found, is_seen & ~np.isin(wanted, starts)
+
+    def assumptions(self) -> list[Note]:
+        """Say how codes were read, where they could mean something else."""
+        unit = self.spacing.unit
+        if not isinstance(unit, YearParts):
+            return []
+        year, part = np.divmod(self.clock.instants(self.labels), unit.base)
+        if year[0] == year[-1] or (unit.base, unit.parts) not in _DOUBTFUL_CODES:
+            return []
+        text = (
+            f"The codes of {self.name!r}, such as {written(self.labels[0])}, never end in more "
+            f"than {part.max():g}, and are read as {_DOUBTFUL_CODES[unit.base, unit.parts]}. If "
+            "they are something else, give dates or number the periods."
+        )
+        if unit.parts < 52:
+            return [Note(text)]
+        return [warning(text)] if part.max() < _LATE_WEEK and self.spacing.step == 1 else []
+
+    def strays(self) -> list[Note]:
+        """Warn of a few periods that lie far from all others, as a slip or a missing code does."""
+        positions, labels = np.unique(self.spacing.positions), self.period_labels
+        count = len(positions)
+        is_far = np.diff(positions) > _FAR * count * self.spacing.typical_gap
+        eras = np.r_[0, np.cumsum(is_far)]
+        sizes = np.bincount(eras)[eras]
+        is_stray = (sizes <= max(1, _STRAY_SHARE * count)) & (sizes < sizes.max())
+        if not 0 < 2 * is_stray.sum() < count:
+            return []
+        first, last = labels[~is_stray][[0, -1]]
+        text = (
+            f"{self.name!r} has {_shown(labels[is_stray])}, far from its other periods, "
+            f"which run from {written(first)} to {written(last)}. If that is a slip or a code for "
+            "missing, recode it: the distance counts as time."
+        )
+        return [warning(text)]
+
+
+def _shown(labels: pd.Index) -> str:
+    return listing(map(written, labels), 3)
+
+
+def _distinct(time: pd.Series) -> tuple[Codes, pd.Index]:
+    """Return each row's code, -1 if it is missing or blank, and the labels in use."""
+    codes, labels = factorize(time)
+    is_present = ~missing_rows(pd.Series(labels))
+    renumbered = np.where(is_present, np.cumsum(is_present) - 1, -1)
+    return np.r_[renumbered, -1][codes], labels[is_present]
+
+
+def _read(time: pd.Series, labels: pd.Index) -> Calendar:
+    name, kind = str(time.name), pd.api.types.infer_dtype(labels)
+    is_numeric = not np.isnan(Numbers().instants(labels)).any()
+    if _has_own_order(time):
+        levels = _on_clock(name, OrderedLevels(time.cat.categories), labels)
+        if not is_numeric or (np.diff(Numbers().instants(levels.labels)) <= 0).any():
+            return levels
+        numbered = _of_numbers(name, labels)  # years with value labels, whose gaps show
+        return replace(numbered, stride=1.0) if numbered.spacing.is_regular else levels
+    if is_numeric and (is_categorical(time) or not any(isinstance(x, str) for x in labels)):
+        return _of_numbers(name, labels)
+    if kind in DATE_KINDS:
+        return _on_clock(name, dates_clock(labels), labels)
+    raise DataError(
+        f"{name!r} has no order in time: it holds {kind} values, such as {_shown(labels)}. Use "
+        "whole numbers, dates, periods or an ordered categorical; pd.to_datetime reads text such "
+        "as '2001-03-31', and pd.PeriodIndex such as '2001Q1'."
+    )
+
+
+def _of_numbers(name: str, labels: pd.Index) -> Calendar:
+    numbers = Numbers().instants(labels)
+    if np.isinf(numbers).any():
+        raise DataError(f"{name!r} has an infinite period. Drop or recode those rows.")
+    is_rounded = np.abs(numbers).max() > 2**53 and len(np.unique(numbers)) < len(numbers)
+    if is_rounded or np.abs(numbers).max() >= _LARGEST:
+        raise DataError(
+            f"{name!r} has {numbers[np.abs(numbers).argmax()]:.4g}, which is too large to be a "
+            "period. If it is a code for missing, replace it with NaN."
+        )
+    if (numbers % 1 != 0).any():
+        raise DataError(f"{name!r} has fractions. Number the periods with whole numbers.")
+    is_dated = np.isfinite(DayCodes().instants(labels)).all()
+    return _on_clock(name, DayCodes() if is_dated else Numbers(), labels)
+
+
+def _on_clock(name: str, clock: Clock, labels: pd.Index) -> Calendar:
+    instants = clock.instants(labels)
+    order = np.argsort(instants, kind="stable")
+    labels, instants = labels[order], instants[order]
+    if isinstance(clock, Dates | DayCodes):
+        spacing = date_spacing(instants)
+        return Calendar(name, clock, labels, spacing, _period_stride(labels, spacing))
+    if isinstance(clock, Numbers) and (codes := year_parts(instants)):
+        return Calendar(name, clock, labels, exact_spacing(codes, instants))
+    spacing = exact_spacing(Own("level" if isinstance(clock, OrderedLevels) else ""), instants)
+    return Calendar(name, clock, labels, spacing, spacing.step)
+
+
+def _period_stride(labels: pd.Index, spacing: Spacing) -> float:
+    """Pandas periods count in their own frequency, where a step is a fixed number of those."""
+    if not isinstance(labels[0], pd.Period):
+        return 1.0
+    own = exact_spacing(Own(), np.array([label.ordinal for label in labels]))
+    return own.step if np.array_equal(own.positions, spacing.positions) else 1.0
+
+
+def _has_own_order(time: pd.Series) -> bool:
+    """Say whether a categorical's order counts. Rising numbers and dates also show their gaps."""
+    if not (is_categorical(time) and time.cat.ordered):
+        return False
+    levels = time.cat.categories
+    is_text = pd.api.types.infer_dtype(levels) in _TEXT_KINDS
+    if is_text and _is_missorted([str(level) for level in levels]):
+        raise DataError(
+            f"The levels of {time.name!r} are in alphabetical order, which is not that of time: "
+            f"{listing(levels)}. List the categories in time's order, or use dates."
+        )
+    return is_text or not levels.is_monotonic_increasing
+
+
+def _is_missorted(levels: list[str]) -> bool:
+    """Spot an alphabetical order that puts 2001m10 before 2001m2, or April before January."""
+    if levels != sorted(levels):
+        return False
+    years = [re.findall(r"(?<!\d)\d{4}(?!\d)", level) for level in levels]
+    padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(12), level) for level in levels]
+    has_months = all(any(month in level.lower() for level in levels) for month in ("jan", "feb"))
+    return has_months or padded != sorted(padded) or years != sorted(years)

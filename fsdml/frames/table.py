@@ -1,0 +1,140 @@
+"""Read-only access to the user's frame, and to outside arrays lined up with its rows."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.io.stata import StataMissingValue
+
+from fsdml.errors import DataError
+from fsdml.frames.headers import unknown_column
+from fsdml.support.labelled import IS_PANDAS_2
+
+
+def to_pandas(data: Any) -> Any:
+    """Convert a polars or pyarrow object. Anything else is returned as it is."""
+    library = type(data).__module__.partition(".")[0]
+    if library not in ("polars", "pyarrow"):
+        return data
+    data = data.collect() if hasattr(data, "collect") else data
+    try:
+        # Floats would merge large integer ids in a column that has nulls.
+        return data.to_pandas(integer_object_nulls=True)
+    except ImportError:  # polars without pyarrow
+        if hasattr(data, "columns"):
+            return pd.DataFrame(data.to_dict(as_series=False))
+        return pd.Series(data.to_list(), name=data.name)
+
+
+def align(values: Any, index: pd.Index, what: str) -> pd.Series:
+    """Line one outside column up with the rows: a Series by its index, an array by position."""
+    labelled = isinstance(values, pd.Series)
+    values = to_pandas(values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return align(values.iloc[:, 0], index, what)
+    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
+        values = values[:, 0]
+    if not pd.api.types.is_list_like(values) or getattr(values, "ndim", 1) != 1:
+        raise DataError(f"{what} must be a column name, or one value for each row.")
+    if len(values) != len(index):
+        raise DataError(
+            f"{what} has {len(values):,} values but the data have {len(index):,} rows. "
+            "Give one value for each row, or make it a column of the data."
+        )
+    if labelled and not values.index.equals(index):
+        if not (index.is_unique and values.index.is_unique and index.isin(values.index).all()):
+            raise DataError(
+                f"The index of {what} does not match the data's index, so its rows cannot be "
+                "aligned. Make it a column of the data, or pass .to_numpy() if the order agrees."
+            )
+        values = values.reindex(index)
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    return _without_stata_missing(pd.Series(values).reset_index(drop=True))
+
+
+def _without_stata_missing(column: pd.Series) -> pd.Series:
+    """Turn the objects that ``read_stata(convert_missing=True)`` leaves for . and .a into NaN."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        absent = _stata_missing(levels)
+        return column.cat.remove_categories(levels[absent]) if any(absent) else column
+    absent = _stata_missing(column)
+    return column.mask(np.array(absent)).infer_objects() if any(absent) else column
+
+
+def _stata_missing(values: Any) -> list[bool]:
+    if values.dtype != object or not pd.api.types.infer_dtype(values).startswith("mixed"):
+        return []
+    return [isinstance(value, StataMissingValue) for value in values]
+
+
+class Table:
+    """The columns and named index levels of a frame, by name and with rows numbered from 0."""
+
+    def __init__(self, data: Any) -> None:
+        data = to_pandas(data)
+        if isinstance(data, Mapping):
+            data = pd.DataFrame(data)
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(
+                f"data must be a pandas, polars or pyarrow table, not {type(data).__name__}. "
+                "Read files with pandas first; for arrays, use fsdml.DML(endog, treatment, ...)."
+            )
+        self.index = data.index.copy()
+        data = data.copy(deep=IS_PANDAS_2)  # there, later edits show through a shallow copy
+        self.frame = data
+        self._numbered = data.copy(deep=False)
+        self._numbered.index = pd.RangeIndex(len(data))
+        self._positions: dict[str, list[int]] = {}
+        for position, name in enumerate(data.columns):
+            self._positions.setdefault(str(name), []).append(position)
+        self._levels = {str(n): k for k, n in enumerate(data.index.names) if n is not None}
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.index)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._positions)
+
+    @property
+    def levels(self) -> list[str]:
+        return list(self._levels)
+
+    def find(self, name: str) -> str | None:
+        """Return the column that a name refers to. Python normalises the identifiers it parses."""
+        if name in self._positions or name in self._levels:
+            return name
+        if not name.isascii():
+            for column in self._positions:
+                if unicodedata.normalize("NFKC", column) == unicodedata.normalize("NFKC", name):
+                    return column
+        return None
+
+    def unknown(self, name: str) -> Exception:
+        return unknown_column(name, self.frame, list({**self._positions, **self._levels}))
+
+    def column(self, name: str) -> pd.Series:
+        return _without_stata_missing(self._stored(name))
+
+    def _stored(self, name: str) -> pd.Series:
+        found = self.find(name)
+        if found is None:
+            raise self.unknown(name)
+        if found not in self._positions:
+            return pd.Series(self.index.get_level_values(self._levels[found]))
+        positions = self._positions[found]
+        if len(positions) > 1:
+            raise DataError(
+                f"The column name {name!r} is duplicated: it appears {len(positions)} times, "
+                "perhaps from a merge. Rename or drop the copies."
+            )
+        if self._numbered.columns.is_unique:
+            return self._numbered[self._numbered.columns[positions[0]]]
+        return self._numbered.iloc[:, positions[0]]

@@ -1,0 +1,182 @@
+"""Delete-one-cluster estimates that refit the nuisances, with tuning and the GMM weight fixed."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from fsdml._typing import Array, Codes, Mask
+from fsdml.errors import Note, warning
+from fsdml.jackknife.refits import FullFit, refit, solve_systems
+from fsdml.jackknife.shortcuts import Shortcut, Update
+from fsdml.jackknife.spot_check import FIRST_DRAWS, MOST_DRAWS, SpotCheck
+from fsdml.record import Deletions, Replicates
+from fsdml.sample.clusters import Clusters, Dimension
+from fsdml.support.parallel import one_blas_thread, parallel_map
+
+# The most refits per dimension. Beyond these, clusters are deleted in groups.
+MAX_BASIS_REFITS = 2_000
+MAX_REFITS = 100
+# Rows times terms, summed over one dimension's refits: when ungrouped, and once they are grouped.
+_UNGROUPED_CELLS, _GROUPED_CELLS = 2 * 10**10, 10**9
+_FALLBACK_CELLS = 2 * 10**9  # the same, for the refits that check or replace an approximation
+_CELLS_PER_FIT = 50_000  # what fitting any nuisance costs, however few its rows
+_INFLUENTIAL = 50  # how much sooner a deletion is refitted if it makes all of the variance
+_NOISE_OF_GROUPS = (2 / MAX_REFITS) ** 0.5  # of a variance from that many random groups
+
+
+def replicates(
+    fit: FullFit, clusters: Clusters, exact: bool, n_jobs: int | None
+) -> tuple[Replicates, list[Note]]:
+    """Return the estimates without each cluster, for every dimension, and notes on their accuracy.
+
+    The score's own shortcut is used where it has one. Unless `exact`, that may approximate.
+    """
+
+    @functools.cache
+    def shortcut(is_exact: bool) -> Shortcut | None:
+        return fit.score.shortcut(fit.trainer, fit.eta, fit.estimate.params, is_exact)
+
+    def update(rows: Dimension, is_exact: bool) -> Update | None:
+        with one_blas_thread:
+            own = shortcut(is_exact)
+            return own(rows) if own else None
+
+    result, notes = [], []
+    for dimension in clusters:
+        own = _Deleter(fit, dimension, n_jobs)
+        deleted = update(own.rows, exact)
+        found, error = own.checked(deleted) if deleted else (own.by_refits(), None)
+        if error is not None:
+            deleted = update(own.rows, True)
+            better = own.checked(deleted)[0] if deleted else own.fallback(error)
+            notes += [] if better else [_inaccurate(dimension, error)]
+            found = better or found
+        result.append(found)
+    return tuple(result), notes
+
+
+def _inaccurate(dimension: Dimension, error: float) -> Note:
+    gap = abs(1 - (1 + max(error, -0.99)) ** -0.5)
+    side = "small" if error > 0 else "large"
+    text = (
+        f"The deletions of {dimension.name!r} are approximate, and a few exact ones suggest that "
+        f"its part of some standard error is about {gap:.0%} too {side}. Refitting them would be "
+        "slow; cov_type='jackknife' does so."
+    )
+    return warning(text) if abs(error) > _NOISE_OF_GROUPS else Note(text)
+
+
+class _Deleter:
+    """Deletes the clusters of one dimension, and refits none of them twice."""
+
+    def __init__(self, fit: FullFit, dimension: Dimension, n_jobs: int | None) -> None:
+        self._fit, self._dimension, self._n_jobs = fit, dimension, n_jobs
+        self.groups, self.rows = dimension.deletions()
+        self._refitted: dict[int, tuple[Array, Array | None]] = {}
+
+    def checked(self, deleted: Update) -> tuple[Deletions, float | None]:
+        """Return a shortcut's deletions, and their relative error if it is not tolerable."""
+        fit, systems = self._fit, deleted.systems
+        estimates = deleted.estimates if systems is None else solve_systems(fit, systems)
+        assert estimates is not None
+        found = Deletions(self.groups, self._held(estimates), systems)
+        if deleted.doubt is None:
+            return found, None
+        worst = self._doubtful(found.estimates, deleted.doubt)
+        if len(worst):
+            found.estimates[worst], refitted = self._refits(worst)
+            if systems is not None and refitted is not None:
+                systems[worst] = refitted
+        check = SpotCheck(
+            found.estimates - fit.estimate.params,
+            ~np.isin(np.arange(self.rows.count), worst),
+            np.nan_to_num(deleted.doubt, posinf=1),
+            self.rows.sizes(),
+            lambda which: self._refits(which)[0] - fit.estimate.params,
+            lambda which: self._together(which) - fit.estimate.params,
+        )
+        draws = int(np.clip(_FALLBACK_CELLS // _refit_cost(fit), FIRST_DRAWS, MOST_DRAWS))
+        return replace(found, exact=False), check.error(draws)
+
+    def fallback(self, error: float) -> Deletions | None:
+        """Refit in place of an approximation, unless that is too slow or no more accurate."""
+        count, cost = self.rows.count, _refit_cost(self._fit)
+        if count <= min(MAX_BASIS_REFITS, _FALLBACK_CELLS // cost):
+            return Deletions(self.groups, *self._refits(np.arange(count)))
+        if abs(error) > _NOISE_OF_GROUPS and MAX_REFITS * cost <= _UNGROUPED_CELLS:
+            return self.by_refits(
+                int(np.clip(_FALLBACK_CELLS // cost, MAX_REFITS, MAX_BASIS_REFITS))
+            )
+        return None
+
+    def by_refits(self, limit: int | None = None) -> Deletions:
+        """Refit without each cluster, or without random groups if they are more than `limit`."""
+        limit = limit or _affordable_refits(self._fit, self.rows.count)
+        if self.rows.count > limit:
+            self.groups, self.rows = self._dimension.deletions(limit, self._fit.seed)
+            self._refitted = {}
+            vars(self).pop("_undefined", None)
+        return Deletions(self.groups, *self._refits(np.arange(self.rows.count)))
+
+    def _doubtful(self, estimates: Array, doubt: Array) -> Codes:
+        """Choose the deletions that move the fit so far that they are better refitted."""
+        squares = np.nan_to_num(estimates - self._fit.estimate.params) ** 2
+        shares = (squares / (squares.sum(axis=0) + 1e-300)).max(axis=1)
+        doubt = doubt * (1 + _INFLUENTIAL * shares)
+        doubt[np.isnan(estimates).any(axis=1)] = np.inf
+        return np.argsort(-doubt, kind="stable")[: min(MAX_REFITS, int((doubt > 1).sum()))]
+
+    @functools.cached_property
+    def _undefined(self) -> Mask | None:
+        return self._fit.score.undefined(self.rows)
+
+    def _held(self, estimates: Array, which: Codes | slice = slice(None)) -> Array:
+        """Keep at its full-sample value any parameter that the score lets a deletion leave open."""
+        if self._undefined is not None:
+            np.copyto(estimates, self._fit.estimate.params, where=self._undefined[which])
+        return estimates
+
+    def _together(self, which: Codes) -> Array:
+        """Return the estimate without several groups at once."""
+        work = functools.partial(refit, self._fit, self.rows)
+        ((estimate, _),) = parallel_map(work, [which], 1, f"Deleting each {self.rows.name}")
+        if self._undefined is None:
+            return estimate
+        return np.where(self._undefined[which].any(axis=0), self._fit.estimate.params, estimate)
+
+    def _refits(self, which: Codes) -> tuple[Array, Array | None]:
+        """Return the estimates without some groups and, for linear moments, their systems."""
+        new = [group for group in dict.fromkeys(which.tolist()) if group not in self._refitted]
+        work = functools.partial(refit, self._fit, self.rows)
+        found = parallel_map(work, new, self._n_jobs, f"Deleting each {self.rows.name}")
+        self._refitted.update(zip(new, found, strict=True))
+        estimates, systems = zip(*(self._refitted[group] for group in which.tolist()), strict=True)
+        is_linear = all(each is not None for each in systems)
+        return self._held(np.array(estimates), which), np.array(systems) if is_linear else None
+
+
+def _basis_sizes(fit: FullFit) -> list[int] | None:
+    smoothers = [learner.smoother for learner in fit.trainer.learned.frozen.values()]
+    return [each.basis.size for each in smoothers if each] if all(smoothers) else None
+
+
+def _cells(fit: FullFit, sizes: list[int]) -> int:
+    return fit.score.sample.n_rows * (1 + sum(size + 3 for size in sizes))
+
+
+def _refit_cost(fit: FullFit) -> int:
+    sizes = _basis_sizes(fit) or []
+    return _cells(fit, sizes) + _CELLS_PER_FIT * len(sizes)
+
+
+def _affordable_refits(fit: FullFit, n_clusters: int) -> int:
+    sizes = _basis_sizes(fit)
+    if sizes is None:
+        return MAX_REFITS
+    cells = _cells(fit, sizes)
+    if n_clusters <= min(MAX_BASIS_REFITS, _UNGROUPED_CELLS // cells):
+        return n_clusters
+    return int(np.clip(_GROUPED_CELLS // cells, MAX_REFITS, MAX_BASIS_REFITS))

@@ -1,0 +1,187 @@
+"""Products of the refitted residuals of several least-squares nuisances, without each group."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.fixed_effects.absorb import absorb_and_clear
+from fsdml.jackknife.batches import batches
+from fsdml.jackknife.downdate import Downdate, times
+from fsdml.jackknife.effect_updates import EffectsSplit, split_effects, stretched
+from fsdml.learners.linear.gram import Terms, gather
+from fsdml.learners.linear.rules import Rule
+from fsdml.sample.clusters import Dimension, FixedEffects
+from fsdml.support.linalg import root_weighted, row_chunks
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Targets, by their position among all residuals, that share terms and a rule."""
+
+    terms: Terms
+    rule: Rule
+    targets: list[int]
+    known: Array | None = None  # the terms' mean products with themselves and all residuals
+
+
+@dataclass(frozen=True, eq=False)
+class Remaining:
+    """For each group: the mean products asked for, and the changes in any forced slopes."""
+
+    products: Array
+    slopes: Array
+    exact: bool
+
+
+class ResidualProducts:
+    """`residuals` has one row for each target. Weights have a mean of one."""
+
+    def __init__(
+        self,
+        regressions: Sequence[Regression],
+        residuals: Array,
+        weights: Array | None,
+        effects: FixedEffects,
+    ) -> None:
+        self._arguments, self._effects = (regressions, residuals, weights), effects
+        self._last: tuple[EffectsSplit, _Problem] | None = None
+
+    def without_each(
+        self, groups: Dimension, left: list[int], right: list[int], exact: bool
+    ) -> Remaining | None:
+        """Return products of the `left` with the `right` residuals, or None if too costly."""
+        split = split_effects(self._effects, groups, exact)
+        if split is None:
+            return None
+        if self._last is None or self._last[0] != split:
+            self._last = None  # frees the last problem's columns first
+            self._last = split, _Problem(*self._arguments, split)
+        return Remaining(*self._last[1].without_each(groups, left, right), split.exact)
+
+
+class _Problem:
+    """The columns are each set of terms, any carried dummies, and then the residuals."""
+
+    def __init__(
+        self,
+        regressions: Sequence[Regression],
+        residuals: Array,
+        weights: Array | None,
+        split: EffectsSplit,
+    ) -> None:
+        self._residuals, self._weights, self._swept = residuals, weights, split.swept
+        self._terms = list(dict.fromkeys(each.terms for each in regressions))
+        n_targets, n_rows = residuals.shape
+        starts = np.cumsum([0, *(terms.size for terms in self._terms)])
+        self._first = first = int(starts[-1]) + split.n_dummies
+        self._width, self._held = first + n_targets, None
+        if split.swept:
+            self._held = self._absorbed(split, starts)
+        gram, dummies = self._gram(regressions[0].known), np.arange(starts[-1], first)
+        self._parts = []
+        for each in regressions:
+            active = np.r_[starts[self._terms.index(each.terms)] + each.rule.active, dummies]
+            ridge = np.r_[n_rows * each.rule.ridge, np.zeros(len(dummies))]
+            own = Downdate(gram[active][:, active], gram[active, first:][:, each.targets], ridge)
+            self._parts.append(_Part(each, active, own, own.root.T @ gram[active]))
+        self._squares = gram[first:, first:]
+        self._overlaps = {
+            (a, b): a.loadings[:, b.active] @ b.downdate.root
+            for a, b in itertools.combinations(self._parts, 2)
+        }
+
+    def _absorbed(self, split: EffectsSplit, starts: Codes) -> Array:
+        values = np.empty((self._width, self._residuals.shape[1]))
+        for rows in row_chunks(values.shape[1], self._width):
+            self._fill(rows, values[:, rows])
+        values[starts[-1] : self._first] = split.dummies(values.shape[1])
+        values[starts[:-1]] = 0  # the constants
+        absorb_and_clear(values[: self._first], split.swept, self._weights)
+        return values
+
+    def _fill(self, rows: slice | Codes, out: Array) -> Array:
+        start = 0
+        for terms in self._terms:
+            terms.fill(rows, out[start : start + terms.size])
+            start += terms.size
+        out[self._first :] = gather(self._residuals, rows)
+        return out
+
+    def _columns(self, held: Array | None, rows: slice | Codes) -> Array:
+        if held is not None:
+            return gather(held, rows)
+        count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+        return self._fill(rows, np.empty((self._width, count)))
+
+    def _gram(self, known: Array | None) -> Array:
+        if known is not None:
+            rooted, top = root_weighted(self._residuals.T, self._weights), len(known)
+            upper = len(rooted) * known
+            return np.block([[upper], [upper[:, top:].T, rooted.T @ rooted]])
+        total = np.zeros((self._width, self._width))
+        for rows in row_chunks(self._residuals.shape[1], self._width):
+            block = self._columns(self._held, rows)
+            block = block if self._weights is None else block * np.sqrt(self._weights[rows])
+            total += block @ block.T
+        return total
+
+    def without_each(
+        self, groups: Dimension, left: list[int], right: list[int]
+    ) -> tuple[Array, Array]:
+        weights, held, n_rows = self._weights, self._held, groups.n_rows
+        shares = (groups.sizes() if weights is None else groups.sums(weights)) / n_rows
+        roots, factors = None if weights is None else np.sqrt(weights), None
+        if held is not None:
+            held, factors = stretched(held, self._swept, groups, weights)
+        first = self._parts[0]
+        forced = first.downdate.root[1 : 1 + first.regression.terms.n_forced]
+        products = np.empty((groups.count, len(left), len(right)))
+        slopes = np.empty((groups.count, len(forced)))
+        for batch in batches(groups, self._width):
+            columns = self._columns(held, (batch.rows if held is None else batch.entries).ravel())
+            if factors is not None:
+                columns *= (batch.of(roots) * factors[batch.entries]).ravel()
+            elif roots is not None or not batch.real.all():
+                columns *= batch.of(roots).ravel()
+            residuals, changes = batch.arrange(columns[self._first :]).copy(), {}
+            for part in self._parts:
+                terms, targets = batch.arrange(part.take(columns)), part.regression.targets
+                changes[part], moved = part.downdate.solve(
+                    terms, residuals[:, :, targets], shares[batch.groups]
+                )
+                residuals[:, :, targets] -= moved
+            remaining = self._on_all_rows(changes) - residuals.swapaxes(1, 2) @ residuals
+            products[batch.groups] = remaining[:, left][:, :, right]
+            slopes[batch.groups] = changes[first][:, :, 0] @ forced.T
+        return products / (n_rows * (1 - shares))[:, None, None], slopes
+
+    def _on_all_rows(self, changes: dict[_Part, Array]) -> Array:
+        """Return the products of the refitted residuals, over the deleted rows as well."""
+        half = np.zeros((len(changes[self._parts[0]]), *self._squares.shape))
+        for part, change in changes.items():
+            own, rows = np.array(part.regression.targets), change.swapaxes(1, 2)
+            half[:, own] -= times(rows, part.loadings[:, self._first :])
+            half[:, own[:, None], own] += rows * (1 - part.downdate.penalised) @ change / 2
+        for (a, b), overlap in self._overlaps.items():
+            where = np.array(a.regression.targets)[:, None], b.regression.targets
+            half[:, where[0], where[1]] += changes[a].swapaxes(1, 2) @ (overlap @ changes[b])
+        return self._squares + half + half.swapaxes(1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One regression within a problem. `loadings` are its own terms' products with every column."""
+
+    regression: Regression
+    active: Codes
+    downdate: Downdate
+    loadings: Array
+
+    def take(self, columns: Array) -> Array:
+        start, stop = self.active[0], self.active[-1] + 1
+        return columns[start:stop] if stop - start == len(self.active) else columns[self.active]

@@ -1,1 +1,0 @@
-"""Forward search for terms that the default learner's dictionary misses."""

@@ -1,0 +1,229 @@
+"""Expand the controls into splines and products, a chunk of rows at a time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.errors import DataError, check_option
+from fsdml.learners.linear.added import Added
+from fsdml.learners.linear.splines import Ramp, choose_ramps, fill_ramps
+from fsdml.sample.clusters import Clusters, margins_of
+from fsdml.sample.controls import Controls
+
+BASES = ("tensor", "pairwise", "additive", "linear")
+MAX_EXPANDED = 5_000
+_COMFORTABLE = 700  # largest basis chosen without being asked for
+_DICTIONARY_PRODUCTS = 450
+_DICTIONARY_CURVES = 600
+_PRODUCT_LEVELS = 6  # most levels of a categorical that enters products
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Terms in this order: added ones, standardised controls, ramps, base levels, products."""
+
+    name: str
+    columns: Codes
+    center: Array
+    scale: Array
+    rotation: Array | None
+    ramps: Sequence[Ramp] = ()
+    base_levels: Sequence[Codes] = ()
+    products: Sequence[tuple[int, int]] = ()  # positions count from the first control
+    added: Added | None = None
+
+    @property
+    def n_added(self) -> int:
+        return 0 if self.added is None else len(self.added.terms)
+
+    @property
+    def n_linear(self) -> int:
+        return len(self.columns)
+
+    @property
+    def size(self) -> int:
+        curved = len(self.ramps) + len(self.base_levels) + len(self.products)
+        return self.n_added + self.n_linear + curved
+
+    def fill(self, controls: Array, out: Array) -> None:
+        """Write each term as a row of `out`, from controls laid out the same way."""
+        if self.added is not None:
+            self.added.fill(controls, out[: self.n_added])
+            out = out[self.n_added :]
+        linear = out[: self.n_linear]
+        chosen = controls if len(controls) == self.n_linear else controls[self.columns]
+        np.subtract(chosen, self.center[:, None], out=linear)
+        linear *= 1 / self.scale[:, None]
+        end = self.n_linear + len(self.ramps)
+        if self.ramps:
+            owners, knots = self._ramp_table
+            fill_ramps(linear[owners], knots, out[self.n_linear : end])
+        for dummies, row in zip(self.base_levels, out[end:], strict=False):
+            row[:] = 1 - chosen[dummies].sum(axis=0)
+            share = 1 - self.center[dummies].sum()
+            row -= share
+        for left, right, place in self._product_runs:
+            np.multiply(out[left], out[right], out=out[place])
+        if self.rotation is not None:
+            linear[:] = self.rotation.T @ linear
+
+    @cached_property
+    def _ramp_table(self) -> tuple[Codes, Array]:
+        table = np.array(self.ramps).T
+        return table[0].astype(int), table[1:, :, None]
+
+    @cached_property
+    def _product_runs(self) -> list[tuple[int, slice, slice]]:
+        """Group the products of one term with adjacent terms, to compute them together."""
+        runs, place = [], self.size - self.n_added - len(self.products)
+        keyed = ((left, right - k) for k, (left, right) in enumerate(self.products))
+        first = place
+        for (left, shift), run in itertools.groupby(keyed):
+            size, right = len(list(run)), shift + place - first
+            runs.append((left, slice(right, right + size), slice(place, place + size)))
+            place += size
+        return runs
+
+
+def _assemble(name: str, controls: Controls, columns: Codes, rotate: bool, **terms: Any) -> Basis:
+    rotation = None
+    if rotate and controls.rotation is not None and len(columns) == controls.size:
+        rotation = controls.spread[:, None] * controls.rotation
+    center, scale = controls.center[columns], controls.scale[columns]
+    return Basis(name, columns, center, scale, rotation, **terms)
+
+
+def check_basis(basis: str | None) -> None:
+    """Refuse an unknown basis."""
+    if basis is not None:
+        check_option("basis", basis, BASES)
+
+
+def spline_basis(controls: Controls, name: str | None, rotate: bool = False) -> Basis:
+    """Build one of the four named bases, or the richest that suits the number of controls.
+
+    `rotate` replaces nearly collinear linear terms by orthonormal ones with the same span, which
+    suits only learners that leave them unpenalised.
+    """
+    columns = np.arange(controls.size)
+    too_many = name is None and controls.size > _COMFORTABLE
+    if name == "linear" or too_many:
+        return _assemble("linear", controls, columns, rotate)
+    ramps = choose_ramps(controls, columns, textbook=True)
+    by_control = {j: [j] for j in np.flatnonzero(~controls.is_linear).tolist()}
+    for position, ramp in enumerate(ramps, start=controls.size):
+        by_control[ramp[0]].append(position)
+    features, n_held = list(by_control.values()), int(controls.is_linear.sum())
+    sizes = {k: n_held + size for k, size in _basis_sizes([len(own) for own in features]).items()}
+    if name is None:
+        fitting = [each for each in BASES[len(features) > 4 : 3] if sizes[each] <= _COMFORTABLE]
+        return spline_basis(controls, fitting[0] if fitting else "linear", rotate)
+    _check_size(name, sizes[name], controls.size)
+    products = _products(name, features, sizes["additive"])
+    return _assemble(name, controls, columns, rotate, ramps=ramps, products=products)
+
+
+def _basis_sizes(widths: list[int]) -> dict[str, int]:
+    total = sum(widths)
+    return {
+        "tensor": math.prod(width + 1 for width in widths) - 1,
+        "pairwise": total + (total**2 - sum(width**2 for width in widths)) // 2,
+        "additive": total,
+    }
+
+
+def _check_size(name: str, size: int, n_controls: int) -> None:
+    if size > MAX_EXPANDED:
+        smaller = " or ".join(f"basis={each!r}" for each in BASES[BASES.index(name) + 1 :])
+        terms = f"{size:,}" if size < 10**15 else "over 10^15"
+        raise DataError(
+            f"The {name} basis over {n_controls:,} controls has {terms} terms, and the limit that "
+            f"memory allows is {MAX_EXPANDED:,}. Use {smaller}, or leave basis unset."
+        )
+
+
+def _products(name: str, features: list[list[int]], start: int) -> list[tuple[int, int]]:
+    if name == "additive":
+        return []
+    products: list[tuple[int, int]] = []
+    earlier: list[int] = []
+    for own in features:
+        first = start + len(products)
+        products += itertools.product(earlier, own)
+        earlier += own
+        if name == "tensor":
+            earlier += range(first, start + len(products))
+    return products
+
+
+def dictionary_basis(
+    controls: Controls, name: str | None, columns: Codes, clusters: Clusters
+) -> Basis:
+    """Build the default learner's terms: splines, squares and products, as many as fit."""
+    if name == "tensor":
+        return spline_basis(controls, name, rotate=True)
+    curved = [
+        k for k, j in enumerate(columns) if not (controls.is_binary[j] or controls.is_linear[j])
+    ]
+    if name == "linear" or (name is None and len(curved) > _DICTIONARY_CURVES):
+        return _assemble("linear", controls, columns, True)
+    splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES
+    ramps = choose_ramps(controls, columns, textbook=False) if splines else []
+    categoricals = _interacting(controls, columns, clusters)
+    pool, base_levels = _product_pool(name, curved, categoricals, len(columns) + len(ramps))
+    pairs = [(a, b) for one, two in itertools.combinations(pool, 2) for a in one for b in two]
+    parts = {"splines": ramps, "squares": curved, "products": pairs}
+    label = ", ".join(part for part, terms in parts.items() if terms) or "linear"
+    products = [*((k, k) for k in curved), *pairs]
+    terms: dict[str, list] = {"ramps": ramps, "base_levels": base_levels, "products": products}
+    return _assemble(label, controls, columns, True, **terms)
+
+
+def _product_pool(
+    name: str | None, curved: list[int], categoricals: list[list[int]], start: int
+) -> tuple[list[list[int]], list[Codes]]:
+    """Choose the variables to multiply in pairs: all, else the non-binary ones, else none.
+
+    A categorical counts as one variable and gets its base level back, so that the choice of that
+    level cannot matter.
+    """
+    if name == "additive":
+        return [], []
+    continuous, levels = [[k] for k in curved], []
+    base_levels: list[Codes] = []
+    for run in categoricals:
+        levels.append(run if len(run) == 1 else [*run, start + len(base_levels)])
+        base_levels += [np.array(run)] if len(run) > 1 else []
+    for pool, bases in (([*continuous, *levels], base_levels), (continuous, [])):
+        sizes = _basis_sizes([len(variable) for variable in pool])
+        if name == "pairwise":
+            _check_size(name, sizes["pairwise"], len(pool))
+        if name == "pairwise" or sizes["pairwise"] - sizes["additive"] <= _DICTIONARY_PRODUCTS:
+            return pool, bases
+    return [], []
+
+
+def _interacting(controls: Controls, columns: Codes, clusters: Clusters) -> list[list[int]]:
+    """Return the categoricals whose products cross-validation can judge, by position.
+
+    Those have few levels, each found in several clusters of every dimension. A product with one
+    cluster's dummy says nothing of held-out clusters, so no penalty on it could be validated.
+    """
+    position = {j: k for k, j in enumerate(columns.tolist()) if not controls.is_linear[j]}
+
+    def is_spread(run: list[int]) -> bool:
+        levels = controls.levels(run)
+        return all(
+            d.clusters_per_level(levels).min() >= min(3, d.count) for d in margins_of(clusters)
+        )
+
+    runs = [r for r in controls.binary_runs if len(r) < _PRODUCT_LEVELS and set(r) <= set(position)]
+    return [[position[j] for j in run] for run in runs if is_spread(run)]

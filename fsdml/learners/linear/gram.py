@@ -1,0 +1,195 @@
+"""Gram matrices of a basis and its targets, accumulated without holding a large basis whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.fixed_effects.absorb import ABSORBED, absorb_and_clear
+from fsdml.fixed_effects.by_level import Levels
+from fsdml.learners.linear.basis import Basis
+from fsdml.sample.clusters import Grouping
+from fsdml.sample.controls import Controls
+from fsdml.support.linalg import chunk_rows, row_chunks, weighted
+from fsdml.support.parallel import progress
+
+_LONGER = 2  # sums by level take chunks this much longer, since each adds to every level
+_NEARLY = 1e-9  # share of a column left, below which sums alone cannot measure it
+_HELD_CELLS = 8_000_000  # a basis up to this size is built once and kept
+
+
+def gather(columns: Array, rows: slice | Codes) -> Array:
+    """Take some rows from an array that holds one variable in each of its own rows."""
+    return columns[:, rows] if isinstance(rows, slice) else columns.take(rows, axis=1)
+
+
+class Terms:
+    """The constant, any forced columns and a basis, evaluated on one set of controls."""
+
+    def __init__(self, basis: Basis, controls: Controls, forced: Array | None = None) -> None:
+        self.basis, self.n_rows = basis, controls.n_rows
+        self._controls = controls.values.T
+        self._forced = np.empty((0, self.n_rows)) if forced is None else forced.T
+        self.n_forced = len(self._forced)
+        self.size = 1 + self.n_forced + basis.size
+        self._held: Array | None = None
+        if self.size * self.n_rows <= _HELD_CELLS:
+            self._held = self.whole()
+
+    @property
+    def is_held(self) -> bool:
+        return self._held is not None
+
+    def fill(self, rows: slice | Codes, out: Array) -> None:
+        """Write each term as a row of `out`."""
+        if self._held is not None:
+            out[:] = gather(self._held, rows)
+            return
+        out[0], out[1 : 1 + self.n_forced] = 1, gather(self._forced, rows)
+        self.basis.fill(gather(self._controls, rows), out[1 + self.n_forced :])
+
+    def whole(self, spare_rows: int = 0) -> Array:
+        """Return every term on every row, above some unfilled rows."""
+        values = np.empty((self.size + spare_rows, self.n_rows))
+        for rows in row_chunks(self.n_rows, self.size):
+            self.fill(rows, values[: self.size, rows])
+        return values
+
+    def values(self) -> Array:
+        """Return every term on every row, for reading only."""
+        return self.whole() if self._held is None else self._held
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return the terms times the coefficients, one column for each column of those."""
+        if self._held is not None:
+            return (coefficients.T @ self._held).T
+        result = np.empty((coefficients.shape[1], self.n_rows))
+        chunks = list(row_chunks(self.n_rows, self.size))
+        for rows in progress(chunks, len(chunks), "Predicting"):
+            block = np.empty((self.size, rows.stop - rows.start))
+            self.fill(rows, block)
+            result[:, rows] = coefficients.T @ block
+        return result.T
+
+
+class System:
+    """A weighted least-squares problem: the terms, then the centred targets, net of effects.
+
+    Gram matrices are divided by the number of rows, so their first entry is the mean weight.
+    """
+
+    is_sum_of_squares = True  # whether `product` holds nothing but the products of `columns`
+
+    def __init__(
+        self,
+        terms: Terms,
+        targets: Array,
+        weights: Array | None,
+        effects: tuple[Grouping, ...] = (),
+    ) -> None:
+        self.terms, self.weights = terms, weights
+        self.n_rows, self.n_targets = targets.shape
+        self.width = terms.size + self.n_targets
+        self.center = np.average(targets, axis=0, weights=weights)
+        self._targets = np.ascontiguousarray(targets.T)
+        self._levels = Levels.of(effects, weights) if effects else None
+        self._absorbed = self._absorb(effects) if effects and not self._levels else None
+        if self._levels:
+            self._fit_effects(self._levels)
+
+    def _fit_effects(self, levels: Levels) -> None:
+        """Fit every column by level, and find those of which only rounding error is left."""
+        sums, squares = np.zeros((self.width, levels.count), order="F"), np.zeros(self.width)
+        chunks = list(row_chunks(self.n_rows, self.width // _LONGER))
+        for rows in progress(chunks, len(chunks), "Absorbing effects"):
+            block = self._raw(rows)
+            heavy = block if self.weights is None else block * self.weights[rows]
+            squares += np.einsum("ij,ij->i", heavy, block)
+            levels.add(sums, heavy, rows)
+        sums[0] = 0  # the constant stays
+        self._by_level, self._is_lost = levels.solve(sums), np.zeros(self.width, dtype=bool)
+        suspects = squares - np.einsum("ij,ij->i", sums, self._by_level) <= _NEARLY * squares
+        if suspects.any():
+            left = sum(
+                weighted(self.columns(r)[suspects].T ** 2, self._mass(r)).sum(0) for r in chunks
+            )
+            self._is_lost[suspects] = left <= ABSORBED * squares[suspects]
+
+    def _mass(self, rows: slice | Codes) -> Array | None:
+        return None if self.weights is None else self.weights[rows]
+
+    def _absorb(self, effects: tuple[Grouping, ...]) -> Array:
+        values = self.terms.whole(self.n_targets)
+        values[self.terms.size :] = self._targets - self.center[:, None]
+        absorb_and_clear(values[1:], effects, self.weights)
+        return values
+
+    def columns(self, rows: slice | Codes) -> Array:
+        """Return a new array of the terms and targets on some rows, one variable to a row."""
+        if self._absorbed is not None:
+            return np.array(gather(self._absorbed, rows))
+        block = self._raw(rows)
+        if self._levels:
+            self._levels.subtract(block, self._by_level, rows)
+            block[self._is_lost] = 0
+        return block
+
+    def _raw(self, rows: slice | Codes) -> Array:
+        targets = gather(self._targets, rows)
+        block = np.empty((self.width, targets.shape[1]))
+        self.terms.fill(rows, block[: self.terms.size])
+        np.subtract(targets, self.center[:, None], out=block[self.terms.size :])
+        return block
+
+    def product(self, rows: slice | Codes) -> Array:
+        """Return the weighted sum of products over some rows."""
+        block = self.columns(rows)
+        if self.weights is not None:
+            block *= np.sqrt(self.weights[rows])
+        return block @ block.T
+
+    @cached_property
+    def gram(self) -> Array:
+        total = np.zeros((self.width, self.width))
+        for rows in row_chunks(self.n_rows, self.width):
+            total += self.product(rows)
+        return total / self.n_rows
+
+    def block_grams(self, blocks: Grouping) -> Array:
+        """Return one Gram matrix for each block. Their sum then serves as `gram`."""
+        count = blocks.count
+        grams = np.zeros((count, self.width, self.width))
+        stride = count * chunk_rows(self.width)  # sorting within strides keeps the reads local
+        starts = range(0, self.n_rows, stride)
+        for start in progress(starts, len(starts), "Tuning"):
+            codes = blocks.codes[start : start + stride]
+            for block, rows in enumerate(rows_by_group(codes, count)):
+                grams[block] += self.product(start + rows)
+        grams /= self.n_rows
+        self.__dict__.setdefault("gram", grams.sum(axis=0))
+        return grams
+
+    def fitted(self, coefficients: Array) -> Array:
+        """Return fitted values, effects included, given coefficients for the centred targets."""
+        if self._absorbed is not None:
+            terms, targets = np.split(self._absorbed, [self.terms.size])
+            return (self._targets - targets + coefficients.T @ terms).T
+        fitted = self.terms.combine(coefficients)
+        fitted += self.center
+        if self._levels:
+            terms, targets = np.split(self._by_level, [self.terms.size])
+            self._levels.subtract(fitted.T, coefficients.T @ terms - targets)
+        return fitted
+
+    def residuals(self, coefficients: Array) -> Array:
+        return self._targets.T - self.fitted(coefficients)
+
+
+def rows_by_group(codes: Codes, count: int) -> Iterator[Codes]:
+    """Yield the row numbers of each group in turn."""
+    order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
+    ends = np.cumsum(np.bincount(codes, minlength=count))
+    return (order[start:end] for start, end in zip([0, *ends[:-1]], ends, strict=True))

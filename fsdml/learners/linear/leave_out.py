@@ -1,0 +1,152 @@
+"""The loss of predicting each cluster from all the others, along a grid of ridge penalties.
+
+With H the smoother and e its residuals, cluster g's left-out residuals are (I − H_gg)⁻¹ e_g. That
+form is quick for small clusters. For large ones, the cluster's Gram matrix is subtracted from the
+whole, and one eigendecomposition serves every penalty. Both are exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.learners.linear.gram import System
+from fsdml.learners.linear.rules import Reduced
+from fsdml.sample.clusters import Dimension
+from fsdml.support.linalg import inverse_root
+
+PENALTIES = np.logspace(-6, 4, 21)
+# A ridge on the orthonormal free terms. One that only a single cluster determines, such as its
+# dummy, then keeps its full-sample coefficient when that cluster is left out.
+_FREE_RIDGE = 1e-9
+_BATCH_CELLS = 500_000
+
+
+class LeaveOut:
+    """A ridge problem in orthogonal columns: the free terms, the dictionary and the targets.
+
+    The free terms are orthonormal. The dictionary is net of them and rotated to its principal
+    axes. The targets are net of the free terms and standardised. Losses are sums of squares over
+    the number of rows, as clusters by targets by penalties,
+    up to a part that no penalty changes.
+    """
+
+    def __init__(self, system: System, reduced: Reduced) -> None:
+        n_free, size = reduced.n_free, reduced.size
+        variances, axes = np.linalg.eigh(reduced.gram[:size, :size])
+        white = inverse_root(system.gram[:n_free, :n_free])
+        free = np.vstack([white, np.zeros((system.width - n_free, white.shape[1]))])
+        net = reduced.project(np.eye(system.width))
+        self._rotation = np.hstack([free, net[:, :size] @ axes, net[:, size:]])
+        self._n_free = white.shape[1]
+        self._size = size
+        self._variances = np.maximum(variances, 0)
+        self._cross = axes.T @ reduced.gram[:size, size:]
+        self._shrink = 1 / (self._variances[:, None] + PENALTIES)
+
+    @property
+    def dof(self) -> Array:
+        """The dictionary's degrees of freedom at each penalty."""
+        return self._variances @ self._shrink
+
+    def rotated_rows(self, system: System) -> Array:
+        """Return every row in these columns, scaled so that their products are the Gram matrix."""
+        rows = system.columns(slice(None)).T @ (self._rotation / np.sqrt(system.n_rows))
+        return rows if system.weights is None else rows * np.sqrt(system.weights)[:, None]
+
+    def by_leverage(self, rows: Array, dimension: Dimension) -> Array:
+        """Return the losses from `rotated_rows`, by solving with each cluster's I − H_gg."""
+        losses = np.empty((dimension.count, self._cross.shape[1], len(PENALTIES)))
+        for clusters, members in _by_size(dimension, self._size + len(PENALTIES)):
+            losses[clusters] = self._leverage_losses(rows[members])
+        return losses
+
+    def by_refits(self, rows: Array, dimension: Dimension) -> Array:
+        """Return the losses from `rotated_rows`, by solving without each cluster."""
+        members = cluster_rows(dimension)
+        owns = (rows.take(each, axis=0) for each in members)
+        return self._refit_losses(np.array([own.T @ own for own in owns]))
+
+    def by_grams(self, grams: Array) -> Array:
+        """Return the losses from each cluster's Gram matrix in the system's own columns."""
+        return self._refit_losses(self._rotation.T @ grams @ self._rotation)
+
+    def _leverage_losses(self, rows: Array) -> Array:
+        """`rows` is clusters of one size, by their rows, by columns."""
+        free, terms, targets = np.split(rows, [self._n_free, self._n_free + self._size], axis=2)
+        count, size, n_targets = targets.shape
+        coefficients = self._cross[:, :, None] * self._shrink[:, None]
+        errors = terms.reshape(-1, self._size) @ coefficients.reshape(self._size, -1)
+        errors = errors.reshape(count, size, n_targets, -1)
+        errors -= targets[..., None]
+        kept = np.eye(size) - free @ free.swapaxes(1, 2) / (1 + _FREE_RIDGE)
+        if size == 1:
+            errors[:, 0] /= kept - (terms[:, 0] ** 2 @ self._shrink)[:, None]
+            return np.square(errors, out=errors)[:, 0]
+        first, second = np.triu_indices(size)
+        pairs = (terms[:, first] * terms[:, second]).reshape(-1, self._size) @ self._shrink
+        pair_of = np.empty((size, size), dtype=np.intp)
+        pair_of[first, second] = pair_of[second, first] = np.arange(len(first))
+        hat = pairs.reshape(count, len(first), -1).swapaxes(1, 2)[:, :, pair_of]
+        left_out = np.linalg.solve(kept[:, None] - hat, errors.transpose(0, 3, 1, 2))
+        return np.einsum("gkit,gkit->gtk", left_out, left_out)
+
+    def _refit_losses(self, grams: Array) -> Array:
+        step = max(1, _BATCH_CELLS // grams[0].size)
+        batches = np.split(grams, range(step, len(grams), step))
+        return np.concatenate([self._path_losses(*self._net_of_free(own)) for own in batches])
+
+    def _net_of_free(self, own: Array) -> tuple[Array, Array]:
+        """Return the dictionary's rows of the Gram matrices without and within each cluster.
+
+        Both are net of the free terms as fitted without that cluster.
+        """
+        n_free, size = self._n_free, self._size
+        free, cross = own[:, :n_free, :n_free], own[:, :n_free, n_free:]
+        rest = own[:, n_free : n_free + size, n_free:]
+        # All rows together have no cross-products with the free terms, so the others have −cross.
+        slopes = np.linalg.solve((1 + _FREE_RIDGE) * np.eye(n_free) - free, cross)
+        transposed = slopes[:, :, :size].swapaxes(1, 2)
+        shared = transposed @ cross
+        whole = np.hstack([np.diag(self._variances), self._cross])
+        return whole - rest - shared, rest + 2 * shared + transposed @ (free @ slopes)
+
+    def _path_losses(self, train: Array, valid: Array) -> Array:
+        """Return β′Vβ − 2β′v for the ridge coefficients β of each training Gram matrix."""
+        size = self._size
+        values, vectors = np.linalg.eigh(train[:, :, :size])
+        rotate = vectors.swapaxes(1, 2)
+        shrink = 1 / (np.maximum(values, 0)[:, :, None] + PENALTIES)
+        quadratic = rotate @ valid[:, :, :size] @ vectors
+        signal, linear = rotate @ train[:, :, size:], rotate @ valid[:, :, size:]
+        losses = []
+        for j in range(signal.shape[2]):
+            paths = signal[:, :, j, None] * shrink
+            slopes = quadratic @ paths - 2 * linear[:, :, j, None]
+            losses.append(np.einsum("gik,gik->gk", paths, slopes))
+        return np.stack(losses, axis=1)
+
+
+def _sorted_rows(dimension: Dimension) -> Codes:
+    """List the first cluster's rows, then the second's, and so on. A dyad is listed twice."""
+    rows, groups = dimension.entries
+    codes = groups.codes.astype(np.min_scalar_type(groups.count))
+    return np.arange(dimension.n_rows)[rows][np.argsort(codes, kind="stable")]
+
+
+def cluster_rows(dimension: Dimension) -> list[Codes]:
+    """Return the row numbers of each cluster."""
+    return np.split(_sorted_rows(dimension), np.cumsum(dimension.sizes())[:-1])
+
+
+def _by_size(dimension: Dimension, width: int) -> Iterator[tuple[Codes, Codes]]:
+    """Yield batches of clusters of one size, each with a line of row numbers for each cluster."""
+    members, sizes = _sorted_rows(dimension), dimension.sizes()
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes).tolist():
+        alike = np.flatnonzero(sizes == size)
+        step = max(1, _BATCH_CELLS // (size * size * width))
+        for clusters in np.split(alike, range(step, len(alike), step)):
+            yield clusters, members[starts[clusters, None] + np.arange(size)]

@@ -1,0 +1,64 @@
+"""Figures and axes in one style. matplotlib is imported here, on first use."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fsdml.tables import markup
+
+# The colour-blind-safe palette of Okabe and Ito, with markers that tell series apart in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^vPX"
+GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
+
+
+def style(k: int) -> dict[str, Any]:
+    return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)]}
+
+
+def literal(text: str) -> str:
+    """Keep matplotlib from reading a name as mathematics, or hiding it from a legend."""
+    text = markup.one_line(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def panels(ax: Any, count: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    """Return the figure and `count` axes: new ones, the user's, or parts of the user's one."""
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError:
+            raise ImportError(
+                "Plots need matplotlib. Install it, or fsdml's 'plot' extra."
+            ) from None
+        figure = plt.figure(figsize=(size[0] * count, size[1]), layout="constrained")
+        axes = list(figure.subplots(1, count, squeeze=False)[0])
+        for each in axes:
+            each.spines[["top", "right"]].set_visible(False)
+        if "inline" in plt.get_backend():
+            figure._ipython_display_ = functools.partial(_show_once, figure)  # type: ignore[attr-defined]
+        return figure, axes
+    axes = list(np.ravel(ax))
+    figure = axes[0].figure
+    if len(axes) == 1 and count > 1:
+        grid = axes[0].get_subplotspec().subgridspec(1, count, wspace=0.4)
+        axes[0].set_subplotspec(grid[0])
+        axes += [figure.add_subplot(grid[k]) for k in range(1, count)]
+    if len(axes) < count:
+        raise ValueError(
+            f"This plot has {count} panels, so ax must be one axes or {count} of them."
+        )
+    return figure, axes[:count]
+
+
+def _show_once(figure: Any) -> None:
+    """A notebook shows a cell's last value and then every open figure, so close it in between."""
+    import matplotlib.pyplot as plt
+    from IPython.display import display
+
+    del figure._ipython_display_
+    display(figure)
+    plt.close(figure)

@@ -1,0 +1,69 @@
+"""Plots of an effect along a variable, and of its bound over the strengths of a confounder."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml._typing import Array
+from fsdml.plots.canvas import COLOURS, GUIDE, literal, panels, style
+
+_RUG = 150
+
+
+def plot_curve(
+    table: pd.DataFrame,
+    sample: pd.Series,
+    label: str,
+    held: Mapping[Any, Any],
+    alpha: float,
+    ax: Any,
+) -> Any:
+    figure, (ax,) = panels(ax, 1, (6, 3.8))
+    x, level = table.index.to_numpy(dtype=float), f"{100 * (1 - alpha):g}%"
+    ax.plot(x, table["coef"], color=COLOURS[0], label="Estimate")
+    for kind, name, shade in (("ci", "pointwise", 0.3), ("band", "uniform", 0.15)):
+        look = {"color": COLOURS[0], "alpha": shade, "linewidth": 0, "label": f"{level} {name}"}
+        ax.fill_between(x, table[f"{kind}_lower"], table[f"{kind}_upper"], **look)
+    ax.axhline(0, **GUIDE)
+    rug = np.quantile(sample.to_numpy(dtype=float), np.linspace(0.01, 0.99, _RUG))
+    ax.vlines(rug, 0, 0.025, transform=ax.get_xaxis_transform(), color="0.5", linewidth=0.5)
+    at = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
+    xlabel = f"{sample.name} (at {at})" if at else str(sample.name)
+    ax.set(xlabel=literal(xlabel), ylabel=literal(label), xlim=x[[0, -1]])
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return figure
+
+
+def plot_contours(
+    bound: Callable[[Array, Array], Array],
+    null: float,
+    points: Mapping[str, tuple[float, float]],
+    title: str,
+    ax: Any,
+) -> Any:
+    figure, (ax,) = panels(ax, 1, (6.4, 4.2))
+    reach = np.clip(1.4 * np.max(list(points.values()), axis=0), 0.02, 0.95)
+    cf_d, cf_y = np.meshgrid(*(each * np.linspace(0, 1, 120) ** 2 for each in reach))
+    x, y, values = 100 * cf_d, 100 * cf_y, bound(cf_d, cf_y)
+    if np.ptp(values) > 0:
+        from matplotlib.ticker import MaxNLocator
+
+        levels = MaxNLocator(8).tick_values(values.min(), values.max())
+        levels = [each for each in levels if abs(each - null) > 1e-6 * np.ptp(values)]
+        lines = ax.contour(x, y, values, levels, colors="0.55", linewidths=0.7, linestyles="solid")
+        ax.clabel(lines, fmt="%.3g", fontsize="small")
+    if values.min() < null < values.max():
+        ax.contour(x, y, values, [null], colors=COLOURS[1], linewidths=1.8, linestyles="solid")
+        ax.plot([], [], color=COLOURS[1], linewidth=1.8, label=f"Equals {null:g}")
+    for k, (name, point) in enumerate(points.items()):
+        look = style(k) | {"linestyle": "none", "clip_on": False, "zorder": 3}
+        ax.plot(*100 * np.minimum(point, reach), label=literal(name), **look)
+    ax.set(xlabel="Confounding of the treatment, cf_d (%)", xlim=(0, x.max()), ylim=(0, y.max()))
+    ax.set(ylabel="Confounding of the outcome, cf_y (%)")
+    ax.set_title(literal(title), fontsize="medium")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure

@@ -1,0 +1,189 @@
+"""The event-study plot: time across the page, with pointwise intervals and joint bands."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsdml.errors import suggest_keywords
+from fsdml.frames.calendar import Calendar
+from fsdml.plots.canvas import GUIDE, literal, panels, style
+from fsdml.tables.reading import named_results
+
+_OURS = "fsdml event study"
+_TICK_ROOM = 80  # characters across the axis
+_YEARS, _CODED = 1_000, 10_000  # levels from here on are years, and codes such as 201912
+_FAR = 3  # a reference this many of the widest steps from the estimates is a code, not a period
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where estimates stand in time. `onset` is the first treated time, if that is known."""
+
+    label: str
+    times: Sequence[Any]
+    references: Sequence[Any]
+    onset: float | None = None
+    order: Sequence[str] = ()  # every level, where times are text
+
+    @classmethod
+    def of_levels(cls, levels: Mapping[str, str | None]) -> Timeline:
+        """Read the levels of an i(), each with its coefficient's name unless it is a reference."""
+        numbers = pd.to_numeric(pd.Series(list(levels), index=list(levels)), errors="coerce")
+        estimated = numbers[[*map(bool, levels.values())]]
+        is_text = estimated.isna().any() or estimated.min() > _CODED
+        # Among numbers, a reference such as "never" is no period.
+        kept = levels if is_text else {x: levels[x] for x in numbers.dropna().sort_values().index}
+        places: list[Any] = list(kept) if is_text else numbers[list(kept)].tolist()
+        pairs = list(zip(places, kept.values(), strict=True))
+        label = next(name for _, name in pairs if name).partition("::")[0].rpartition(":")[2]
+        times, references = ([x for x, name in pairs if bool(name) == own] for own in (True, False))
+        onset = 0 if not is_text and min(places) < 0 <= max(times) < _YEARS else None
+        return cls(label, times, references, onset, places if is_text else ())
+
+    def positions(self, order: Sequence[str]) -> tuple[Any, list[float]]:
+        """Return where to draw the estimates, and the references that are periods."""
+        if order:
+            places = _places(order)
+            return np.array([places[x] for x in self.times]), [places[x] for x in self.references]
+        at = np.array(self.times, dtype=float)
+        reach = _FAR * np.diff(np.sort(at)).max(initial=1)
+        near = [x for x in self.references if at.min() - reach <= x <= at.max() + reach]
+        return at, [x for x in near if x not in at]
+
+
+def _places(order: Sequence[str]) -> dict[str, float]:
+    """Space dates and codes as their calendar does, so that gaps show. Other text is even."""
+    positions = np.arange(len(order))
+    with contextlib.suppress(ValueError):
+        is_coded = all(level.isdigit() for level in order)
+        time = pd.Series([int(x) if is_coded else _as_date(x) for x in order])
+        calendar = Calendar.of(time)
+        own = calendar.positions(time)
+        if calendar.spacing.is_regular and (np.diff(own) > 0).all() and not calendar.strays():
+            positions = own
+    return dict(zip(order, positions.tolist(), strict=True))
+
+
+def _as_date(level: str) -> pd.Timestamp:
+    """Read back a date or a period as pandas writes it, which is with the year first."""
+    if not re.match(r"\d{4}[-Q]", level):
+        raise ValueError(f"{level!r} is no date.")
+    return pd.Timestamp(level.partition("/")[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    name: str | None
+    timeline: Timeline
+    estimates: Any
+    interval: pd.DataFrame
+    band: pd.DataFrame | None
+
+
+@suggest_keywords
+def plot_event_study(
+    results: Any,
+    *,
+    names: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    joint: bool = True,
+    term: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot one or several event studies on one axes.
+
+    Parameters
+    ----------
+    results : result, list or dict
+        Fits of `fsdml.did`, their ``aggregate("event")``, or fits with an i() treatment.
+    names : list of str, optional
+        For the legend. A dict's keys serve too.
+    alpha : float
+        One minus the level of the intervals and bands.
+    joint : bool
+        Draw the sup-t band, which covers all of a result's periods at once, behind the intervals.
+    term : str, optional
+        One of several i() terms. By default the first of those with the most variables.
+    ax : matplotlib.axes.Axes, optional
+        Results already drawn on it stay, and these are set beside them.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    results, names = named_results(results, names)
+    if not all(hasattr(type(result), "_timeline") for result in results):
+        raise TypeError("plot_event_study takes fitted fsdml results. For others, use coefplot.")
+    series = []
+    for k, (timeline, own) in enumerate(result._timeline(term) for result in results):
+        band = own.conf_int(alpha, joint=True) if joint else None
+        series.append(
+            _Series(names[k] if names else None, timeline, own.params, own.conf_int(alpha), band)
+        )
+    figure, (ax,) = panels(ax, 1, (6.6, 3.9))
+    series = [*getattr(ax, "_event_studies", ()), *series]
+    order = _shared_order([each.timeline for each in series])
+    if not hasattr(ax, "_event_studies"):
+        outcome = results[0]._table_column(alpha).outcome
+        ax.set(xlabel=literal(series[0].timeline.label), ylabel=f"Effect on {literal(outcome)}")
+    ax._event_studies = series  # so that a later call can draw them all afresh, side by side
+    for artist in [each for each in ax.get_children() if each.get_gid() == _OURS]:
+        artist.remove()
+    at = np.unique([x for each in series for part in each.timeline.positions(order) for x in part])
+    step = float(np.diff(at).min()) if len(at) > 1 else 1.0
+    for k, each in enumerate(series):
+        name = each.name or (f"({k + 1})" if len(series) > 1 else None)
+        shift = 0.6 * step * (k - (len(series) - 1) / 2) / len(series)
+        _draw(ax, each, order, shift, style(k) | {"gid": _OURS}, name and literal(name))
+    _frame(ax, at, order, series[0].timeline.onset, step)
+    _key(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
+    return figure
+
+
+def _shared_order(timelines: Sequence[Timeline]) -> list[str]:
+    """Merge the levels of results whose times are text, keeping the order of each."""
+    if len({bool(each.order) for each in timelines}) > 1:
+        raise ValueError("These results count time in different ways, so they cannot share axes.")
+    orders = [list(each.order) for each in timelines]
+    merged = list(dict.fromkeys(x for own in sorted(orders, key=len, reverse=True) for x in own))
+    return sorted(merged) if all(own == sorted(own) for own in orders) else merged
+
+
+def _draw(
+    ax: Any, series: _Series, order: Sequence[str], shift: float, look: dict, name: str | None
+) -> None:
+    at, references = series.timeline.positions(order)
+    lines = {"color": look["color"], "gid": _OURS}
+    if series.band is not None:
+        ax.vlines(at + shift, series.band[0], series.band[1], alpha=0.25, linewidth=5, **lines)
+    ax.vlines(at + shift, series.interval[0], series.interval[1], linewidth=1.3, **lines)
+    look = look | {"linestyle": "none", "markersize": 5}
+    ax.plot(at + shift, series.estimates, label=name, **look)
+    ax.plot(np.add(references, shift), np.zeros(len(references)), markerfacecolor="white", **look)
+
+
+def _frame(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: float) -> None:
+    ax.axhline(0, gid=_OURS, **GUIDE)
+    if onset is not None and at.min() < onset:
+        ax.axvline(onset - step / 2, linestyle="--", gid=_OURS, **GUIDE)
+    levels = {place: level for level, place in _places(order).items()}
+    texts = [levels[x] if order else f"{x:g}".replace("-", "−") for x in at]
+    every = -(-len(at) * (2 + max(map(len, texts))) // _TICK_ROOM)
+    ax.set_xticks(at[::every], [literal(text) for text in texts[::every]])
+
+
+def _key(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
+    level, look = f"{100 * (1 - alpha):g}%", {"color": "0.4", "gid": _OURS}
+    ax.plot([], [], linewidth=1.3, label=f"{level} pointwise", **look)
+    if joint:
+        ax.plot([], [], alpha=0.25, linewidth=5, label=f"{level} joint", **look)
+    if has_reference:
+        ax.plot([], [], "o", markerfacecolor="white", markersize=5, label="Reference", **look)
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -1,0 +1,157 @@
+"""Diagnostic plots of one fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fsdml._typing import Array
+from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
+from fsdml.inference.instruments import ReducedForm
+from fsdml.plots.canvas import COLOURS, GUIDE, literal, panels, style
+from fsdml.record import Record
+from fsdml.support.linalg import least_squares
+
+_BINS = 20
+_MAX_POINTS = 3_000
+
+
+def plot_diagnostics(record: Record, ax: Any) -> Any:
+    rows, score = record.rows, record.about.score
+    applicable = {
+        _residuals: score in ("linear", "logit", "poisson"),
+        _nuisance_fit: bool(rows.observed),
+        _influence: True,
+        _overlap: "propensity" in rows.observed and score != "linear",
+    }
+    chosen = [draw for draw, applies in applicable.items() if applies]
+    figure, axes = panels(ax, len(chosen), (3.7, 3.4))
+    for draw, each in zip(chosen, axes, strict=True):
+        draw(record, each)
+    return figure
+
+
+def _binned(x: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Average both variables within equally full bins of x."""
+    bins = np.array_split(np.argsort(x, kind="stable"), min(_BINS, len(x)))
+    means = [
+        np.average([x[b], y[b]], axis=1, weights=None if weights is None else weights[b])
+        for b in bins
+    ]
+    return np.array(means)[:, 0], np.array(means)[:, 1]
+
+
+def _thinned(count: int) -> slice:
+    return slice(None, None, max(1, count // _MAX_POINTS))
+
+
+def _residuals(record: Record, ax: Any) -> None:
+    """The first treatment's partial relation. With instruments, its first-stage fit is used."""
+    about, rows, name = record.about, record.rows, record.about.names[0]
+    assert rows.resid is not None
+    if rows.linear is None:  # in a logit or Poisson model, no slope should be left
+        x, slope, kind = rows.observed[name] - rows.predicted[name], 0.0, "Residual of"
+    else:
+        x = rows.linear.z @ least_squares(rows.linear.z, rows.linear.x)
+        x = x[:, 0] - x[:, 1:] @ least_squares(x[:, 1:], x[:, 0]) if x.shape[1] > 1 else x[:, 0]
+        slope = record.point.params[0]
+        kind = "Instrumented residual of" if about.instrumented else "Residual of"
+    y, shown = rows.resid + slope * x, _thinned(len(x))
+    ax.scatter(x[shown], y[shown], s=4, color="0.8", linewidths=0, rasterized=True)
+    ax.plot(
+        *_binned(x, y, rows.weights),
+        linestyle="none",
+        markersize=4,
+        label="Binned means",
+        **style(0),
+    )
+    ends = np.array([x.min(), x.max()])
+    ax.plot(ends, slope * ends, color=COLOURS[1], linewidth=1.2, label="Fitted")
+    ax.set(xlabel=f"{kind} {literal(name)}", ylabel=f"Residual of {literal(about.outcome)}")
+    ax.set_title("Residual on residual")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def _nuisance_fit(record: Record, ax: Any) -> None:
+    rows = record.rows
+    for k, (name, target) in enumerate(list(rows.observed.items())[: len(COLOURS)]):
+        used = ~np.isnan(target)
+        center, scale, r2 = target[used].mean(), target[used].std(), record.reports[name].r2
+        if r2 is not None:
+            x, y = ((values[used] - center) / scale for values in (rows.predicted[name], target))
+            weights = None if rows.weights is None else rows.weights[used]
+            label = f"{literal(name)} (R² = {r2:.2f})"
+            ax.plot(
+                *_binned(x, y, weights), linestyle="none", markersize=3.5, label=label, **style(k)
+            )
+    ax.axline((0, 0), slope=1, **GUIDE)
+    ax.set(xlabel="Prediction (SD, binned)", ylabel="Mean target (SD)", title="Nuisance fit")
+    entries = len(ax.get_legend_handles_labels()[0])
+    if entries:
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.09 * entries * (high - low))  # room for the legend
+        ax.legend(frameon=False, fontsize="small", loc="upper left", handletextpad=0.1)
+
+
+def _influence(record: Record, ax: Any) -> None:
+    """First-order influence needs no refit, so a loaded result draws the same plot."""
+    error = np.sqrt(record.covariance.matrix[0, 0])
+    for k, dimension in enumerate(record.clusters):
+        leverage = 100 * dimension.sums(record.rows.leverage)
+        shift = -dimension.sums(record.point.influence[0, :, 0]) / error
+        shown = np.argsort(-np.abs(shift))[:_MAX_POINTS]
+        look = style(k) | {"linestyle": "none", "markersize": 3.5, "alpha": 0.75}
+        ax.plot(leverage[shown], shift[shown], label=literal(dimension.name), **look)
+    ax.axhline(0, **GUIDE)
+    ax.set(xlabel="Partial leverage (%)", title="Cluster influence")
+    ax.set_ylabel(f"Shift in {literal(record.about.names[0])} if deleted (SE)")
+    ax.margins(y=0.2)
+    ax.legend(fontsize="small", ncols=3, loc="upper center", fancybox=False, edgecolor="0.5")
+
+
+def _overlap(record: Record, ax: Any) -> None:
+    chance, arm = record.rows.predicted["propensity"], record.rows.observed["propensity"]
+    for value in (0, 1):
+        label = f"{literal(record.about.moments[0])} = {value}"
+        shares = np.full((arm == value).sum(), 100 / (arm == value).sum())
+        look = {"histtype": "stepfilled", "alpha": 0.5, "color": COLOURS[value], "label": label}
+        ax.hist(np.clip(chance[arm == value], 0, 1), np.linspace(0, 1, 26), weights=shares, **look)
+    ax.set(xlabel="Propensity", ylabel="Share of the arm (%)", xlim=(0, 1), title="Overlap")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def plot_weak_iv(record: Record, ax: Any, alpha: float) -> Any:
+    test = ReducedForm(record).anderson_rubin()
+    found, df = test.confidence_set(alpha), reference_df(record.covariance)
+    j = record.about.names.index(found.name)
+    df = df[j] if np.ndim(df) else df
+    estimate, error = record.point.params[j], np.sqrt(record.covariance.matrix[j, j])
+    margin = critical_value(alpha, df) * error
+    ends = [estimate - margin, estimate + margin, *filter(np.isfinite, np.ravel(found.intervals))]
+    reach = (1.5 if np.isinf(found.intervals).any() else 0.3) * np.ptp(ends)
+    grid = np.sort(np.r_[np.linspace(min(ends) - reach, max(ends) + reach, 400), estimate])
+    figure, (ax,) = panels(ax, 1, (6, 3.6))
+    ax.plot(
+        grid, [test.test(value).pvalue for value in grid], color=COLOURS[0], label="Anderson–Rubin"
+    )
+    wald = two_sided_pvalue((grid - estimate) / error, df)
+    ax.plot(grid, wald, color=COLOURS[1], linestyle="--", label="Wald")
+    for k, interval in enumerate(found.intervals):
+        label = None if k else f"{100 * (1 - alpha):g}% Anderson–Rubin set"
+        ax.axvspan(
+            *np.clip(interval, grid[0], grid[-1]),
+            color=COLOURS[0],
+            alpha=0.1,
+            linewidth=0,
+            label=label,
+        )
+    ax.axhline(alpha, **GUIDE)
+    ax.set(
+        xlabel=f"Coefficient on {literal(found.name)}",
+        ylabel="p-value",
+        xlim=grid[[0, -1]],
+        ylim=(0, 1.02),
+    )
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return figure

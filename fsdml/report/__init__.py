@@ -1,1 +1,0 @@
-"""Regression tables and plots."""

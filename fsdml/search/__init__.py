@@ -1,0 +1,1 @@
+"""The forward search for terms that the default learner's dictionary misses."""
