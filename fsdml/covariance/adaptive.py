@@ -46,7 +46,7 @@ class Parts:
     @property
     def candidates(self) -> Array:
         """The mixed variance, and each dimension's own: half of it if a row is in two clusters."""
-        sides = np.array([len(each.margins) for each in self.linearised.clusters])
+        sides = np.array([each.clusters_per_row for each in self.linearised.clusters])
         mixed = self.one_way.sum(axis=0) + self.overlap
         return np.array([mixed, *self.one_way / sides[:, None, None]])
 

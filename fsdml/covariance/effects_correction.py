@@ -31,7 +31,7 @@ def sandwich_shortfall(
     shares = _new_shares(effects)
 
     def loss(effect: Grouping, groups: Dimension) -> float:
-        return _overlap(loadings, weights, effect, groups, False).sum() / len(groups.margins)
+        return _overlap(loadings, weights, effect, groups, False).sum() / groups.clusters_per_row
 
     losses = [{e.name: new * loss(e, groups) for e, new in shares} for groups in clusters]
     least = min(losses, key=lambda each: sum(each.values()))

@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes
-from fsdml.data.dimensions import CALL, Labels, read_call, refuse_unsound
-from fsdml.errors import DataError, FormulaError, Note, counted, warning
+from fsdml.dependence.base import Labels
+from fsdml.dependence.registry import KINDS
+from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, listing, warning
 from fsdml.formula.lexing import column_name, protect_names, shown, split
 from fsdml.frames.columns import require_numbers
 from fsdml.frames.table import Table, align, to_pandas
-from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Dimension, each_row
+from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Dimension, Grouping, each_row
 
-_FORM = re.compile(r"(time|dyad)\(.*\)\Z")
+_CALL = re.compile(r"(\w+)\((.*)\)\Z", re.S)
+_OPTION = re.compile(r"(\w+)\s*=\s*(.*)", re.S)
 
 
 def read_clusters(cluster: Any, table: Table) -> list[Labels]:
@@ -27,8 +29,8 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
     for key, entry in _entries(cluster, table):
         if isinstance(entry, str | int):
             dimensions += _named(str(entry), table)
-        elif isinstance(cluster, Mapping) and (call := _FORM.match(str(key))):
-            dimensions.append(_from_arrays(call[0], entry, table))
+        elif isinstance(cluster, Mapping) and re.fullmatch(rf"({_functions()})\(.*\)", str(key)):
+            dimensions.append(_from_arrays(key, entry, table))
         else:
             column = align(entry, table.index, "cluster")
             name = column.name if key is None else key
@@ -36,8 +38,48 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
             dimensions.append(
                 Labels({f"cluster{len(dimensions) + 1}" if taken else str(name): column})
             )
-    refuse_unsound(dimensions)
+    _refuse_repeats(dimensions)
     return dimensions
+
+
+def _functions() -> str:
+    """Return a regular expression for the name of any kind of dependence."""
+    return "|".join(kind.function for kind in KINDS)
+
+
+def _usage() -> str:
+    *others, last = (example for kind in KINDS for example in kind.examples)
+    return f"Write {', '.join(others)} or {last}, with column names."
+
+
+def _read_call(piece: str, table: Table) -> Labels:
+    """Read a call such as ``time(year, lags=3)``."""
+    call = _CALL.match(piece)
+    assert call is not None
+    kinds = {kind.function: kind for kind in KINDS}
+    if (kind := kinds.get(call[1])) is None:
+        raise FormulaError(
+            f"{shown(piece)} in cluster= is neither a column nor a known form."
+            f"{did_you_mean(call[1], list(kinds))} {_usage()}"
+        )
+    arguments = [each.strip() for each in call[2].split(",")]
+    keywords = filter(None, map(_OPTION.fullmatch, arguments[kind.n_columns :]))
+    options = {each[1]: each[2] for each in keywords if each[1] in kind.options}
+    names = [column_name(each) for each in arguments[: kind.n_columns]]
+    is_code = any(table.find(name) is None and not name.isidentifier() for name in names)
+    if is_code or len(arguments) != kind.n_columns + len(options):
+        raise FormulaError(f"Cannot read {shown(piece)} in cluster=. {_usage()}")
+    columns = {name: table.column(name) for name in names}
+    if len(columns) < kind.n_columns:
+        raise FormulaError(f"{shown(piece)} names the same column twice. {_usage()}")
+    return kind.read(columns, options, shown(piece))
+
+
+def _refuse_repeats(dimensions: Sequence[Labels]) -> None:
+    for kind in KINDS:
+        names = [each.name for each in dimensions if isinstance(each, kind)]
+        if kind.why_only_one and len(names) > 1:
+            raise FormulaError(f"cluster= has both {names[0]} and {names[1]}. {kind.why_only_one}.")
 
 
 def _from_arrays(key: str, values: Any, table: Table) -> Labels:
@@ -47,7 +89,7 @@ def _from_arrays(key: str, values: Any, table: Table) -> Labels:
     if len(columns) != len(names):
         raise DataError(f"cluster[{key!r}] must hold {len(names)} columns, one for each name.")
     pairs = zip(names, columns, strict=True)
-    return read_call(key, Table({name: align(own, table.index, "cluster") for name, own in pairs}))
+    return _read_call(key, Table({name: align(own, table.index, "cluster") for name, own in pairs}))
 
 
 def _entries(cluster: Any, table: Table) -> list[tuple[Any, Any]]:
@@ -78,7 +120,7 @@ def _by_position(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
 def _named(text: str, table: Table) -> list[Labels]:
     if table.find(text) is not None:
         return [Labels({text: table.column(text)})]
-    sums = split(re.sub(r"\b(time|dyad)\s+\(", r"\1(", protect_names(text)), "+")
+    sums = split(re.sub(rf"\b({_functions()})\s+\(", r"\1(", protect_names(text)), "+")
     return [_dimension(piece, text, table) for _, piece in sums]
 
 
@@ -86,14 +128,14 @@ def _dimension(piece: str, text: str, table: Table) -> Labels:
     names = [column_name(name) for _, name in split(piece, ":")]
     if not all(names):
         raise FormulaError(f"A name is missing in cluster={text!r}. Write it as 'firm + year'.")
-    calls = [name for name in names if CALL.match(name) and table.find(name) is None]
+    calls = [name for name in names if _CALL.match(name) and table.find(name) is None]
     if calls and len(names) > 1:
         raise FormulaError(
             f"In cluster={text!r}, {shown(calls[0])} is interacted. It must stand alone, as in "
             "'firm + time(year)'. Clustering by firm already allows any dependence within firms."
         )
     if calls:
-        return read_call(piece, table)
+        return _read_call(piece, table)
     return Labels({name: table.column(name) for name in names})
 
 
@@ -128,12 +170,14 @@ def _count_notes(dimension: Dimension) -> list[Note]:
 
 
 def _nesting_notes(first: Dimension, second: Dimension) -> list[Note]:
-    coarse, fine = sorted([first, second], key=lambda each: (each.count, each.is_plain))
+    coarse, fine = sorted(
+        [first, second], key=lambda each: (each.count, each.has_independent_clusters)
+    )
     if not fine.is_nested_in(coarse):
         coarse, fine = fine, coarse  # one side of a dyad may have fewer labels than both
-        if coarse.is_plain or not fine.is_nested_in(coarse):
+        if coarse.has_independent_clusters or not fine.is_nested_in(coarse):
             return []
-    if fine.count == coarse.count and len(fine.margins) == len(coarse.margins):
+    if fine.count == coarse.count and fine.clusters_per_row == coarse.clusters_per_row:
         raise DataError(
             f"The cluster dimensions {first.name!r} and {second.name!r} group the rows in the "
             "same way, so one dimension is listed twice. Keep one of them."
@@ -158,3 +202,13 @@ def read_weights(weights: Any, table: Table) -> tuple[str, Array]:
                 "Sampling weights must be finite and at least zero."
             )
     return name, values
+
+
+def require_constant(name: str, values: Array, units: Grouping, remedy: str) -> None:
+    """Refuse an attribute of units that differs between the rows of one."""
+    changing = np.unique(units.codes[values != values[units.some_rows()][units.codes]])
+    if len(changing):
+        raise DataError(
+            f"{name!r} changes within {counted(len(changing), 'unit')} of {units.name!r}, such as "
+            f"{listing(units.labels[changing], 3)}, and must be constant in each. {remedy}"
+        )

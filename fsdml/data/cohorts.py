@@ -11,14 +11,16 @@ import numpy as np
 from fsdml._typing import Array, Codes, Mask
 from fsdml.data.adoption import NEVER_CODES, period_times, read_adoption
 from fsdml.data.build import control_terms, refuse_overlap, screened, single_column
-from fsdml.data.dimensions import Labels, require_constant
+from fsdml.data.cluster_spec import require_constant
 from fsdml.data.selection import Provenance, Sampling
 from fsdml.data.units import UnitSelection, earliest_rows
+from fsdml.dependence.base import Labels
 from fsdml.errors import DataError, FormulaError, Note, counted, listing, warning
 from fsdml.formula.blocks import split_outcome_and_controls
-from fsdml.formula.factors import Evaluator, subset
+from fsdml.formula.factors import Evaluator
 from fsdml.formula.terms import Term, column_term, expand, factors_of
 from fsdml.frames.calendar import Calendar
+from fsdml.frames.columns import subset
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
 from fsdml.sample.ordering import order_by_data

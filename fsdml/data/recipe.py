@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.data.dimensions import Labels, effect_column
+from fsdml.dependence.base import Labels
 from fsdml.errors import DataError, UnknownColumnError, check_option, counted, listing
-from fsdml.formula.factors import Evaluator, caller_namespace
+from fsdml.formula.factors import Evaluator, caller_namespace, effect_column
 from fsdml.formula.matrix import Codings, Materialiser
 from fsdml.formula.replay import FittedData, FittedTerm, Replay
 from fsdml.formula.terms import Factor, Term, factors_of

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Codes, Mask
-from fsdml.data.cluster_spec import encode_clusters, read_clusters, read_weights
-from fsdml.data.dimensions import Labels, effect_column, require_constant
+from fsdml.data.cluster_spec import encode_clusters, read_clusters, read_weights, require_constant
 from fsdml.data.formula_warnings import misplaced_lags, slopes_as_effects
 from fsdml.data.offsets import Offset, read_offset
 from fsdml.data.recipe import Recipe
+from fsdml.dependence.base import Labels
 from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
-from fsdml.formula.factors import Evaluator, subset
+from fsdml.formula.factors import Evaluator, effect_column
 from fsdml.formula.lags import lag_calendars, lag_facts
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.terms import Factor, Term
-from fsdml.frames.columns import factorize, missing_rows
+from fsdml.frames.columns import factorize, missing_rows, subset
 from fsdml.frames.table import Table
 from fsdml.sample.clusters import Clusters, Grouping
 from fsdml.sample.design import Sample

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from fsdml._typing import Array, Codes
-from fsdml.errors import counted
-from fsdml.sample.clusters import Dimension, Grouping, Links, Selected
+from fsdml._typing import Array, Codes, Mask
+from fsdml.dependence.base import Kind
+from fsdml.errors import DataError, FormulaError, Note, counted, warning
+from fsdml.frames.calendar import Calendar
+from fsdml.sample.clusters import Dimension, Grouping
+from fsdml.sample.kernels import KernelDimension
 
 LEAST_PERIODS = 5
 _LEAST_BLOCKS = 4
@@ -18,7 +24,7 @@ _ANDREWS = 1.8171
 
 
 @dataclass(frozen=True, eq=False)
-class Periods(Grouping):
+class Periods(KernelDimension):
     """Rows grouped by period, in time's order. Sandwiches use Bartlett's weights on `lags`.
 
     Deletions and folds are blocks of consecutive periods. The index of `labels` is named after
@@ -29,7 +35,7 @@ class Periods(Grouping):
     lags: int | None = field(default=None, kw_only=True)
     blends_df: bool = field(default=False, kw_only=True)  # False in results saved by version 0.1
 
-    is_plain = False
+    allows_persistence = True
 
     @property
     def span(self) -> int:
@@ -41,16 +47,15 @@ class Periods(Grouping):
         assert self.lags is not None
         return self.lags + 1
 
-    def take(self, rows: Selected) -> Periods:
-        kept, present = super().take(rows), self.at(rows).sizes() > 0
-        positions = self.positions[present]
-        return replace(self, codes=kept.codes, count=kept.count, labels=None, positions=positions)
+    def restricted(self, kept: Mask) -> Periods:
+        return replace(self, positions=self.positions[kept])
 
-    def reorder(self, order: Codes) -> Periods:
-        return self
+    def kernel(self) -> Any:
+        """Return Bartlett's weights, 1 − |s − t| / M for periods under M = lags + 1 steps apart."""
+        from scipy.sparse import csr_array
 
-    def is_nested_in(self, other: Dimension) -> bool:
-        return False  # its dependence crosses any boundary
+        gaps = np.abs(self.positions[:, None] - self.positions)
+        return csr_array(np.maximum(1 - gaps / self._width, 0))
 
     def fitted_to(self, values: Array) -> Periods:
         return self if self.lags is not None else replace(self, lags=self._andrews_lags(values))
@@ -78,18 +83,20 @@ class Periods(Grouping):
     def products(self, values: Array, correct: bool = False) -> Array:
         """Return Driscoll and Kraay's sum, always with Chen and Vogelsang's correction."""
         fitted = self.fitted_to(values)
-        return fitted.correction() * fitted.smoothed(values, slice(None), None)
+        return fitted.correction() * fitted.weighted_products(values, slice(None), None, ())
 
-    def links(self) -> list[Links]:
-        return [Links(None, kernel=self)]
-
-    def smoothed(self, values: Array, rows: Codes | slice, groups: Grouping | None) -> Array:
+    def weighted_products(
+        self, values: Array, rows: Codes | slice, groups: Grouping | None, others: Sequence[Any]
+    ) -> Array:
         """Sum the products of rows in the same group, with Bartlett's weights.
 
         Two rows' weight is the share that they overlap in windows of M periods. So the sum is an
         integral of the squared moving sum, which changes only where a period enters or leaves.
         """
-        cells, times = self.at(rows), self.positions
+        if others:
+            return super().weighted_products(values, rows, groups, others)
+        cells = self.at(rows)
+        times = self.positions
         if groups is not None:
             periods, cells = cells, groups.intersect(cells)
             some = cells.some_rows()
@@ -129,3 +136,61 @@ class Periods(Grouping):
         if deletes:
             return f"{self.n_deletions} blocks of consecutive periods, from {periods}"
         return f"{counted(self._width - 1, 'lag')} with Bartlett weights, on {periods}"
+
+
+@dataclass(frozen=True)
+class TimeLabels(Kind):
+    """``time(column, lags=)``."""
+
+    lags: int | None = None
+
+    function = "time"
+    builds = Periods
+    examples = ("time(year)", "time(year, lags=3)")
+    options = ("lags",)
+    why_only_one = "Rows have one place in time, so give the finest period as one column"
+
+    @classmethod
+    def read(cls, columns: dict[str, pd.Series], options: Mapping[str, str], call: str) -> Kind:
+        if not options.get("lags", "0").isdecimal():
+            raise FormulaError(f"In {call}, lags must be a whole number of at least 0.")
+        return cls(columns, int(options["lags"]) if options else None)
+
+    def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
+        (plain,), (column,) = self.by_column(rows), self.columns.values()
+        some = plain.some_rows()
+        time = column.iloc[some if rows is None else rows[some]].rename(plain.name)
+        calendar = Calendar.of(time)
+        positions, rank = np.unique(np.round(calendar.positions(time)), return_inverse=True)
+        if len(positions) < LEAST_PERIODS:
+            raise DataError(
+                f"{self.name} has too few periods to learn how shocks persist: {len(positions)}, "
+                f"and it needs at least {LEAST_PERIODS}. Cluster by unit, and put {plain.name} in "
+                "fe()."
+            )
+        periods = Periods(
+            self.name,
+            rank[plain.codes],
+            len(positions),
+            calendar.period_labels.rename(calendar.step),
+            positions=positions.astype(np.int64),
+            lags=self.lags,
+            blends_df=True,
+        )
+        if self.lags is not None and self.lags >= periods.span:
+            raise DataError(
+                f"{self.name} spans {periods.span:,} periods, too few for lags={self.lags}. "
+                "Give fewer lags, or leave them to be chosen."
+            )
+        return periods, [*calendar.assumptions(), *calendar.strays(), *self._uneven(calendar)]
+
+    def _uneven(self, calendar: Calendar) -> list[Note]:
+        if not self.lags or calendar.spacing.is_regular:
+            return []
+        text = (
+            f"The periods of {calendar.name!r} are unevenly spaced, so lags={self.lags} counts "
+            f"steps of {calendar.step}, and neighbours are typically "
+            f"{calendar.spacing.typical_gap:,.0f} of those apart. Number the periods yourself, or "
+            "leave the lags to be chosen."
+        )
+        return [warning(text)]

@@ -130,7 +130,10 @@ class _Advice:
         if record.about.score in ("late", "logit", "poisson") and self._has_lone_cell():
             return False
         leverage = np.einsum("ij,ij->i", rows, rows)
-        limits = [_INDISPENSABLE if each.is_plain else _ALL_OF_IT for each in record.clusters]
+        limits = [
+            _INDISPENSABLE if each.has_independent_clusters else _ALL_OF_IT
+            for each in record.clusters
+        ]
         return self._thinnest[2] >= _TOO_FEW_EFFECTIVE and not any(
             np.linalg.norm(rows[each.members(cluster)], 2) ** 2 > limit
             for each, limit in zip(self._linearised.deleted, limits, strict=True)

@@ -49,10 +49,10 @@ def variance_components(record: Record) -> pd.DataFrame:
     part of the variance due to f is σ²_f times the weight of all pairs that agree in f.
     """
     check_dimensions(record.clusters, "variance_components()", "Leave out some dimensions.")
-    for dimension in (each for each in record.clusters if not each.is_plain):
+    if dependent := [each.name for each in record.clusters if not each.has_independent_clusters]:
         raise DataError(
             "variance_components() assumes that different clusters are independent, and those of "
-            f"{dimension.name!r} are not. Call it on get_robustcov_results(cluster=...) with the "
+            f"{dependent[0]!r} are not. Call it on get_robustcov_results(cluster=...) with the "
             "plain columns."
         )
     weights = np.ones(record.n_rows) if record.rows.weights is None else record.rows.weights
@@ -87,7 +87,7 @@ def is_degenerate(record: Record) -> bool:
     if any(margin.count == cells.count for margin in margins):
         return False  # nesting, which has its own note
     own, *one_way = (
-        np.diagonal(each.products(record.point.influence[0])) / len(each.margins)
+        np.diagonal(each.products(record.point.influence[0])) / each.clusters_per_row
         for each in (cells, *record.clusters)
     )
     return bool((np.max(one_way, axis=0) < 1.5 * own).any())

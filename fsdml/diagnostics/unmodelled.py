@@ -32,7 +32,7 @@ def unmodelled(record: Record) -> list[Note]:
     """Return a note for each plain dimension that acts like time, or pair that acts like a dyad."""
     if record.is_unclustered or record.cohorts is not None:
         return []
-    plain = [each.margins[0] for each in record.clusters if each.is_plain]
+    plain = [each.margins[0] for each in record.clusters if each.has_independent_clusters]
     evidence, notes = _Evidence(record), []
     for first, second in itertools.combinations(plain, 2):
         if evidence.shares_nodes(first, second):
@@ -42,7 +42,7 @@ def unmodelled(record: Record) -> list[Note]:
                 f"dyad({first.name}, {second.name})."
             )
             notes.append(Note(text))
-    has_time = any(not each.is_plain and len(each.margins) == 1 for each in record.clusters)
+    has_time = any(each.allows_persistence for each in record.clusters)
     for dimension in () if has_time else plain:
         if evidence.persists(dimension, [each for each in plain if each is not dimension]):
             text = (

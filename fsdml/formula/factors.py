@@ -34,7 +34,7 @@ from fsdml.formula.operands import (
     own_type,
 )
 from fsdml.formula.terms import Factor
-from fsdml.frames.columns import as_labels, as_numbers, missing_rows, numbers_as_text
+from fsdml.frames.columns import as_labels, as_numbers, missing_rows, numbers_as_text, subset
 from fsdml.frames.table import Table, align
 
 # A term that calls one of these sees every row even where its data would not show the need, as in
@@ -343,11 +343,6 @@ class Evaluator:
         )
 
 
-def subset(column: pd.Series, rows: Codes | None) -> pd.Series:
-    """Keep some rows, numbered from 0 again. None keeps them all."""
-    return column if rows is None else column.iloc[rows].reset_index(drop=True)
-
-
 def _on_missing(callee: ast.AST, default: float) -> Any:
     """Return what one of NumPy's pointwise functions makes of NaN, or `default` for other code."""
     is_numpy = getattr(getattr(callee, "value", None), "id", None) == "np"
@@ -359,3 +354,19 @@ def _on_missing(callee: ast.AST, default: float) -> Any:
     except (TypeError, ValueError):
         return default
     return value if value.dtype.kind == "f" else default
+
+
+def effect_column(
+    factor: Factor, evaluator: Evaluator, rows: Codes | None
+) -> tuple[str, pd.Series]:
+    """Return the name and labels of one factor in fe()."""
+    declared = declared_categorical(factor)
+    factor = Factor(column_name(declared)) if declared else factor
+    if factor.code and isinstance(factor.tree.body, ast.Subscript):
+        raise FormulaError(
+            f"fe() has no varying slopes such as {factor.label!r}. Write C(g):x in nuis()."
+        )
+    column = evaluator.evaluate(factor, rows)
+    if type(column) is not pd.Series or column.isna().any():
+        raise FormulaError(f"In fe(), {factor.label!r} must give one label for every row.")
+    return factor.label, column

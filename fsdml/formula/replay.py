@@ -19,10 +19,10 @@ from fsdml._borrowed import rewrapped, unwrapped
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, FormulaError, listing
 from fsdml.formula.behaviour import agreement, comparable
-from fsdml.formula.factors import Evaluator, caller_namespace, subset
+from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.formula.lags import panel_lag
 from fsdml.formula.terms import Factor
-from fsdml.frames.columns import factorize, is_categorical, missing_rows
+from fsdml.frames.columns import factorize, is_categorical, missing_rows, subset
 from fsdml.frames.table import Table
 
 

@@ -11,7 +11,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Array, Mask
+from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, Note, listing, warning
 
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
@@ -166,3 +166,8 @@ def label_warnings(name: str, labels: pd.Index) -> list[Note]:
             )
         )
     return notes
+
+
+def subset(column: pd.Series, rows: Codes | None) -> pd.Series:
+    """Keep some rows, numbered from 0 again. None keeps them all."""
+    return column if rows is None else column.iloc[rows].reset_index(drop=True)

@@ -133,7 +133,7 @@ class ReducedForm:
         if self.n_instruments > sum(each.n_deletions - 1 for each in record.clusters):
             raise IdentificationError(
                 f"The adaptive Anderson-Rubin test needs the covariance of {self.n_instruments} "
-                "moments, which so few blocks of periods cannot support. Use fewer instruments."
+                "moments, which so few clusters or blocks of periods cannot support. Use fewer instruments."
             )
         return self._adapted(test, scores - means, residual.std())
 

@@ -12,6 +12,7 @@ from fsdml.errors import Note, warning
 from fsdml.jackknife.refits import FullFit, refit, solve_systems
 from fsdml.jackknife.shortcuts import Shortcut, Update
 from fsdml.jackknife.spot_check import FIRST_DRAWS, MOST_DRAWS, SpotCheck
+from fsdml.learners.smoother import smoother_of
 from fsdml.record import Deletions, Replicates
 from fsdml.sample.clusters import Clusters, Dimension
 from fsdml.support.parallel import one_blas_thread, parallel_map
@@ -159,7 +160,7 @@ class _Deleter:
 
 
 def _basis_sizes(fit: FullFit) -> list[int] | None:
-    smoothers = [learner.smoother for learner in fit.trainer.learned.frozen.values()]
+    smoothers = [smoother_of(learner) for learner in fit.trainer.learned.frozen.values()]
     return [each.basis.size for each in smoothers if each] if all(smoothers) else None
 
 

@@ -11,6 +11,7 @@ from fsdml._typing import Array
 from fsdml.jackknife.residual_products import Regression, ResidualProducts
 from fsdml.learners.linear.gram import Terms
 from fsdml.learners.linear.rules import shared
+from fsdml.learners.smoother import smoother_of
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Sample
@@ -46,7 +47,7 @@ def regressions(trainer: Trainer, names: Sequence[str]) -> list[Regression] | No
     for own, learner in trainer.learned.frozen.items():
         if set(own).isdisjoint(names):
             continue
-        if (smoother := learner.smoother) is None:
+        if (smoother := smoother_of(learner)) is None:
             return None
         request = trainer.requests[own[0]]
         terms = Terms(smoother.basis, request.controls, request.forced)

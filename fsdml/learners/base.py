@@ -6,7 +6,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import Note, suggest_keywords
@@ -14,9 +14,6 @@ from fsdml.learners.linear.added import Added
 from fsdml.learners.linear.separation import Overlap
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
-
-if TYPE_CHECKING:
-    from fsdml.learners.smoother import Tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +87,6 @@ class Learner(ABC):
 
     @abstractmethod
     def _fit(self, task: Task) -> Fit: ...
-
-    @property
-    def smoother(self) -> Tuned | None:
-        """A fitted learner's fixed basis and rules, if it is linear in them. Internal."""
-        return None
 
     @property
     def _grower(self) -> Learner | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from fsdml.errors import check_option
@@ -13,20 +13,16 @@ from fsdml.learners.flexible import MLP, Estimator, Forest
 from fsdml.learners.lasso import MultiplierLasso
 from fsdml.learners.ols import OLS
 from fsdml.learners.penalised import ElasticNet, Ridge
-from fsdml.learners.stack import Stack
 
 LEARNERS: dict[str, Callable[[], Learner]] = {
     cls._name: cls for cls in (Auto, OLS, MultiplierLasso, Ridge, ElasticNet, Forest, MLP, Boost)
 }
-ROLES = ("outcome", "treatment", "instrument")
 
 
-def resolve(learner: Any) -> Learner:
-    """Return the learner for a name, one of our learners, a scikit-learn estimator or a list."""
+def resolve_single(learner: Any) -> Learner:
+    """Return the learner for a name, one of our learners or a scikit-learn estimator."""
     if isinstance(learner, Learner):
         return learner
-    if isinstance(learner, list | tuple):
-        return Stack(learner)
     if isinstance(learner, type):
         raise ValueError(f"learner must be an instance, not a class: write {learner.__name__}().")
     if hasattr(learner, "fit") and hasattr(type(learner), "predict"):
@@ -40,12 +36,3 @@ def resolve(learner: Any) -> Learner:
         return Estimator(clone(learner))
     check_option("learner", learner, LEARNERS)
     return LEARNERS[learner]()
-
-
-def resolve_roles(learner: Any) -> dict[str, Learner]:
-    """Return a learner for each role. A dict's missing roles get the default."""
-    if not isinstance(learner, Mapping):
-        return dict.fromkeys(ROLES, resolve(learner))
-    for role in learner:
-        check_option("learner role", role, ROLES)
-    return {role: resolve(learner.get(role, "auto")) for role in ROLES}

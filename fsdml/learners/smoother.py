@@ -124,7 +124,9 @@ class BasisLearner(Learner):
         self, solution: Solution, terms: Terms, rule: Rule, task: Task
     ) -> tuple[Note, ...]:
         """Only terms without a penalty can separate."""
-        if not solution.suspect or (self.smoother and task.forced is None and solution.converged):
+        if not solution.suspect or (
+            smoother_of(self) and task.forced is None and solution.converged
+        ):
             return ()
         free = rule.active[(rule.ridge == 0) & (rule.shift == 0) & (rule.active > terms.n_forced)]
         rows = check_separation(
@@ -176,10 +178,6 @@ class Tuned(BasisLearner):
         own, cross = np.split(self.gram[: len(self.coefficients)], [len(self.coefficients)], axis=1)
         return np.hstack([own, cross - own @ self.coefficients])
 
-    @property
-    def smoother(self) -> Tuned:
-        return self
-
     def _basis(self, task: Task) -> Basis:
         return self.basis
 
@@ -188,3 +186,8 @@ class Tuned(BasisLearner):
 
     def _reports(self, system: System, rules: list[Rule]) -> list[Report]:
         return [Report("tuned")] * len(rules)
+
+
+def smoother_of(learner: Learner) -> Tuned | None:
+    """Return a fitted learner's fixed basis and penalties, if it is linear in a basis."""
+    return learner if isinstance(learner, Tuned) else None

@@ -12,6 +12,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.fixed_effects.absorb import absorb
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
+from fsdml.learners.registry import resolve_single
 from fsdml.sample.controls import Controls
 from fsdml.sample.folds import Folds, tuning_folds
 from fsdml.support.linalg import root_weighted, triangular_factor
@@ -40,8 +41,6 @@ class Stack(Learner):
     _name = "stack"
 
     def __post_init__(self) -> None:
-        from fsdml.learners.registry import resolve  # which imports this module
-
         if not isinstance(self.learners, list | tuple) or not self.learners:
             raise ValueError(
                 "A stack needs a list of at least one learner, such as ['auto', 'boost'], "
@@ -140,3 +139,8 @@ def _simplex_weights(errors: Array) -> Array:
 def _distinct(labels: list[str]) -> list[str]:
     counts = Counter(labels)
     return [f"{label} #{k}" if counts[label] > 1 else label for k, label in enumerate(labels, 1)]
+
+
+def resolve(learner: Any) -> Learner:
+    """Return the learner that a `learner=` argument names. A list is a stack."""
+    return Stack(learner) if isinstance(learner, list | tuple) else resolve_single(learner)

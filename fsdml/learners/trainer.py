@@ -17,6 +17,7 @@ from fsdml.learners.linear.added import Additions
 from fsdml.learners.linear.gram import Terms
 from fsdml.learners.linear.irls import FAMILIES
 from fsdml.learners.linear.separation import Overlap
+from fsdml.learners.smoother import smoother_of
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import unit_mean, weighted
@@ -125,7 +126,7 @@ class Trainer:
         if names is None:  # a constant
             return lambda controls, forced: np.zeros(controls.n_rows)
         learner, j = self.learned.frozen[names], names.index(name)
-        if (own := learner.smoother) is not None:
+        if (own := smoother_of(learner)) is not None:
             return lambda c, f: Terms(own.basis, c, f).combine(own.coefficients[:, [j]])[:, 0]
         task, subset = _task(self._plan, [self.requests[name]]), self.requests[name].subset
         fit = learner._fit(task if subset is None else task.take(subset))

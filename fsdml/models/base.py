@@ -334,7 +334,7 @@ def _fold_table(draws: list[_Draw], clusters: Clusters) -> dict[str, Any] | None
         return None
     columns = np.array([np.vstack(draw) for draw in folds]).swapaxes(0, 1)
     names = [
-        each.name if len(each.margins) == 1 else f"{each.name}[{side.name}]"
+        each.name if each.clusters_per_row == 1 else f"{each.name}[{side.name}]"
         for each in clusters
         for side in each.margins
     ]

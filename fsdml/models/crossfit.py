@@ -73,7 +73,7 @@ def _random_folds(clusters: Clusters, n_folds: int, seed: list[int]) -> tuple[li
         )
     rng, row_folds, balance = np.random.default_rng(seed), [], np.ones(smallest.n_rows)
     for dimension in clusters:
-        if n_folds <= len(dimension.margins):
+        if n_folds <= dimension.clusters_per_row:
             raise DataError(
                 f"A row of {dimension.name!r} can lie in two folds, so cross_fit={n_folds} leaves "
                 "it nothing to train on. Use 3 folds or more."

@@ -23,7 +23,7 @@ from fsdml.errors import (
 )
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
-from fsdml.learners.registry import resolve_roles
+from fsdml.learners.roles import resolve_roles
 from fsdml.models.base import Description, Model, settings
 from fsdml.record import Cohorts
 from fsdml.sample.panel import Cell, Panel, written

@@ -10,7 +10,7 @@ from fsdml.data.build import Specification, build_design, specify
 from fsdml.data.selection import Sampling
 from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
 from fsdml.formula.factors import caller_namespace
-from fsdml.learners.registry import resolve_roles
+from fsdml.learners.roles import resolve_roles
 from fsdml.models.base import Description, Model, ModelOptions, settings
 from fsdml.models.collinearity import settle_absorbed
 from fsdml.sample.design import Design

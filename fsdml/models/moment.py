@@ -15,7 +15,7 @@ from fsdml.errors import check_option, listing, suggest_keywords
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
 from fsdml.learners.base import checked_options
-from fsdml.learners.registry import resolve
+from fsdml.learners.stack import resolve
 from fsdml.models.base import Description, Model, settings
 from fsdml.scores.custom import Component, UserScore, call
 

@@ -19,8 +19,7 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml._version import __version__
-from fsdml.dependence.dyads import Dyads
-from fsdml.dependence.time import Periods
+from fsdml.dependence.registry import KINDS
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
 from fsdml.learners.base import Report
@@ -75,11 +74,10 @@ _CLASSES: dict[str, Any] = {
     "deletions": Deletions,
     "grouping": Grouping,
     "cohorts": Cohorts,
-    "periods": Periods,
-    "dyads": Dyads,
     "linear": LinearMoments,
     "report": Report,
     "note": Note,
+    **{kind.builds.__name__.lower(): kind.builds for kind in KINDS},
 }
 _TAGS = {cls: tag for tag, cls in _CLASSES.items()}
 _WARNINGS = {cls.__name__: cls for cls in (FsdmlWarning, OverfitWarning)}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -21,15 +21,19 @@ _Dimension = TypeVar("_Dimension", bound="Dimension")
 class Dimension(ABC):
     """One way in which rows depend on each other: plain clusters, time or dyads.
 
-    It answers three questions: `products` and `links` say how scores multiply, `deletions` which
-    rows leave together, and `folds` which rows may train for which. No caller tests its kind.
+    Its methods answer three questions. `products` and `links` say how the rows' scores multiply
+    in a sandwich, `deletions` which rows leave together in the jackknife, and `folds` which rows
+    may train a learner for which. Callers ask those and the traits below, and never its type.
     """
 
     name: str
-    count: int
+    count: int  # the number of clusters
     labels: Any  # the user's label for each cluster, passed through to the results
-    is_plain: ClassVar[bool] = False
-    blends_df: bool = False  # its few deletions limit the degrees of freedom only if it matters
+
+    clusters_per_row: ClassVar[int] = 1
+    has_independent_clusters: ClassVar[bool] = False  # rows in different clusters are independent
+    allows_persistence: ClassVar[bool] = False  # it covers shocks that last from period to period
+    blends_df: bool = False  # it limits the degrees of freedom only as far as it adds variance
 
     @property
     @abstractmethod
@@ -86,11 +90,14 @@ class Dimension(ABC):
         return self.on_rows(np.arange(self.count) == cluster) > 0
 
     def fitted_to(self: _Dimension, values: Array) -> _Dimension:
-        """Settle whatever the dimension chooses from the scores."""
+        """Fix whatever it chooses from the scores, such as the number of lags."""
         return self
 
     def products(self, values: Array, correct: bool = False) -> Array:
-        """Return its positive semi-definite sum of products, times G/(G − 1) if asked."""
+        """Return its term of the PSD sandwich: Σ_g S_g S_g′ over the clusters' sums of `values`.
+
+        `correct` multiplies it by G/(G − 1).
+        """
         sums = self.sums(values)
         return (self.count / (self.count - 1) if correct else 1) * (sums.T @ sums)
 
@@ -115,12 +122,16 @@ class Dimension(ABC):
         return self.count
 
     def degrees_of_freedom(self, effective: Array) -> tuple[Array, float]:
-        """Return those of its jackknife variance, and the most that it allows a sum to have."""
+        """Return the degrees of freedom of its jackknife variance, and an upper limit.
+
+        `effective` is each coefficient's effective number of deletions. The limit applies to the
+        degrees of freedom of the adaptive variance over all dimensions.
+        """
         return np.maximum(self.independent(effective) - 1, 1.0), np.inf
 
     def independent(self, effective: Array) -> Array:
         """Turn an effective number of its clusters into one of independent clusters."""
-        return effective / len(self.margins)
+        return effective / self.clusters_per_row
 
     def describe(self, deletes: bool) -> str | None:
         """Say how a sandwich or a jackknife treats it, where there is a choice."""
@@ -150,7 +161,7 @@ class Grouping(Dimension):
     count: int
     labels: Any = None
 
-    is_plain = True
+    has_independent_clusters = True
 
     @property
     def margins(self) -> tuple[Grouping, ...]:
@@ -216,34 +227,46 @@ class Grouping(Dimension):
         return rows
 
 
+class Kernel(Protocol):
+    """Weights between the clusters of one dimension. See `kernels.KernelDimension`."""
+
+    def weighted_products(
+        self, values: Array, rows: Codes | slice, groups: Grouping | None, others: Sequence[Any]
+    ) -> Array: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Links:
-    """A signed term of a variance: products within groups, of some rows, through any `kernel`.
+    """One term of a sandwich: sign × Σ w(i, j) v_i v_j′ over the pairs of rows in one group.
 
-    `groups` runs over `rows`. With a kernel and no groups, all rows form one group.
+    The weight w is the product of the `kernels`, and one if there are none. `groups` has a code
+    for each of `rows`. Without groups, all rows form one.
     """
 
     groups: Grouping | None
     sign: int = 1
     rows: Codes | None = None  # None for every row
-    kernel: Any = None  # has `smoothed(values, rows, groups)`
+    kernels: tuple[Kernel, ...] = ()
 
     def meet(self, other: Links) -> Links:
-        """Return the term that undoes the double counting of two. At most one picks rows."""
+        """Return the term for pairs of rows that both link, which undoes their double counting."""
+        if self.rows is not None and other.rows is not None:
+            raise NotImplementedError("Two dimensions whose terms list rows cannot be combined.")
         whole, own = (self, other) if self.rows is None else (other, self)
         groups = whole.groups and whole.groups.at(own.selected)
         if groups and own.groups:
             groups = groups.intersect(own.groups)
-        sign, kernel = -self.sign * other.sign, self.kernel or other.kernel
-        return Links(groups or own.groups, sign, own.rows, kernel)
+        sign = -self.sign * other.sign
+        return Links(groups or own.groups, sign, own.rows, self.kernels + other.kernels)
 
     @property
     def selected(self) -> Codes | slice:
         return EVERY if self.rows is None else self.rows
 
     def products(self, values: Array, correct: bool) -> Array:
-        if self.kernel is not None:
-            return self.sign * self.kernel.smoothed(values, self.selected, self.groups)
+        if self.kernels:
+            first, *others = self.kernels
+            return self.sign * first.weighted_products(values, self.selected, self.groups, others)
         assert self.groups is not None
         correct = correct and self.groups.count > 1
         return self.sign * self.groups.products(values[self.selected], correct)

@@ -72,7 +72,7 @@ def cross(row_folds: Sequence[Codes]) -> Folds:
 
 def _deal(dimension: Dimension, n_folds: int) -> Codes:
     """A row that lies in two folds needs four, if a fair share is to be left for training."""
-    return dimension.folds(max(n_folds, 2 * len(dimension.margins)))[0]
+    return dimension.folds(max(n_folds, 2 * dimension.clusters_per_row))[0]
 
 
 def _alone(dimension: Dimension, n_folds: int) -> Folds:

@@ -21,6 +21,7 @@ from fsdml.jackknife.shortcuts import Shortcut, Update, doubt
 from fsdml.jackknife.taylor import Derivatives, Expansion
 from fsdml.learners.base import Learner
 from fsdml.learners.linear.separation import Overlap
+from fsdml.learners.smoother import smoother_of
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
@@ -212,7 +213,7 @@ class GroupTime(Score):
         return np.array([first | second for first, second in arms]).T
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
-        is_linear = all(learner.smoother for learner in trainer.learned.frozen.values())
+        is_linear = all(smoother_of(learner) for learner in trainer.learned.frozen.values())
         if eta and (exact or not is_linear):
             return None
 

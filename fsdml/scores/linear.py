@@ -18,6 +18,7 @@ from fsdml.jackknife.shortcuts import Shortcut, Update, regressions
 from fsdml.jackknife.taylor import Derivatives, with_effects
 from fsdml.learners.base import Learner
 from fsdml.learners.ols import OLS
+from fsdml.learners.smoother import smoother_of
 from fsdml.learners.trainer import Learned, Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Block
@@ -171,8 +172,8 @@ class PartiallyLinear(BuiltIn):
         if not fits:
             return None
         together = trainer.learned.frozen.get(tuple(names))
-        if len(fits) == 1 and together and together.smoother:
-            fits = [replace(fits[0], known=together.smoother.residual_gram())]
+        if len(fits) == 1 and together and (smoother := smoother_of(together)):
+            fits = [replace(fits[0], known=smoother.residual_gram())]
         values = np.array(list(residuals.values()))
         products = ResidualProducts(fits, values, sample.weights, sample.effects)
         left = [names.index(name) for name in self.moment_names]

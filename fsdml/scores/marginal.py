@@ -18,6 +18,7 @@ from fsdml.learners.linear.gram import rows_by_group
 from fsdml.learners.ols import OLS
 from fsdml.learners.penalised import Ridge
 from fsdml.learners.riesz import SlopeFit, Slopes, SlopeSystem
+from fsdml.learners.smoother import smoother_of
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
@@ -89,7 +90,7 @@ class MarginalEffect(BuiltIn):
         assert isinstance(learner, Auto | OLS | Ridge)
         targets = {"m": self._treatment, "l": self.outcome}
         eta = trainer.learn([Request(n, each, controls, learner) for n, each in targets.items()])
-        pilot, both = trainer.fitted("m").smoother, self._beside(controls, self._treatment)
+        pilot, both = smoother_of(trainer.fitted("m")), self._beside(controls, self._treatment)
         assert pilot is not None
         eta |= trainer.learn([Request("g", self.outcome, both, Slopes(learner, pilot))])
         fit = trainer.fitted("g")

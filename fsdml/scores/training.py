@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.learners.smoother import smoother_of
 from fsdml.learners.trainer import Plan, Trainer
 from fsdml.scores.base import Eta, Score
 
@@ -34,7 +35,7 @@ class TrainedScore:
     def chief_terms(self, name: str) -> list[tuple[str, list[str]]]:
         """Return the added terms that matter most to one nuisance, each with its controls."""
         names, learner = next((k, v) for k, v in self.trainer.learned.frozen.items() if name in k)
-        fit, controls = learner.smoother, self.trainer.requests[name].controls
+        fit, controls = smoother_of(learner), self.trainer.requests[name].controls
         if fit is None or (added := fit.basis.added) is None:
             return []
         sizes = np.abs(fit.coefficients[-fit.basis.size :, names.index(name)][: fit.basis.n_added])

@@ -12,7 +12,7 @@ from fsdml._typing import Array
 from fsdml.learners.base import Learner
 from fsdml.learners.linear.basis import spline_basis
 from fsdml.learners.linear.rules import Rule, shared
-from fsdml.learners.smoother import Tuned
+from fsdml.learners.smoother import Tuned, smoother_of
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Sample
 from fsdml.search.nuisance_residuals import Probe, Smoother, mixing
@@ -43,7 +43,7 @@ def probe_sets(
 def _probes(
     requests: Sequence[Request], learner: Learner, values: Mapping[str, Array], sample: Sample
 ) -> Iterator[Probe]:
-    first, frozen = requests[0], learner.smoother
+    first, frozen = requests[0], smoother_of(learner)
     if frozen is None:  # judge candidates net of the linear terms alone
         controls = first.controls
         basis = spline_basis(controls, "linear", rotate=True)

@@ -86,7 +86,8 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
     formula = about.formula and textwrap.shorten(
         about.formula, _LONGEST_FORMULA, placeholder=" ..."
     )
-    correction = ", G/(G-1)" if all(each.is_plain for each in record.clusters) else ", corrected"
+    are_independent = all(each.has_independent_clusters for each in record.clusters)
+    correction = ", G/(G-1)" if are_independent else ", corrected"
     return [
         ("Model", about.title),
         ("Formula", formula),
