@@ -9,16 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from fsdml._typing import Codes, Mask
 from fsdml.covariance.linearised import effective_count, linearised_of
 from fsdml.covariance.sandwich import MAX_DIMENSIONS, cluster_products
 from fsdml.diagnostics.cluster_influence import is_degenerate
 from fsdml.diagnostics.unmodelled import unmodelled
 from fsdml.errors import Note, listing, warning
 from fsdml.inference.instruments import ReducedForm, weakest_first_stage
+from fsdml.inference.small_cohorts import small_cohorts
 from fsdml.record import Record
 from fsdml.sample.clusters import Dimension, fewest
-from fsdml.sample.panel import written
+from fsdml.scores.registry import traits_of
 
 _TOO_FEW_EFFECTIVE, _FEW_EFFECTIVE = 2.9, 25  # three equal clusters are not under the first
 _INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
@@ -26,11 +26,6 @@ _ALL_OF_IT = 0.9  # the same for nodes and blocks of time, which are large by de
 _NUISANCE_SHARE = 0.5  # of the fewest clusters
 _MOMENT_SHARE = 0.25
 _WEAK_F = 10
-_FEW_IN_COHORT = 5
-_THIN_ARMS = {  # by the sign of a unit's weight in a cell
-    1: ("Cohort", "Rely on aggregates over many cohorts, in which small ones have little weight."),
-    -1: ("The comparison group of cohort", "Aggregates suffer too: leave out the thin periods."),
-}
 _UNSTABLE_RATIO = 2
 _GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
 
@@ -64,47 +59,6 @@ def all_notes(record: Record) -> list[Note]:
     return [*record.notes, *record.covariance.notes, *filter(None, found)]
 
 
-def small_cohorts(record: Record) -> list[Note]:
-    """Name the cohorts of a staggered design that, or whose comparisons, lie in few clusters."""
-    cohorts, signs, notes = record.cohorts, record.rows.loadings, []
-    if cohorts is None or cohorts.cells is None or signs is None:
-        return []
-    _, some, of_cell = np.unique(cohorts.starts, return_index=True, return_inverse=True)
-    names = [written(label) for label in cohorts.cells.get_level_values(0)[some]]
-    for dimension in record.clusters:
-        for sign, (subject, advice) in _THIN_ARMS.items():
-            least = _fewest_clusters(dimension, signs.T > 0 if sign > 0 else signs.T < 0, of_cell)
-            thin = [f"{x} ({n})" for x, n in zip(names, least, strict=True) if n <= _FEW_IN_COHORT]
-            if few := ", ".join(thin):
-                text = (
-                    f"{subject} {few} has too few clusters of {dimension.name!r} for reliable "
-                    f"standard errors. {advice}"
-                )
-                notes.append(warning(text))
-    return notes
-
-
-def _fewest_clusters(dimension: Dimension, arms: Mask, cohorts: Codes) -> Codes:
-    """Count the clusters in each cohort's thinnest arm. Most cells repeat the one before."""
-    least = np.full(cohorts.max() + 1, dimension.count)
-    is_new = np.r_[True, (arms[1:] != arms[:-1]).any(axis=1) | (np.diff(cohorts) != 0)]
-    for cell in np.flatnonzero(is_new).tolist():
-        count = np.count_nonzero(dimension.sums(1.0 * arms[cell]))
-        least[cohorts[cell]] = min(least[cohorts[cell]], count)
-    return least
-
-
-def _cells_of_events(record: Record) -> list[Mask]:
-    """Mark the events and the non-events in each arm of a LATE, logit or Poisson model."""
-    about, observed = record.about, record.rows.observed
-    if about.score == "late":
-        return [observed[name] == value for name in ("r0", "r1") for value in (0, 1)]
-    events = observed[about.outcome] > 0
-    kinds = [events, ~events] if about.score == "logit" else [events]
-    binary = [observed[name] for name in about.names if np.isin(observed[name], (0, 1)).all()]
-    return [(each == value) & kind for each in binary for value in (0, 1) for kind in kinds]
-
-
 class _Advice:
     def __init__(self, record: Record) -> None:
         self._record, self._linearised = record, linearised_of(record)
@@ -127,7 +81,7 @@ class _Advice:
             return False
         if record.replicates is not None:
             return not any(np.isnan(each.estimates).any() for each in record.replicates)
-        if record.about.score in ("late", "logit", "poisson") and self._has_lone_cell():
+        if self._has_lone_cell():
             return False
         leverage = np.einsum("ij,ij->i", rows, rows)
         limits = [
@@ -142,7 +96,8 @@ class _Advice:
 
     def _has_lone_cell(self) -> bool:
         """Say whether one cluster holds all the events, or all the non-events, of some arm."""
-        cells = _cells_of_events(self._record)
+        event_cells = traits_of(self._record).event_cells
+        cells = event_cells(self._record) if event_cells else []
         return any(
             each.sums(1.0 * cell).max() == cell.sum()
             for cell in cells
@@ -187,7 +142,7 @@ class _Advice:
         if effective >= _FEW_EFFECTIVE or not self._is_sandwich:
             return None
         by_row = float(effective_count(self._record.rows.leverage))
-        if self._record.about.score in ("ate", "att", "late") and by_row < 2 * effective:
+        if traits_of(self._record).weights_by_propensity and by_row < 2 * effective:
             return Note(
                 f"A few rows have very large inverse-probability weights, so the sample acts like "
                 f"{by_row:.0f} equal rows and intervals may be too short. {self._remedy()}"

@@ -12,7 +12,7 @@ from fsdml._typing import Array, Mask
 from fsdml.covariance.cov_types import CovarianceOptions, covariance
 from fsdml.covariance.linearised import Linearised, linearised_of
 from fsdml.covariance.variances_only import require_joint
-from fsdml.diagnostics.advice import small_cohorts
+from fsdml.inference.small_cohorts import small_cohorts
 from fsdml.record import Cohorts, Deletions, Point, Record
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.panel import written

@@ -13,26 +13,17 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.covariance.cov_types import CovarianceOptions, covariance
 from fsdml.covariance.linearised import Linearised, linearised_of
-from fsdml.errors import DataError
 from fsdml.record import Covariance, Deletions, Point, Record
-from fsdml.support.linalg import weighted, whitener
-
-_REASONS = {
-    "linear": "with instruments, the threat is to their validity, which these bounds do not cover",
-    "late": "with an instrument, the threat is to its validity, which these bounds do not cover",
-    "logit": "a logit coefficient is no linear functional of the regression; use score='ate'",
-    "poisson": "a Poisson coefficient is no linear functional of the regression; use score='ate'",
-    "ame": "the marginal effect's representer is penalised, which would understate the bounds",
-    "custom": "your own score has no known Riesz representer",
-    "did": "the threat is to parallel trends; see pretrend_test()",
-}
+from fsdml.scores.registry import traits_of
+from fsdml.support.linalg import weighted
 
 
 def why_not(record: Record) -> str | None:
     """Say why a model has no sensitivity analysis, if it has none."""
-    score = record.about.score
-    is_covered = score in ("ate", "att") or (score == "linear" and not record.about.instrumented)
-    return None if is_covered else _REASONS[score]
+    reason = traits_of(record).no_sensitivity
+    if reason is None and record.about.instrumented:
+        return "with instruments, the threat is to their validity, which these bounds do not cover"
+    return reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,40 +41,13 @@ class Scale:
 
 def scale_of(record: Record, j: int, errors: Array) -> Scale:
     """Measure both moments for one coefficient, given the outcome's errors."""
-    weights, is_linear = record.rows.weights, record.about.score == "linear"
-    squares = _linear_squares(record, j) if is_linear else _inverse_weight_squares(record, j)
+    representer_squares = traits_of(record).representer_squares
+    assert representer_squares is not None
+    squares = representer_squares(record, j)
+    weights = record.rows.weights
     sigma2, nu2 = (float(np.average(each, weights=weights)) for each in (errors**2, squares))
     shift = nu2 * (errors**2 - sigma2) + sigma2 * (squares - nu2)
     return Scale(sigma2, nu2, weighted(shift, weights) / (2 * np.sqrt(sigma2 * nu2) * len(shift)))
-
-
-def _linear_squares(record: Record, j: int) -> Array:
-    """Return 2 m(α) − α² for each row, whose mean is ν²."""
-    assert record.rows.linear is not None
-    treatments = record.rows.linear.x
-    white = whitener(treatments, record.rows.weights)
-    return 2 * white[j] @ white[j] - (treatments @ (white @ white[j])) ** 2
-
-
-def _inverse_weight_squares(record: Record, j: int) -> Array:
-    rows, clip = record.rows, record.about.clip
-    if clip is None:
-        raise DataError("This result was saved without what sensitivity() needs. Fit it again.")
-    if "propensity" in rows.eta:
-        chance = np.clip(rows.eta["propensity"], clip, 1 - clip)
-        treated = rows.observed["propensity"]
-        other, untreated = 1 - chance, 1 - treated
-    else:
-        arms = [f"propensity{k}" for k in (j + 1, 0)]
-        chance, other = (np.maximum(rows.eta[arm], clip) for arm in arms)
-        treated, untreated = (rows.observed[arm] for arm in arms)
-    representer, moment = treated / chance - untreated / other, 1 / chance + 1 / other
-    if record.about.score == "att":
-        share = np.average(treated, weights=rows.weights)
-        representer, moment = representer * chance / share, moment * treated * chance / share**2
-    squares = 2 * moment - representer**2
-    # With extreme propensities the orthogonal form can be negative, and the plain one stands in.
-    return squares if np.average(squares, weights=rows.weights) > 0 else representer**2
 
 
 def with_scale(record: Record, j: int, scale: Scale) -> tuple[Linearised, Covariance]:

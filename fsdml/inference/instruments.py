@@ -18,6 +18,7 @@ from fsdml.inference.distributions import (
     wald_pvalue,
 )
 from fsdml.record import Covariance, Point, Record
+from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import (
     is_positive_definite,
     least_squares,
@@ -80,7 +81,7 @@ class ReducedForm:
             conditional = self._regress(rest)[1]
         explained = slopes @ slopes / np.average(x**2, weights=self.weights)
         return {
-            "partial_r2": explained if self._record.about.score == "linear" else np.nan,
+            "partial_r2": explained if traits_of(self._record).is_least_squares else np.nan,
             "f_statistic": wald / self.n_instruments,
             "f_pvalue": wald_pvalue(wald, self.n_instruments, self.df),
             "effective_f": effective,
@@ -133,7 +134,8 @@ class ReducedForm:
         if self.n_instruments > sum(each.n_deletions - 1 for each in record.clusters):
             raise IdentificationError(
                 f"The adaptive Anderson-Rubin test needs the covariance of {self.n_instruments} "
-                "moments, which so few clusters or blocks of periods cannot support. Use fewer instruments."
+                "moments, which so few clusters or blocks of periods cannot support. Use fewer "
+                "instruments."
             )
         return self._adapted(test, scores - means, residual.std())
 

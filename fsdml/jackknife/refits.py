@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -11,9 +13,10 @@ from fsdml.engine.gmm import Estimate
 from fsdml.engine.moments import LinearMoments, Moments, mean_score
 from fsdml.engine.solver import jacobian, minimise
 from fsdml.errors import IdentificationError
+from fsdml.jackknife.shortcuts import Shortcut
 from fsdml.learners.trainer import Plan, Trainer
 from fsdml.sample.clusters import Dimension
-from fsdml.scores.base import Eta, Score
+from fsdml.sample.design import Sample
 from fsdml.support.linalg import diagonal_scale, triangular_factor
 
 _UNIDENTIFIED = 1e-9  # share of the full sample's information that counts as none
@@ -21,12 +24,31 @@ _INVOLVED = 1e-4  # a coefficient's cosine with the lost directions, beyond whic
 _NEWTON_STEPS, _SETTLED = 25, 1e-9
 
 
+class Deletable(Protocol):
+    """What the jackknife asks of a score. `scores.base.Score` documents each member."""
+
+    @property
+    def sample(self) -> Sample: ...
+
+    def take(self, rows: Mask) -> Deletable: ...
+
+    def learn(self, trainer: Trainer) -> dict[str, Array]: ...
+
+    def moments(self, eta: Mapping[str, Array]) -> Moments: ...
+
+    def undefined(self, groups: Dimension) -> Mask | None: ...
+
+    def shortcut(
+        self, trainer: Trainer, eta: Mapping[str, Array], theta: Array, exact: bool
+    ) -> Shortcut | None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class FullFit:
     """The full-sample fit from which clusters are deleted."""
 
-    score: Score
-    eta: Eta
+    score: Deletable
+    eta: Mapping[str, Array]
     trainer: Trainer
     estimate: Estimate
     seed: int

@@ -1,52 +1,25 @@
-"""The pipeline that every model shares: nuisances, GMM, covariance, results."""
+"""What every model shows to users: its shared options, its names and `fit`."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fsdml.covariance.cov_types import CovarianceOptions
-from fsdml.covariance.linearised import Linearised
-from fsdml.covariance.sandwich import ScoreCovariance
-from fsdml.covariance.variances_only import fit_covariance
-from fsdml.data.selection import Provenance
 from fsdml.diagnostics.advice import grave
-from fsdml.diagnostics.small_sample import compare_with_linear, is_small
 from fsdml.engine import gmm
-from fsdml.engine.moments import LinearMoments, Moments
 from fsdml.errors import (
-    IdentificationError,
-    Note,
     check_count,
     check_flag,
     check_option,
     emit,
     suggest_keywords,
 )
-from fsdml.models.crossfit import cross_fit
-from fsdml.models.nuisances import Nuisances, full_sample
-from fsdml.models.refitter import Refitter
+from fsdml.models.pipeline import ModelOptions, Pipeline
 from fsdml.models.run import FitOptions
-from fsdml.record import About, Cohorts, Point, Record, Rows
 from fsdml.results.results import DMLResults
-from fsdml.sample.clusters import Clusters
-from fsdml.scores.base import Remarks, Score
-from fsdml.support.labelled import by_labels
-from fsdml.support.linalg import weighted
-from fsdml.support.parallel import blas_threads_for, one_blas_thread, progress
-
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """The options that every model takes."""
-
-    seed: int
-    n_jobs: int | None
-    check_overfit: bool
 
 
 def settings(random_state: Any, n_jobs: int | None, check_overfit: bool) -> ModelOptions:
@@ -65,49 +38,8 @@ def settings(random_state: Any, n_jobs: int | None, check_overfit: bool) -> Mode
     return ModelOptions(int(random_state) % 2**32, n_jobs, check_overfit)
 
 
-@dataclass(frozen=True)
-class Description:
-    """What a model says of itself before it is fitted."""
-
-    formula: str | None
-    score: str
-    outcome: str
-    terms: tuple[str, ...]
-    instrumented: bool = False
-    clip: float | None = None
-    cohorts: Cohorts | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class _Draw:
-    nuisances: Nuisances
-    remarks: Remarks
-    moments: Moments
-    estimate: gmm.Estimate
-    number: int
-
-    @property
-    def notes(self) -> list[Note]:
-        return [*self.nuisances.notes, *self.remarks.notes, *self.estimate.notes]
-
-
-class Model:
+class Model(Pipeline):
     """Learns its nuisances on the first `fit`, and reuses them afterwards."""
-
-    def _set_up(
-        self,
-        score: Score,
-        provenance: Provenance,
-        description: Description,
-        options: ModelOptions,
-        remarks: Sequence[Note] = (),
-    ) -> None:
-        with one_blas_thread:
-            self._score, notes = score.screened()
-        self._provenance, self._description, self._settings = provenance, description, options
-        self._notes = (*provenance.notes, *remarks, *notes)
-        self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
-        emit(self._notes)
 
     @property
     def endog_names(self) -> str:
@@ -183,124 +115,6 @@ class Model:
         emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
 
-    def _estimate(self, run: FitOptions) -> tuple[Record, Refitter, list[Note]]:
-        """Also return the notes that this fit raised."""
-        options, score = run.options, self._score
-        meat = ScoreCovariance(run.clusters, options.sandwich, options.use_correction)
-        first = by_labels(run.initial_weight, score.moment_names, "initial_weight", both=True)
-        with blas_threads_for(score.n_controls):
-            draws = []
-            for number in progress(range(run.n_rep), run.n_rep, "Repetitions"):
-                nuisances, remarks = self._nuisances(run.n_folds, number)
-                moments = score.moments(nuisances.eta)
-                estimate = gmm.estimate(moments, nuisances.weights, meat, run.method, first)
-                draws.append(_Draw(nuisances, remarks, moments, estimate, number))
-            draws, point = _aggregate(draws)
-            refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number, run)
-            notes = [*draws[0].notes, *meat.notes]
-            record = self._record(draws, point, run, refitter, notes)
-            return refitter.with_cautions(record), refitter, notes
-
-    def _record(
-        self,
-        draws: list[_Draw],
-        point: Point,
-        run: FitOptions,
-        refitter: Refitter,
-        notes: list[Note],
-    ) -> Record:
-        rows, options = self._rows(draws[0]), run.options
-        about = self._about(draws[0], rows, run.method, run.n_folds)
-        linearised = Linearised.of(about, point, rows, run.clusters)
-        if options.refits:
-            linearised = replace(
-                linearised, replicates=refitter.replicates(linearised, options.exact)
-            )
-        return Record(
-            about=about,
-            point=point,
-            covariance=fit_covariance(linearised, options, self._description.cohorts),
-            clusters=run.clusters,
-            rows=rows,
-            reports=draws[0].nuisances.reports,
-            notes=tuple(dict.fromkeys([*self._notes, *notes])),
-            replicates=linearised.replicates,
-            folds=_fold_table(draws, self._score.sample.clusters),
-            shortfall=refitter.shortfall(linearised),
-            cohorts=self._description.cohorts,
-        )
-
-    def _twin(self, score: Score, same_nuisances: bool = False, **described: Any) -> Model:
-        """Return this model with another score on the same rows."""
-        twin = copy.copy(self)
-        twin._score, twin._learned = score, self._learned if same_nuisances else {}
-        twin._description = replace(self._description, **described)
-        return twin
-
-    def _beside_linear(self, record: Record, run: FitOptions) -> list[Note]:
-        """In a small sample, compare the fit with one on linear controls."""
-        is_compared = record.about.score == "linear" and is_small(record)
-        score = self._score.with_linear_controls() if is_compared else None
-        if score is None:
-            return []
-        options = replace(run.options, cov_type=run.options.sandwich)
-        try:
-            linear = self._twin(score)._estimate(FitOptions(options, run.clusters, run.method))[0]
-        except IdentificationError:
-            return []
-        return compare_with_linear(record, linear)
-
-    def _nuisances(self, n_folds: int | None, draw: int) -> tuple[Nuisances, Remarks]:
-        if (n_folds, draw) not in self._learned:
-            score, seed, n_jobs = self._score, self._settings.seed, self._settings.n_jobs
-            if n_folds:
-                found = cross_fit(score, n_folds, seed, draw, n_jobs)
-            else:
-                found = full_sample(score, seed, self._settings.check_overfit, n_jobs)
-            self._learned[n_folds, draw] = found, score.review(found.eta)
-        return self._learned[n_folds, draw]
-
-    @one_blas_thread
-    def _rows(self, draw: _Draw) -> Rows:
-        found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
-        return Rows(
-            self._provenance.index,
-            found.weights,
-            weighted(moments.scores(theta), found.weights),
-            moments.residuals(theta),
-            self._score.leverage(found.eta, moments, theta, found.weights),
-            moments if isinstance(moments, LinearMoments) else None,
-            dict(found.eta),
-            found.observed,
-            found.predicted,
-            self._score.loadings(found.eta, moments, theta, found.weights),
-        )
-
-    def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:
-        score, description, offset = self._score, self._description, self._provenance.offset
-        used = [report.learner for report in draw.nuisances.reports.values()]
-        lags = self._provenance.facts or {}
-        return About(
-            title=score.title,
-            formula=description.formula,
-            score=description.score,
-            outcome=description.outcome,
-            names=score.names,
-            terms=description.terms,
-            moments=score.moment_names or tuple(f"psi{j + 1}" for j in range(rows.scores.shape[1])),
-            instrumented=description.instrumented,
-            learner=", ".join(dict.fromkeys(u for u in used if u != "constant")) or "none",
-            effects={effect.name: effect.count for effect in score.sample.effects},
-            weights=self._provenance.weights_name,
-            dropped=dict(self._provenance.dropped),
-            facts=draw.remarks.facts | (offset.facts if offset else {}) | lags,
-            method=method,
-            cross_fit=n_folds,
-            seed=self._settings.seed,
-            clip=description.clip,
-            timelines=self._provenance.timelines,
-        )
-
 
 def _check_cross_fit(n_folds: int | None, n_rep: int) -> int | None:
     check_count("n_rep", n_rep, 1)
@@ -310,35 +124,3 @@ def _check_cross_fit(n_folds: int | None, n_rep: int) -> int | None:
     if n_rep > 1:
         raise ValueError("n_rep repeats cross-fitting, so it needs cross_fit= as well.")
     return None
-
-
-def _aggregate(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
-    """Take medians over the draws, and put the one nearest the median first."""
-    estimates = np.array([draw.estimate.params for draw in draws])
-    if len(draws) == 1:
-        only = draws[0].estimate
-        return draws, Point(only.params, estimates, only.influence[None], only.j_statistic)
-    params, spread = np.median(estimates, axis=0), np.ptp(estimates, axis=0)
-    distance = np.abs((estimates - params) / np.where(spread > 0, spread, 1)).sum(axis=1)
-    order = np.argsort(distance.round(9), kind="stable")
-    draws = [draws[number] for number in order]
-    statistics = [d.estimate.j_statistic for d in draws if d.estimate.j_statistic is not None]
-    influence = np.array([draw.estimate.influence for draw in draws])
-    j_statistic = float(np.median(statistics)) if statistics else None
-    return draws, Point(params, estimates[order], influence, j_statistic)
-
-
-def _fold_table(draws: list[_Draw], clusters: Clusters) -> dict[str, Any] | None:
-    folds = [draw.nuisances.row_folds for draw in draws if draw.nuisances.row_folds is not None]
-    if not folds:
-        return None
-    columns = np.array([np.vstack(draw) for draw in folds]).swapaxes(0, 1)
-    names = [
-        each.name if each.clusters_per_row == 1 else f"{each.name}[{side.name}]"
-        for each in clusters
-        for side in each.margins
-    ]
-    return dict(zip(names, columns, strict=True))
-
-
-_Refitter = Refitter  # the name in pickles from the first release

@@ -24,10 +24,12 @@ from fsdml.errors import (
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
 from fsdml.learners.roles import resolve_roles
-from fsdml.models.base import Description, Model, settings
+from fsdml.models.base import Model, settings
+from fsdml.models.pipeline import Description
 from fsdml.record import Cohorts
 from fsdml.sample.panel import Cell, Panel, written
 from fsdml.scores.group_time import GroupTime, Sources
+from fsdml.scores.registry import GROUP_TIME
 
 _SPARE_UNITS, _COUNTED_CONTROLS = 5, 10  # an arm needs this many units more than it has controls
 
@@ -105,7 +107,7 @@ def did(
     terms = tuple(f"cohort {written(panel.cohort_labels[cell.start])}" for cell in cells)
     text, cohorts = " ".join(formula.split()), _cohorts(panel, cells, roles, base, anticipation)
     model = DiD()
-    description = Description(text, "did", found.outcome, terms, cohorts=cohorts)
+    description = Description(text, GROUP_TIME, found.outcome, terms, cohorts=cohorts)
     model._set_up(score, found.provenance, description, options, notes)
     return model
 

@@ -11,8 +11,9 @@ from fsdml.data.selection import Sampling
 from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
 from fsdml.formula.factors import caller_namespace
 from fsdml.learners.roles import resolve_roles
-from fsdml.models.base import Description, Model, ModelOptions, settings
+from fsdml.models.base import Model, settings
 from fsdml.models.collinearity import settle_absorbed
+from fsdml.models.pipeline import Description, ModelOptions
 from fsdml.sample.design import Design
 from fsdml.scores.registry import SCORES, build_score
 
@@ -148,16 +149,16 @@ class DML(Model):
     ) -> None:
         check_option("score", name, SCORES)
         check_clip(clip)
-        family, learners = SCORES[name], resolve_roles(learner)
-        if name != "poisson" and not (sampling.offset is None and sampling.exposure is None):
+        traits = SCORES[name].traits
+        learners = resolve_roles(learner)
+        if not traits.takes_offset and not (sampling.offset is None and sampling.exposure is None):
             raise ValueError(
                 f"offset= and exposure= are for score='poisson', not {name!r}. In a linear model, "
                 "subtract it from the outcome: I(y - offset)."
             )
-        if spec.effects and not family.absorbs:
+        if spec.effects and traits.no_fixed_effects:
             raise FormulaError(
-                f"score={name!r} cannot absorb fe(): in a binary model the effects do not "
-                "difference out, and estimating them biases the result (incidental parameters). "
+                f"score={name!r} cannot absorb fe(): {traits.no_fixed_effects} "
                 "For a few large groups put C(g) in nuis(), or use score='linear' or 'poisson'."
             )
 
@@ -166,7 +167,7 @@ class DML(Model):
             score.validate()
             return score.separated()
 
-        design, provenance = build_design(spec, sampling, family.drops_zero_groups, separated)
+        design, provenance = build_design(spec, sampling, traits.drops_zero_groups, separated)
         design, absorbed = settle_absorbed(design, provenance.learned_recipe)
         score = build_score(name, design, learners, clip)
         treatments, instruments = design.treatments, design.instruments

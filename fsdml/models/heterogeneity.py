@@ -38,7 +38,7 @@ NOISY = Note(
 
 def projectable(score: Score, what: str) -> BuiltIn:
     """Refuse a score whose effect cannot be made to vary."""
-    if not (isinstance(score, BuiltIn) and score.projects):
+    if not (isinstance(score, BuiltIn) and score.traits.has_group_effects):
         remedy = (
             "Put the interaction in the formula, as d:C(g), or use score='ame' for effects on the "
             "outcome's own scale."

@@ -16,8 +16,10 @@ from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
 from fsdml.learners.base import checked_options
 from fsdml.learners.stack import resolve
-from fsdml.models.base import Description, Model, settings
+from fsdml.models.base import Model, settings
+from fsdml.models.pipeline import Description
 from fsdml.scores.custom import Component, UserScore, call
+from fsdml.scores.registry import OWN_SCORE
 
 
 @checked_options
@@ -128,7 +130,7 @@ class MomentModel(Model):
             components[name] = Component(part.target, part.controls, own, spec.kind, part.subset)
         user = UserScore(score, jacobian, frame, components, first, limits, sample)
         self._set_up(
-            user, provenance, Description(None, "custom", "moments", tuple(first)), options
+            user, provenance, Description(None, OWN_SCORE, "moments", tuple(first)), options
         )
 
 

@@ -11,6 +11,7 @@ from fsdml.inference.distributions import critical_value, reference_df, two_side
 from fsdml.inference.instruments import ReducedForm
 from fsdml.plots.canvas import COLOURS, GUIDE, literal, panels, style
 from fsdml.record import Record
+from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import least_squares
 
 _BINS = 20
@@ -18,12 +19,13 @@ _MAX_POINTS = 3_000
 
 
 def plot_diagnostics(record: Record, ax: Any) -> Any:
-    rows, score = record.rows, record.about.score
+    rows = record.rows
+    traits = traits_of(record)
     applicable = {
-        _residuals: score in ("linear", "logit", "poisson"),
+        _residuals: traits.has_outcome_residuals,
         _nuisance_fit: bool(rows.observed),
         _influence: True,
-        _overlap: "propensity" in rows.observed and score != "linear",
+        _overlap: traits.propensity in rows.observed,
     }
     chosen = [draw for draw, applies in applicable.items() if applies]
     figure, axes = panels(ax, len(chosen), (3.7, 3.4))
@@ -111,7 +113,10 @@ def _influence(record: Record, ax: Any) -> None:
 
 
 def _overlap(record: Record, ax: Any) -> None:
-    chance, arm = record.rows.predicted["propensity"], record.rows.observed["propensity"]
+    name = traits_of(record).propensity
+    assert name is not None
+    chance = record.rows.predicted[name]
+    arm = record.rows.observed[name]
     for value in (0, 1):
         label = f"{literal(record.about.moments[0])} = {value}"
         shares = np.full((arm == value).sum(), 100 / (arm == value).sum())

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,14 +13,13 @@ from fsdml.covariance.linearised import Linearised
 from fsdml.data.modifiers import Modifiers
 from fsdml.diagnostics.gap import Path, Split
 from fsdml.diagnostics.orthogonality import OrthogonalityCheck
-from fsdml.errors import DataError, Note
+from fsdml.errors import Note
 from fsdml.record import Record, Replicates
-from fsdml.results.reported import Reported
 from fsdml.sample.clusters import Clusters
 from fsdml.search.lack_of_fit import LackOfFit
 
 
-class Explainer(Protocol):
+class ExplainerLink(Protocol):
     """The refits that explain an estimate."""
 
     @property
@@ -32,7 +30,7 @@ class Explainer(Protocol):
     def path(self) -> Path | None: ...
 
 
-class Refitter(Protocol):
+class ModelLink(Protocol):
     """The work that needs the model's data or the user's functions."""
 
     @property
@@ -48,15 +46,17 @@ class Refitter(Protocol):
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck: ...
 
-    def explainer(self, record: Record) -> Explainer: ...
+    def explainer(self, record: Record) -> ExplainerLink: ...
 
     def lack_of_fit(self) -> LackOfFit: ...
 
-    def vary(self, record: Record, what: str, variables: Any) -> tuple[Record, Modifiers]: ...
+    def vary(
+        self, record: Record, what: str, read: Callable[..., Modifiers], variables: Any
+    ) -> tuple[Record, Modifiers]: ...
 
-    def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]: ...
+    def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, ModelLink]: ...
 
-    def treated_arm(self) -> tuple[Array, Array]: ...
+    def with_companion(self, record: Record) -> Record: ...
 
     def predict(self, newdata: Any, offsets: Mapping[str, Any]) -> pd.Series: ...
 
@@ -67,38 +67,3 @@ class SavedModel:
 
     endog_names: str
     exog_names: list[str]
-
-
-class Linked(Reported):
-    """A result, and its model unless it was loaded from a file."""
-
-    def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
-        super().__init__(record, None if record.cohorts is None else record.cohorts.cells)
-        self._refitter = refitter
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Keep the model only if it pickles: a user's lambda must not cost them the result."""
-        try:
-            refitter = pickle.dumps(self._refitter)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            refitter = pickle.dumps(None)
-        return {"record": self._record, "refitter": refitter}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        try:
-            refitter = pickle.loads(state["refitter"])
-        except (AttributeError, ImportError):  # the user's function is not defined in this process
-            refitter = None
-        Linked.__init__(self, state["record"], refitter)
-
-    def _live(self, what: str) -> Refitter:
-        if self._refitter is None:
-            raise DataError(
-                f"{what} needs a refit or the fitted model, and this result was loaded without "
-                "its data and model. "
-                "Fit the model again."
-            )
-        return self._refitter
-
-    def _by_row(self, columns: dict[Any, Any]) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=self._record.rows.index.copy(), copy=True)

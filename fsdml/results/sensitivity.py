@@ -20,6 +20,7 @@ from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value
 from fsdml.plots.curves import plot_contours
 from fsdml.record import Record
+from fsdml.scores.registry import traits_of
 
 Shorter = Callable[[tuple[str, ...]], tuple[float, Scale]]  # refits without some controls
 _UNCHANGED = 1e-12  # a relative change in σ² or ν² that is rounding
@@ -168,8 +169,9 @@ class Sensitivity:
         """Say in words what the bounds and robustness values mean, with any benchmarks so far."""
         about, own = self._record.about, self._scenario
         (low, high), (lowest, highest) = self.bounds.iloc[0], self.conf_int().iloc[0]
+        is_weighted = traits_of(self._record).weights_by_propensity
         what = f"the remaining variation in {about.outcome} and {{}} of that in "
-        what += self._name if about.score == "linear" else "the inverse-probability weights"
+        what += "the inverse-probability weights" if is_weighted else self._name
         paragraphs = [
             f"The estimate is {self._estimate:.4g}. Suppose that an omitted confounder explains "
             f"{_percent(own.cf_y)} of {what.replace('{}', _percent(own.cf_d))}, with rho = "

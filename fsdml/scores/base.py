@@ -20,6 +20,7 @@ from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design, Sample
+from fsdml.scores.traits import Traits
 
 Eta = Mapping[str, Array]
 _Score = TypeVar("_Score", bound="BuiltIn")
@@ -47,11 +48,13 @@ class Forecast:
 class Score(ABC):
     """Holds its data, asks a trainer for its nuisances, and turns them into moments."""
 
+    traits: ClassVar[Traits]
     chained: ClassVar[bool] = False  # whether a later nuisance is built from an earlier one
 
     @property
-    @abstractmethod
-    def title(self) -> str: ...
+    def title(self) -> str:
+        """The model's name in the summary."""
+        return self.traits.label
 
     @property
     @abstractmethod
@@ -179,10 +182,6 @@ class BuiltIn(Score):
     learners: Mapping[str, Learner]
     clip: float
 
-    absorbs: ClassVar[bool] = False
-    drops_zero_groups: ClassVar[bool] = False
-    projects: ClassVar[bool] = False  # whether its effect can vary with the controls
-
     @property
     def names(self) -> tuple[str, ...]:
         return self.design.treatments.names
@@ -226,9 +225,13 @@ class BuiltIn(Score):
         """Return the score as a polynomial in the refits of its nuisances, if that will do."""
         return None
 
-    @abstractmethod
     def predict(self, new: Forecast, theta: Array) -> Array:
-        """Return the outcome's mean in new rows."""
+        """Return the outcome's mean in new rows, unless the traits refuse predictions."""
+        raise NotImplementedError
+
+    def companion(self) -> BuiltIn | None:
+        """Return a score that learns what predictions need and the estimate does not."""
+        return None
 
     def take(self: _Score, rows: Mask) -> _Score:
         return replace(self, design=self.design.take(rows))

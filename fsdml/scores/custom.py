@@ -18,6 +18,7 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Remarks, Score
 from fsdml.scores.curvature import leading_nuisances, off_zero
+from fsdml.scores.traits import Traits
 from fsdml.support.linalg import least_squares
 
 
@@ -86,6 +87,13 @@ class UserScore(Score):
     bounds: tuple[Array, Array] | None
     rows: Sample
 
+    traits = Traits(
+        label="Own score",
+        has_outcome=False,
+        propensity="propensity",  # if the user names a nuisance so
+        no_predictions="a user-defined model has no outcome",
+        no_sensitivity="your own score has no known Riesz representer",
+    )
     chained = True
 
     @property

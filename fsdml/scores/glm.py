@@ -6,8 +6,8 @@ written (d − m)'θ + l(x) with l = g + m'θ, so that shifting d by a constant 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -19,8 +19,10 @@ from fsdml.jackknife.shortcuts import Shortcut, index_shortcut, regressions
 from fsdml.learners.linear.irls import FAMILIES, Logit
 from fsdml.learners.linear.separation import check_separation
 from fsdml.learners.trainer import Request, Trainer
+from fsdml.record import Record
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
+from fsdml.scores.traits import INCIDENTAL_PARAMETERS, Traits, fit_from_residuals
 from fsdml.support.linalg import is_positive_definite, weighted
 
 INDEX = "l(x)"
@@ -75,10 +77,32 @@ class _IndexMoments(Moments):
         return regression_loadings(self.treatments, information) if len(theta) > 1 else None
 
 
+def _event_cells(record: Record, with_non_events: bool) -> list[Mask]:
+    """Mark the events, and perhaps the non-events, in each arm of each binary treatment."""
+    observed = record.rows.observed
+    events = observed[record.about.outcome] > 0
+    kinds = [events, ~events] if with_non_events else [events]
+    treatments = [observed[name] for name in record.about.names]
+    binary = [each for each in treatments if np.isin(each, (0, 1)).all()]
+    return [(each == value) & kind for each in binary for value in (0, 1) for kind in kinds]
+
+
+_NOT_LINEAR = "a {} coefficient is no linear functional of the regression; use score='ate'"
+
+
 @dataclass(frozen=True, eq=False)
 class PartiallyLogit(BuiltIn):
     """G is the logistic function."""
 
+    traits = Traits(
+        label="Logit",
+        has_outcome_residuals=True,
+        no_fixed_effects=INCIDENTAL_PARAMETERS,
+        no_predictions=None,
+        no_sensitivity=_NOT_LINEAR.format("logit"),
+        outcome_fit=fit_from_residuals,
+        event_cells=partial(_event_cells, with_non_events=True),
+    )
     chained = True
     _name: ClassVar[str] = "logit"
 
@@ -201,8 +225,15 @@ class PartiallyLogit(BuiltIn):
 class PartiallyPoisson(PartiallyLogit):
     """G is the exponential function, and the outcome is any non-negative number."""
 
-    absorbs = True
-    drops_zero_groups = True
+    traits = replace(
+        PartiallyLogit.traits,
+        label="Poisson",
+        takes_offset=True,
+        drops_zero_groups=True,
+        no_fixed_effects=None,
+        no_sensitivity=_NOT_LINEAR.format("Poisson"),
+        event_cells=partial(_event_cells, with_non_events=False),
+    )
     _name = "poisson"
 
     @property

@@ -28,6 +28,7 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.sample.panel import Cell, Panel, written
 from fsdml.scores.base import Eta, Remarks, Score
+from fsdml.scores.traits import Traits
 from fsdml.scores.treatment import EXTREME, POOR_OVERLAP
 from fsdml.support.linalg import root_weighted, weighted
 
@@ -92,6 +93,12 @@ class GroupTime(Score):
     learners: Mapping[str, Learner]
     clip: float
     facts: Mapping[str, str]
+
+    traits = Traits(
+        label="DiD",
+        no_predictions="difference-in-differences models changes in each cell, not the outcome",
+        no_sensitivity="the threat is to parallel trends; see pretrend_test()",
+    )
 
     @property
     def title(self) -> str:

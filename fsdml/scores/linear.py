@@ -20,6 +20,7 @@ from fsdml.learners.base import Learner
 from fsdml.learners.ols import OLS
 from fsdml.learners.smoother import smoother_of
 from fsdml.learners.trainer import Learned, Request, Trainer
+from fsdml.record import Record
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score
@@ -31,10 +32,20 @@ from fsdml.scores.identification import (
     residuals_of,
     variables,
 )
+from fsdml.scores.traits import Traits, fit_from_residuals
+from fsdml.support.linalg import whitener
 
 _SEARCHED_INSTRUMENTS = 6
 _SWAMPED = 3
 _FEW_LEVELS = 0.04  # per row: effects that a deletion may leave as they are
+
+
+def _representer_squares(record: Record, j: int) -> Array:
+    """The representer is α = e_j′ E[D̃D̃′]⁻¹ D̃, with D̃ the treatments' residuals."""
+    assert record.rows.linear is not None
+    treatments = record.rows.linear.x
+    white = whitener(treatments, record.rows.weights)
+    return 2 * white[j] @ white[j] - (treatments @ (white @ white[j])) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +55,17 @@ class PartiallyLinear(BuiltIn):
     known: Learned | None = None  # the identification check's fit, if that is also the learner's
     linear: Learned | None = None  # that fit, whatever the learner
 
-    absorbs = True
-    projects = True
+    traits = Traits(
+        label="Linear",
+        is_least_squares=True,
+        has_outcome_residuals=True,
+        has_group_effects=True,
+        no_fixed_effects=None,
+        no_predictions=None,
+        no_sensitivity=None,
+        outcome_fit=fit_from_residuals,
+        representer_squares=_representer_squares,
+    )
 
     @property
     def title(self) -> str:

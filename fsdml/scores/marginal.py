@@ -24,6 +24,7 @@ from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
+from fsdml.scores.traits import Traits, fit_from_regressions
 from fsdml.support.linalg import row_chunks
 from fsdml.support.parallel import progress
 
@@ -35,9 +36,17 @@ _FEW_VALUES = 8
 class MarginalEffect(BuiltIn):
     """m and l regress d and y on the controls. They shape the dictionary, and enter no moment."""
 
+    traits = Traits(
+        label="AME",
+        has_group_effects=True,
+        no_fixed_effects=None,
+        no_predictions=None,
+        no_sensitivity=(
+            "the marginal effect's representer is penalised, which would understate the bounds"
+        ),
+        outcome_fit=fit_from_regressions,
+    )
     chained = True
-    absorbs = True
-    projects = True
 
     @property
     def title(self) -> str:

@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 
 from fsdml.learners.base import Learner
+from fsdml.record import Record
 from fsdml.sample.design import Design
 from fsdml.scores.arms import ArmEffects, has_arms
-from fsdml.scores.base import BuiltIn
+from fsdml.scores.base import BuiltIn, Score
+from fsdml.scores.custom import UserScore
 from fsdml.scores.glm import PartiallyLogit, PartiallyPoisson
+from fsdml.scores.group_time import GroupTime
 from fsdml.scores.linear import PartiallyLinear
 from fsdml.scores.marginal import MarginalEffect
+from fsdml.scores.traits import Traits
 from fsdml.scores.treatment import AverageEffect, EffectOnTreated, LocalEffect
 
 SCORES: dict[str, type[BuiltIn]] = {
@@ -20,6 +24,17 @@ SCORES: dict[str, type[BuiltIn]] = {
     "logit": PartiallyLogit,
     "poisson": PartiallyPoisson,
 }
+
+
+OWN_SCORE = "custom"  # the names under which MomentModel and did record theirs
+GROUP_TIME = "did"
+
+
+def traits_of(record: Record) -> Traits:
+    """Return the traits of the score that a fit used."""
+    families: dict[str, type[Score]] = {OWN_SCORE: UserScore, GROUP_TIME: GroupTime, **SCORES}
+    name = record.about.score
+    return families[name].traits if name in families else Traits(label=name)
 
 
 def build_score(name: str, design: Design, learners: Mapping[str, Learner], clip: float) -> BuiltIn:

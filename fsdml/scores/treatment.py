@@ -6,6 +6,7 @@ variances account for the estimated shares of the treated and of compliers.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -18,9 +19,11 @@ from fsdml.jackknife.polynomial_score import Expanded, by_differences
 from fsdml.jackknife.shortcuts import Shortcut
 from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
+from fsdml.record import Record
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
 from fsdml.scores.identification import check_identified, linear_residuals
+from fsdml.scores.traits import INCIDENTAL_PARAMETERS, Traits, fit_from_regressions
 from fsdml.support.linalg import weighted
 
 PROPENSITY = "propensity"
@@ -33,11 +36,48 @@ def is_hopeless(chance: Array, members: Array) -> Mask:
     return chance < min(1e-3, members.mean() / 10)
 
 
+def _representer_squares(record: Record, j: int, on_treated: bool = False) -> Array:
+    """The ATE's representer is α = D/p − (1 − D)/(1 − p). The ATT's is that times p/E[D]."""
+    rows, clip = record.rows, record.about.clip
+    if clip is None:
+        raise DataError("This result was saved without what sensitivity() needs. Fit it again.")
+    if PROPENSITY in rows.eta:
+        chance = np.clip(rows.eta[PROPENSITY], clip, 1 - clip)
+        treated = rows.observed[PROPENSITY]
+        other, untreated = 1 - chance, 1 - treated
+    else:
+        arms = [f"{PROPENSITY}{k}" for k in (j + 1, 0)]
+        chance, other = (np.maximum(rows.eta[arm], clip) for arm in arms)
+        treated, untreated = (rows.observed[arm] for arm in arms)
+    representer, moment = treated / chance - untreated / other, 1 / chance + 1 / other
+    if on_treated:
+        share = np.average(treated, weights=rows.weights)
+        representer, moment = representer * chance / share, moment * treated * chance / share**2
+    squares = 2 * moment - representer**2
+    # With extreme propensities the orthogonal form can be negative, and the plain one stands in.
+    return squares if np.average(squares, weights=rows.weights) > 0 else representer**2
+
+
+def _take_up_cells(record: Record) -> list[Mask]:
+    """Mark the treated and the untreated in each arm of the instrument."""
+    return [record.rows.observed[name] == value for name in ("r0", "r1") for value in (0, 1)]
+
+
 @dataclass(frozen=True, eq=False)
 class AverageEffect(BuiltIn):
     """The nuisances are g0 and g1, the outcome's regressions in each arm, and the propensity."""
 
-    projects = True
+    traits = Traits(
+        label="ATE",
+        weights_by_propensity=True,
+        propensity=PROPENSITY,
+        has_group_effects=True,
+        no_fixed_effects=INCIDENTAL_PARAMETERS,
+        no_predictions=None,
+        no_sensitivity=None,
+        outcome_fit=fit_from_regressions,
+        representer_squares=_representer_squares,
+    )
     _name: ClassVar[str] = "ate"
     _arms: ClassVar[tuple[int, ...]] = (0, 1)
     _averaged: ClassVar[tuple[int, ...]] = (0, 1)  # the arms whose effects it averages
@@ -179,6 +219,12 @@ class AverageEffect(BuiltIn):
 class EffectOnTreated(AverageEffect):
     """Only the untreated arm's regression is needed."""
 
+    traits = replace(
+        AverageEffect.traits,
+        label="ATT",
+        has_companion=True,
+        representer_squares=functools.partial(_representer_squares, on_treated=True),
+    )
     _name = "att"
     _arms = (0,)
     _averaged = (1,)
@@ -187,6 +233,9 @@ class EffectOnTreated(AverageEffect):
     @property
     def title(self) -> str:
         return "Average effect on the treated"
+
+    def companion(self) -> TreatedArm:
+        return TreatedArm(self.design, self.learners, self.clip)
 
     def _outcome_weights(self, eta: Eta) -> Array:
         chance = self._propensity(eta)
@@ -222,6 +271,19 @@ class TreatedArm(AverageEffect):
 class LocalEffect(AverageEffect):
     """The arms are the instrument's, and r0 and r1 are the chances of treatment in each."""
 
+    traits = replace(
+        AverageEffect.traits,
+        label="LATE",
+        no_predictions=(
+            "score='late' models the outcome given the instrument, not given the treatment"
+        ),
+        no_sensitivity=(
+            "with an instrument, the threat is to its validity, which these bounds do not cover"
+        ),
+        outcome_fit=None,
+        representer_squares=None,
+        event_cells=_take_up_cells,
+    )
     _name = "late"
     _assigned_by = "instrument"
 

@@ -57,8 +57,8 @@ def _in_subsample(score: Score, seed: int, n_jobs: int | None) -> Growth | None:
     """
     if not isinstance(score, BuiltIn) or score.sample.n_rows < _LARGE:
         return None
-    if score.drops_zero_groups and score.sample.effects:  # a subsample has such groups anew
-        return None
+    if score.traits.drops_zero_groups and score.sample.effects:
+        return None  # a subsample has such groups anew
     pooled = replace(score.design, sample=replace(score.sample, effects=()))
     residuals = list(linear_residuals(pooled).values())  # they only tell the rows apart
     rows = np.zeros(score.sample.n_rows, dtype=bool)

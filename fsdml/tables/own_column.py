@@ -10,15 +10,8 @@ from fsdml.diagnostics.advice import grave
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
+from fsdml.scores.registry import traits_of
 from fsdml.tables.table_column import Column, covariance_name, estimates_table
-
-_ESTIMANDS = {
-    "linear": "Linear",
-    "logit": "Logit",
-    "poisson": "Poisson",
-    "custom": "Own score",
-    "did": "DiD",
-}
 
 
 def column_of(record: Record, table: pd.DataFrame) -> Column:
@@ -29,7 +22,7 @@ def column_of(record: Record, table: pd.DataFrame) -> Column:
     terms = re.findall(r"C\([^()]*\)|[\w.]+", re.sub(r"\bfe\([^()]*\)", "", about.formula or ""))
     return Column(
         estimates_table(about.names, table.iloc[:, :6]),
-        "" if about.score == "custom" else about.outcome,
+        about.outcome if traits_of(record).has_outcome else "",
         record.n_observations,
         "Robust" if independent and not record.covariance.deletes else covariance_name(cov_type),
         {} if independent else {each.name: each.count for each in record.clusters},
@@ -43,6 +36,6 @@ def column_of(record: Record, table: pd.DataFrame) -> Column:
             for n in (*record.notes, *record.covariance.notes, *grave(record))
             if n.is_threat
         ],
-        _ESTIMANDS.get(about.score, about.score.upper()),
+        traits_of(record).label,
         terms if about.formula and "." not in terms else None,
     )

@@ -16,6 +16,7 @@ from fsdml.errors import counted
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
+from fsdml.scores.registry import traits_of
 from fsdml.tables import markup
 
 _TITLE = "Debiased Machine Learning Results"
@@ -91,7 +92,7 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
     return [
         ("Model", about.title),
         ("Formula", formula),
-        ("Dep. Variable", None if about.score == "custom" else about.outcome),
+        ("Dep. Variable", about.outcome if traits_of(record).has_outcome else None),
         ("Learner", about.learner),
         ("Rows used", f"{record.n_observations:,}"),
         ("Rows dropped", dropped or "0"),
