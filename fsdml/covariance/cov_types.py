@@ -68,9 +68,9 @@ def covariance(linearised: Linearised, options: CovarianceOptions) -> Covariance
     is_zero &= ~(options.refits & np.isnan(variances))
     if is_zero.any():
         raise IdentificationError(
-            f"The clustered variance is zero for {listing(np.array(linearised.names)[is_zero])}: the "
-            "scores cancel within every cluster, as when a treatment varies in one cluster only, "
-            "or a group is one cluster. Cluster at another level, or recode it."
+            f"The clustered variance is zero for {listing(np.array(linearised.names)[is_zero])}: "
+            "the scores cancel within every cluster, as when a treatment varies in one cluster "
+            "only, or a group is one cluster. Cluster at another level, or recode it."
         )
     return result
 

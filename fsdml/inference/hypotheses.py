@@ -75,8 +75,8 @@ def _lacks_variance(linearised: Linearised, own: Covariance, matrix: Array) -> b
     lacking = np.isnan(np.diagonal(own.matrix)) & matrix.any(axis=0)
     if lacking.any():
         text = (
-            f"The test is NaN, since {listing(np.array(linearised.names)[lacking])} has no standard "
-            "error. Test the other coefficients."
+            f"The test is NaN, since {listing(np.array(linearised.names)[lacking])} has no "
+            "standard error. Test the other coefficients."
         )
         emit([warning(text)])
     return bool(lacking.any())

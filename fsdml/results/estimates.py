@@ -32,6 +32,12 @@ class Estimates:
         self._linearised, self._covariance = linearised, covariance
         self._labels = pd.Index(linearised.names) if labels is None else labels
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_estimand" in state:  # a pickle from version 0.1
+            state["_linearised"] = state.pop("_estimand")
+            state.pop("_contrasts", None)
+        vars(self).update(state)
+
     @property
     def _joint(self) -> Covariance:
         """The covariance, for whatever needs all of its matrix."""
