@@ -21,7 +21,7 @@ from fsdml.errors import (
 from fsdml.formula import slips
 from fsdml.formula.blocks import Summands, split_formula
 from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
-from fsdml.formula.held import open_linear
+from fsdml.formula.held import expand_with_linear
 from fsdml.formula.indicators import timeline
 from fsdml.formula.lexing import column_name
 from fsdml.formula.margins import Margins
@@ -72,10 +72,10 @@ def control_terms(pieces: Sequence[Any], others: Sequence[Term], rows: Selection
         return list(pieces)
     used = inputs_of(others, rows.evaluator) | rows.reserved
     unused = [c for c in rows.evaluator.table.columns if c not in used]
-    is_ours = not rows.evaluator.is_own_function("linear")
-    pieces, linear = open_linear(list(pieces)) if is_ours else (pieces, [])
-    held = set(expand(linear, unused))
-    terms = [replace(t, is_linear=True) if t in held else t for t in expand(list(pieces), unused)]
+    if rows.evaluator.is_own_function("linear"):
+        terms = expand(pieces, unused)
+    else:
+        terms, pieces = expand_with_linear(list(pieces), unused)
     if not any(piece == "." for _, piece in pieces):
         return terms
     as_levels = {column_name(declared_categorical(f) or "") for f in factors_of(terms)}

@@ -14,7 +14,6 @@ from formulaic.parser.types import ASTNode
 
 from fsdml._borrowed import dot_context
 from fsdml.errors import FormulaError
-from fsdml.formula.blocks import Summands
 from fsdml.formula.lexing import alias, as_written, column_name, protect_names, reading, shown
 
 MAX_TERMS = 10_000
@@ -58,10 +57,15 @@ def column_term(name: str) -> Term:
     return Term((Factor(name),))
 
 
-def expand(pieces: Summands, dot: Sequence[str] | None = None) -> list[Term]:
+def expand(
+    pieces: Sequence[tuple[str, str | list[Term]]], dot: Sequence[str] | None = None
+) -> list[Term]:
     """Return a block's terms in the order written. `dot` lists the columns that `.` stands for."""
     terms: dict[Term, None] = {}
     for sign, piece in pieces:
+        if not isinstance(piece, str):  # a group that is already expanded
+            terms.update(dict.fromkeys(piece))
+            continue
         if piece in ("0", "1"):
             if (sign, piece) != ("+", "1"):
                 raise FormulaError(

@@ -12,6 +12,7 @@ from fsdml._typing import Array, Mask
 from fsdml.inference.advice import small_cohorts
 from fsdml.inference.covariance import Options, covariance
 from fsdml.inference.estimand import Estimand, estimand_of
+from fsdml.inference.gap import LINEAR_FIT
 from fsdml.inference.marginal import require_joint
 from fsdml.record import Cohorts, Deletions, Point, Record
 from fsdml.sample.clusters import Dimension, Grouping
@@ -140,9 +141,11 @@ def aggregate(record: Record, scheme: Scheme) -> Record:
     replicates = tuple(averages.deleted(each.merged(d.groups), d) for each, d in pairs) or None
     loadings, names = averages.of(own.loadings), scheme.names
     estimand = Estimand(names, names, point, loadings, own.clusters, replicates, own.seed)
+    about = replace(record.about, title=scheme.title, names=names, terms=names, moments=names)
+    facts = {label: text for label, text in about.facts.items() if label != LINEAR_FIT}
     return replace(
         record,
-        about=replace(record.about, title=scheme.title, names=names, terms=names, moments=names),
+        about=replace(about, facts=facts),
         point=point,
         covariance=covariance(estimand, Options.of(record.covariance)),
         rows=replace(record.rows, loadings=loadings),

@@ -10,6 +10,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import Note
 
+LINEAR_FIT = "Linear fit"  # the summary's line
 FAR = 1.0  # standard errors
 _LONGEST_LINE = 300
 _NAMED = 3  # the most sources that a note names
@@ -59,7 +60,7 @@ class Gap:
         text = ", ".join(each)
         if len(text) > _LONGEST_LINE:
             text = f"{each[self.widest]}, the furthest of {len(each):,}"
-        return {"Linear fit": f"{text}, with linear controls; see explain()"}
+        return {LINEAR_FIT: f"{text}, with linear controls; see explain()"}
 
     def notes(self, split: Callable[[], Split]) -> list[Note]:
         """Return a note that names what is responsible, if the two are far apart."""
@@ -77,7 +78,7 @@ class Gap:
 def responsible(split: Split, j: int, gap: float) -> str:
     """Say in a sentence which sources do most to open one parameter's gap."""
     if split.why_not:
-        return "The learner's nonlinear terms make the difference."
+        return "The cause is the learner's nonlinear terms or shrinkage, or any cross-fitting."
     toward = split.values[:, j] * np.sign(gap)
     chief = [k for k in np.argsort(-toward)[:_NAMED] if toward[k] > _WORTH_NAMING * toward.max()]
     parts = [f"{split.sources[k]} ({split.values[k, j]:+.3g})" for k in chief]

@@ -27,7 +27,7 @@ from fsdml.scores.linear import PartiallyLinear
 from fsdml.support.labelled import by_labels
 from fsdml.support.parallel import blas_threads_for, progress
 
-UNSPLIT = "nonlinear terms"
+UNSPLIT = "the learner"
 REWEIGHTING = "weights on the instruments"
 _PATH_ENDS = (1e-4, 1e3)
 _PER_DECADE = 2
@@ -120,7 +120,7 @@ def _headline(record: Record, linear: Array) -> Gap:
         scheme = schemes(record.cohorts, "simple", np.ones(len(linear), dtype=bool))[0]
         averages = Averages(record, scheme)
         influence = averages.of(influence) + averages.of_sizes(params)
-        names, params, linear = scheme.names, averages.of(params), averages.of(linear)
+        names, params, linear = ("simple ATT",), averages.of(params), averages.of(linear)
     elif record.covariance.cov_type == "psd":
         return Gap(names, params, np.sqrt(record.covariance.variances), linear)
     variances = np.diagonal(cluster_products(influence, record.clusters, "psd", False))

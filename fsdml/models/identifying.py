@@ -42,9 +42,11 @@ def lost_design(
         if clusters and left[name] < 1 / 2:  # heavy tails alone also put the variance in a few
             return _note(score, name, after, "so well that its effective clusters", clusters)
     if leaders and isinstance(score, BuiltIn) and score.design.instruments is not None:
+        name = min(left, key=left.__getitem__)
+        if left[name] > 1 / _COLLAPSE:  # then F can fall only because the first stage was spurious
+            return None
         earlier, later = (_first_stage(score, each) for each in (before, after))
         if later < min(_STRONG, earlier / _COLLAPSE) and earlier > _STRONG / 2:
-            name = min(left, key=left.__getitem__)
             return _note(score, name, after, "so well that the first-stage F", (earlier, later))
     return None
 
@@ -92,5 +94,6 @@ def _note(
         f"{listing((text for text, _ in chief), 2)}, as when it follows a cutoff rule. No terms "
         "were added, so the estimate rests on the outcome having no such shape, and any other "
         f"missed confounding remains. If that is your design, write linear({held}) in nuis(), "
-        "with any polynomial inside it too: the other controls are then searched."
+        "with any polynomial inside it too: the other controls are then searched. If not, write "
+        "those terms into nuis()."
     )

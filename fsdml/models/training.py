@@ -39,7 +39,7 @@ class Training:
             return []
         sizes = np.abs(fit.coefficients[-fit.basis.size :, names.index(name)][: fit.basis.n_added])
         return [
-            (added.texts[j], [controls.origin(k).term for k in added.controls_of(j)])
+            (added.texts[j], [controls.origin(k).written for k in added.controls_of(j)])
             for j in np.argsort(-sizes)
             if sizes[j] > sizes.max() / 4
         ]

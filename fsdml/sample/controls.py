@@ -45,6 +45,12 @@ class Origin:
     is_linear: bool = False  # held so by linear()
     dummy: tuple[str, str, tuple[str, ...]] | None = None
 
+    @property
+    def written(self) -> str:
+        """The term as a formula needs it, with any backticks."""
+        quoted = f"`{self.term}`"
+        return quoted if quoted in self.code else self.term
+
 
 @dataclass(frozen=True, eq=False)
 class Controls:

@@ -152,3 +152,10 @@ def test_any_term_is_written_as_the_column_that_it_is(controls, seed):
         assert_allclose(abs(np.corrcoef(pasted[:, 0], expected)[0, 1]), 1, atol=2e-3)
     else:
         assert not pasted.size
+
+
+def test_a_minus_inside_linear_stays_inside(df):
+    data = df[["y", "d", "x1", "x2", "x3", "firm", "market"]]
+    expected = fit(data, "y ~ d + nuis(x1 + linear(x2 + x3))")
+    for controls in ("x1 + linear(. - x1)", "linear(. - x1) + x1"):
+        assert_allclose(fit(data, f"y ~ d + nuis({controls})").params, expected.params, rtol=1e-9)

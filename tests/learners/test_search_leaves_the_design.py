@@ -146,3 +146,23 @@ def test_a_subsample_keeps_a_rare_arm_whole_and_weights_the_rest(has_effects):
     assert MAX_ROWS < len(rows) < 1.1 * MAX_ROWS
     assert_allclose(sampling.sum(), n_rows, rtol=1e-3)
     assert spread_rows([residual], sample, [residual > 0])[1] is None
+
+
+@pytest.mark.filterwarnings("ignore:The first stage is weak")
+@pytest.mark.parametrize("strength", [0.0, 0.07])
+def test_a_term_that_exposes_a_spurious_first_stage_is_kept(strength):
+    rng, n = np.random.default_rng(2), 2000
+    x1, x2, x3, e, v, u = rng.normal(size=(6, n))
+    box = 1.0 * ((x1 > 0.5) & (x2 > 0) & (x3 > -0.5))
+    d = strength * e + 2 * box + v
+    data = pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "z": 3 * box + e, "d": d})
+    data = data.assign(y=d + 2 * box + u, state=np.arange(n) % 100)
+    result = fit(data, "y ~ d | z + nuis(x1 + x2 + x3)", cluster="state")
+    assert added(result)
+    assert 1 in result.weak_iv_conf_set()
+
+
+def test_the_remedy_for_a_cutoff_can_be_pasted():
+    data = classes(9).rename(columns={"enrol": "in school"})
+    with pytest.warns(fsdml.FsdmlWarning, match=r"linear\(`in school`"):
+        fit(data, "score ~ size | rule + nuis(poor + `in school`)", cluster="school")
