@@ -21,7 +21,7 @@ def persistent(rng, width, n_periods, rho):
     return shocks
 
 
-def panel(seed, rho, n_firms=50, n_years=40, loadings=False):
+def panel(seed, rho, n_firms=50, n_years=40, loadings=False, common_scale=0.7):
     """Each variable is 0.5 firm + 0.7 AR(ρ) year + 0.5 row. With `loadings`, firms feel the year's
     shock unequally, so that year effects do not remove it.
     """
@@ -29,7 +29,7 @@ def panel(seed, rho, n_firms=50, n_years=40, loadings=False):
     firm, year = np.divmod(np.arange(n_firms * n_years), n_years)
     own, common = rng.standard_normal((5, n_firms)), persistent(rng, 5, n_years, rho)
     exposure = rng.standard_normal(n_firms)[firm] if loadings else 1
-    draws = 0.5 * own[:, firm] + 0.7 * exposure * common[:, year]
+    draws = 0.5 * own[:, firm] + common_scale * exposure * common[:, year]
     draws += 0.5 * rng.standard_normal(draws.shape)
     return _frame(draws, rng, firm=firm, year=1980 + year)
 

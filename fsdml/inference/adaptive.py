@@ -22,8 +22,10 @@ from fsdml.support.linalg import diagonal_scale, inverse_root
 
 _LEAST_DF = 1.0
 _UPPER = 0.975
-_TIME_IS_IDLE = 2.0
-_TIME_MATTERS = 4.0
+# Time's variance over its part within units: up to the first ratio time is idle, and from the
+# second its blocks limit the degrees of freedom. Chosen on the designs of `dependence_study.py`.
+_BLOCK_RATIOS = (2.0, 4.0)
+_PERIOD_RATIOS = (1.2, 1.6)
 Variances = Callable[[Array], Array]
 
 
@@ -107,14 +109,27 @@ class Parts:
     def _share(self, units: Parts, variances: Variances) -> Array:
         """Return the weight of the units' degrees of freedom, from 0 to 1.
 
-        If only units matter, time's jackknife variance J estimates the same as the sandwich B on
-        its overlap with the units, and adds nothing. The weight is 1 where J ≤ 2B, 0 where
-        J ≥ 4B, and linear in B / J between. The ends are set by `dependence_study.py`.
+        If only units matter, time's one-way variance estimates the same as the part of it that
+        lies within units, and their ratio is near one. That ratio is taken by blocks, which see
+        persistence, and by single periods, which measure it far more precisely. Time counts as
+        idle only if both are low.
         """
-        of_time = variances(self.one_way).sum(axis=0) - variances(units.one_way).sum(axis=0)
-        explained = variances((units.overlap - self.overlap)[None])[0]
-        ratio = explained / np.maximum(of_time, 1e-300)
-        return np.clip((ratio - 1 / _TIME_MATTERS) / (1 / _TIME_IS_IDLE - 1 / _TIME_MATTERS), 0, 1)
+        by_blocks = self.one_way.sum(axis=0) - units.one_way.sum(axis=0)
+        blocks = variances(np.array([by_blocks, units.overlap - self.overlap]))
+        by_periods, overlap = self._by_periods
+        periods = variances(np.array([by_periods, units.overlap - overlap]))
+        return np.minimum(_idleness(blocks, *_BLOCK_RATIOS), _idleness(periods, *_PERIOD_RATIOS))
+
+    @cached_property
+    def _by_periods(self) -> tuple[Array, Array]:
+        """Time's one-way sandwich, and the signed overlaps, with each period as a plain cluster."""
+        influence = self.estimand.point.influence[0]
+        plain, one_way = list(self.estimand.deleted), np.zeros_like(self.overlap)
+        for k, each in enumerate(self.estimand.clusters):
+            if each.blends_df:
+                plain[k] = each.merged(np.arange(each.count))
+                one_way += plain[k].products(influence)
+        return one_way, cluster_products(influence, tuple(plain), "overlap", False)
 
     @cached_property
     def _outermost(self) -> list[int]:
@@ -134,6 +149,13 @@ class Parts:
             for k in self._outermost
         ]
         return np.array([own for own, _ in found]), min(most for _, most in found)
+
+
+def _idleness(variances: Array, idle: float, active: float) -> Array:
+    """Return 1 if whole / within_units ≤ `idle` and 0 from `active`, linearly in its inverse."""
+    whole, within_units = variances
+    inverse = within_units / np.maximum(whole, 1e-300)
+    return np.clip((inverse - 1 / active) / (1 / idle - 1 / active), 0, 1)
 
 
 def blended(of_units: Array, of_blocks: Array, share: Array) -> Array:

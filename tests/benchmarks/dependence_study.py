@@ -34,6 +34,11 @@ OTHERS = {
         TIME,
         FORMULA + " + fe(firm + year)",
     ),
+    "`fe(firm)`, weak shocks with ρ = 0.6": (
+        partial(panel, rho=0.6, n_years=30, common_scale=0.175),
+        TIME,
+        FORMULA + " + fe(firm)",
+    ),
     '`"ate"`, ρ = 0.6': (partial(panel, rho=0.6), TIME, "yt ~ t + nuis(x1 + x2 + x3)", "ate"),
     "40 nodes, independent rows": (partial(network, node_scale=0), DYAD),
     "25 nodes × 20 years, ρ = 0.6": (

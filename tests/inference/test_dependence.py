@@ -170,7 +170,9 @@ def test_time_limits_the_degrees_of_freedom_as_far_as_it_matters(seed):
     data[["y", "d"]] -= (1 - seed / 5) * shocks
     cells = pd.Series(influence(data)).groupby([data.firm, (data.year - 1980) // 8]).sum()
     ratio = cells @ cells / ols(data, "time(year)", "jackknife").bse["d"] ** 2
-    weight = np.clip(4 * ratio - 1, 0, 1)
+    s = pd.Series(influence(data))
+    by_years = s @ s / (s.groupby(data.year).sum() ** 2).sum()
+    weight = np.clip(min(4 * ratio - 1, 4.8 * by_years - 3), 0, 1)
     units = stats.t.ppf(0.975, ols(data, "firm", "adaptive").df_resid)
     result = ols(data, "firm + time(year)", "adaptive")
     blocks = stats.t.ppf(0.975, 4)
