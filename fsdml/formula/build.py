@@ -26,13 +26,13 @@ from fsdml.formula.indicators import timeline
 from fsdml.formula.lexing import column_name
 from fsdml.formula.margins import Margins
 from fsdml.formula.matrix import Materialiser
-from fsdml.formula.origins import origins
+from fsdml.formula.origins import coded_controls
 from fsdml.formula.recipe import Part, Recipe
 from fsdml.formula.sample import Provenance, Sampling, Selection
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term, expand, factors_of
 from fsdml.sample.clusters import Grouping
-from fsdml.sample.controls import Controls, screen_controls
+from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
 from fsdml.sample.ordering import order_by_data
 
@@ -113,10 +113,7 @@ def _reads(factor: Factor, name: str, evaluator: Evaluator) -> bool:
 
 def screened(source: Materialiser, terms: Sequence[Term], notes: list[Note]) -> Controls:
     """Build the controls, and drop redundant ones with a note."""
-    block = source.block(terms)
-    controls = screen_controls(block.values, block.names)
-    controls = replace(controls, originals=source.originals(terms, block))
-    controls = replace(controls, origins=origins(source, terms, block))
+    controls, block = coded_controls(source, terms)
     if controls.dropped:
         _record_constants(source, block, controls.dropped)
         notes.append(Note(f"Constant or collinear controls dropped: {listing(controls.dropped)}."))

@@ -7,6 +7,7 @@ import contextlib
 import numbers
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,19 @@ from fsdml.errors import FormulaError
 from fsdml.formula.lexing import alias, as_written, tokens
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.terms import Factor, Term
-from fsdml.sample.controls import Origin
+from fsdml.sample.controls import Controls, Origin, screen_controls
 from fsdml.sample.design import Block
 
 _SPECIAL = re.compile(r"[()\[\]{}`'\"\\\n]")
 _OPERANDS = (ast.Name, ast.Call, ast.Attribute, ast.Subscript)  # need no brackets around them
+
+
+def coded_controls(source: Materialiser, terms: Sequence[Term]) -> tuple[Controls, Block]:
+    """Return the terms as controls without the redundant columns, and as a block with them."""
+    block = source.block(terms)
+    controls = screen_controls(block.values, block.names)
+    controls = replace(controls, originals=source.originals(terms, block))
+    return replace(controls, origins=origins(source, terms, block)), block
 
 
 def origins(source: Materialiser, terms: Sequence[Term], block: Block) -> dict[str, Origin]:

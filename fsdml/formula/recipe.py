@@ -17,6 +17,7 @@ from fsdml.errors import DataError, UnknownColumnError, check_option, counted, l
 from fsdml.formula.dimensions import Labels, effect_column
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.formula.matrix import Codings, Materialiser
+from fsdml.formula.origins import coded_controls
 from fsdml.formula.replay import FittedData, FittedTerm, Replay
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor, Term, factors_of
@@ -100,13 +101,11 @@ class Recipe:
         terms = [term for term in part.terms if term.label not in lost]
         if controls.dropped or any(len(term.factors) > 1 for term in terms):
             # Columns that the lost terms had made redundant come back.
-            source = Materialiser(self.replay(table, is_fitted=True), self.rows)
-            block = source.block(terms)
-            originals = source.originals(terms, block)
-            return replace(screen_controls(block.values, block.names), originals=originals)
+            return coded_controls(Materialiser(self.replay(table, True), self.rows), terms)[0]
         left = controls.select(np.array(kept, dtype=np.intp))
         originals = tuple(each for each in controls.originals if set(each.coded) & set(left.names))
-        return replace(screen_controls(left.values, left.names), originals=originals)
+        screened = screen_controls(left.values, left.names)
+        return replace(screened, originals=originals, origins=controls.origins)
 
     def replay(self, table: Table, is_fitted: bool = False) -> Replay:
         """Return an evaluator of the terms on new data, or on the fitted table itself."""
@@ -226,22 +225,34 @@ class NewRows:
 
     def in_dropped_levels(self, known: Sequence[Grouping], fitted: Table) -> Mask:
         """Mark the rows in a level of an effect that left the fit whole, as a singleton does."""
-        evaluator, rows = self.source.evaluator, self.source.rows
-        found = np.zeros(evaluator.table.n_rows, dtype=bool)
-        if self.recipe.rows is None or rows is None:
-            return found
+        rows, found = self.source.rows, np.zeros(len(self.index), dtype=bool)
+        assert rows is not None
+        for term, effect in zip(self.recipe.effects, known, strict=True):
+            own = self._labels(term)
+            unseen = rows[(effect.labels.get_indexer(own.labels) < 0)[own.codes]]
+            found[self._matching_dropped(unseen, self.recipe.reads(term), fitted)] = True
+        return found
+
+    def like_dropped(self, fitted: Table) -> Mask:
+        """Mark the rows whose inputs, but for the treatments', are those of a dropped row."""
+        terms = [*self.recipe.parts["controls"].terms, *self.recipe.effects]
+        terms = terms or [*self.recipe.parts["treatments"].terms]
+        names = set[str]().union(*map(self.recipe.reads, terms))
+        found = np.zeros(len(self.index), dtype=bool)
+        found[self._matching_dropped(np.arange(len(found)), names, fitted)] = True
+        return found
+
+    def _matching_dropped(self, rows: Codes, names: set[str], fitted: Table) -> Codes:
+        """Keep the rows that agree in the named columns with some row that the fit dropped."""
+        if self.recipe.rows is None or not len(rows) or not names:
+            return rows[:0]
         before = self.recipe.replay(fitted, is_fitted=True)
         dropped = np.setdiff1d(np.arange(fitted.n_rows), self.recipe.rows, assume_unique=True)
-        for term, effect in zip(self.recipe.effects, known, strict=True):
-            own, names = self._labels(term), sorted(self.recipe.reads(term))
-            unseen = rows[(effect.labels.get_indexer(own.labels) < 0)[own.codes]]
-            if len(unseen) and names:
-                new, old = (
-                    pd.MultiIndex.from_arrays([each.evaluate(Factor(n), at) for n in names])
-                    for each, at in ((evaluator, unseen), (before, dropped))
-                )
-                found[unseen[new.isin(old)]] = True
-        return found
+        new, old = (
+            pd.MultiIndex.from_arrays([each.evaluate(Factor(n), at) for n in sorted(names)])
+            for each, at in ((self.source.evaluator, rows), (before, dropped))
+        )
+        return rows[new.isin(old)]
 
     def omitting(self, absent: Mask) -> NewRows:
         """Leave out the rows marked, unless none would be left."""

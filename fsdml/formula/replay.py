@@ -25,6 +25,8 @@ from fsdml.formula.panel import panel_lag
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor
 
+_FAR = 1e300  # stands for a missing value where the nearest is sought
+
 
 @dataclass(frozen=True, eq=False)
 class FittedTerm:
@@ -130,8 +132,9 @@ class _Check:
         if places is not None:
             return self.at(places)
         value = self._beside_fitted(new)
-        places = _places_by_value(self._old, new)
-        if places is not None and not _agrees_where_defined(value, self._term.values[places]):
+        fitted = self._term.values
+        places = _places_by_value(self._old, new, fitted, comparable(value))
+        if places is not None and not _agrees_where_defined(value, fitted[places]):
             raise self._refusal()
         return value
 
@@ -249,17 +252,27 @@ def _is_same(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     return True
 
 
-def _places_by_value(old: pd.DataFrame, new: pd.DataFrame) -> Codes | None:
-    """Find new rows that are distinct rows of the fit, if the inputs alone tell those apart."""
+def _places_by_value(
+    old: pd.DataFrame, new: pd.DataFrame, fitted: Array, found: Array
+) -> Codes | None:
+    """If the new rows could be distinct rows of the fit, return the likeliest place of each.
+
+    Among fitted rows with the same inputs, that is the one whose value is nearest to that `found`.
+    """
     if not len(old.columns) or len(new) > len(old):
         return None
     both = pd.concat([old, new], ignore_index=True)
-    codes = both.groupby(list(both.columns), sort=False, dropna=False, observed=True).ngroup()
-    known = pd.Index(codes[: len(old)])
-    if not known.is_unique:
+    inputs = both.groupby(list(both.columns), sort=False, dropna=False, observed=True).ngroup()
+    surplus = np.bincount(inputs, np.where(both.index < len(old), -1, 1))
+    if (surplus > 0).any():
         return None
-    places = known.get_indexer(codes[len(old) :])
-    return places if (places >= 0).all() and len(np.unique(places)) == len(places) else None
+    values = np.concatenate([fitted[:, 0], found[:, 0]])
+    values = values if values.dtype == float else pd.factorize(values)[0].astype(float)
+    rows = pd.DataFrame({"inputs": inputs, "value": np.nan_to_num(values, nan=_FAR)})
+    rows = rows.assign(place=rows.index).sort_values("value")
+    is_old = rows.place < len(old)
+    pairs = pd.merge_asof(rows[~is_old], rows[is_old], "value", by="inputs", direction="nearest")
+    return pairs.sort_values("place_x").place_y.to_numpy(np.intp)
 
 
 def _agrees_where_defined(value: Any, expected: Array) -> bool:

@@ -20,6 +20,7 @@ TOLERANCE = 0.04  # of a variance, and so 2% of a standard error
 FIRST_DRAWS = 3
 MOST_DRAWS = 30
 _ADDITIVE = 200  # from this many clusters, the effects of deleting a few add up
+_LEAST_SUM, _MOST_SUM = 0.03, 0.5  # of a typical sum: above rounding; half, as errors can cancel
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +85,18 @@ class SpotCheck:
         return order[np.searchsorted(self._chances[order].cumsum(), steps)]
 
     def _adds_up(self) -> bool:
-        """Test the first draws by one refit. Their errors can cancel, so the limit is halved."""
+        """Say whether one refit without all of the first draws moves as their sum predicts.
+
+        Deviations of opposite signs cancel, and an error in proportion cancels with them. So the
+        gap is judged beside what is left of their sum, within bounds set by their typical size.
+        """
         drawn = np.unique(self._drawn(FIRST_DRAWS, 0.0))
         shares, near = self.sizes[drawn] / self.sizes.sum(), self.deviations[drawn]
-        gap = self.together(drawn) - (1 - shares) @ near / (1 - shares.sum())
-        size = np.maximum((near**2).sum(axis=0), len(drawn) * self._variances / len(self.sizes))
-        is_near = np.abs(gap) <= TOLERANCE / 4 * np.sqrt(size)
+        expected = (1 - shares) @ near / (1 - shares.sum())
+        average = len(drawn) * self._variances / len(self.sizes)
+        typical = np.sqrt(np.maximum((near**2).sum(axis=0), average))
+        size = np.clip(np.abs(expected), _LEAST_SUM * typical, _MOST_SUM * typical)
+        is_near = np.abs(self.together(drawn) - expected) <= TOLERANCE / 2 * size
         return bool(is_near[self._variances > 0].all())
 
     def _errors(self, count: int, start: float) -> Array:

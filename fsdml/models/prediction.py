@@ -52,7 +52,8 @@ class Predictor:
         try:
             return self._predict(rows, offset, theta)
         except DataError:
-            fewer = rows.omitting(self._were_dropped(rows.index))
+            dropped = self._were_dropped(rows.index) & rows.like_dropped(provenance.table)
+            fewer = rows.omitting(dropped)
             if fewer is rows:
                 raise
         return self._predict(fewer, offset, theta)
