@@ -97,9 +97,9 @@ class _Deleter:
             self.rows.sizes(),
             lambda which: self._refits(which)[0] - fit.estimate.params,
             lambda which: self._together(which) - fit.estimate.params,
+            int(np.clip(_FALLBACK_CELLS // _refit_cost(fit), FIRST_DRAWS, MOST_DRAWS)),
         )
-        draws = int(np.clip(_FALLBACK_CELLS // _refit_cost(fit), FIRST_DRAWS, MOST_DRAWS))
-        return replace(found, exact=False), check.error(draws)
+        return replace(found, exact=False), check.error()
 
     def fallback(self, error: float) -> Deletions | None:
         """Refit in place of an approximation, unless that is too slow or no more accurate."""

@@ -3,6 +3,9 @@
 Deletions are drawn with probability proportional to size, where size mixes a deletion's share of
 the variance, the doubt about it and its rows. Each draw then estimates the relative error of every
 coefficient's whole jackknife variance (Hansen and Hurwitz 1943).
+
+A coefficient can rest on clusters that the draws miss, as one group's effect does. It then gets a
+witness, which is the deletion that moves it most.
 """
 
 from __future__ import annotations
@@ -19,6 +22,8 @@ from fsdml.support.linalg import row_chunks
 TOLERANCE = 0.04  # of a variance, and so 2% of a standard error
 FIRST_DRAWS = 3
 MOST_DRAWS = 30
+MOST_WITNESSES = 20
+_COVERED = 0.5  # of what draws or witnesses should hold of a coefficient's variance
 _ADDITIVE = 200  # from this many clusters, the effects of deleting a few add up
 _LEAST_SUM, _MOST_SUM = 0.03, 0.5  # of a typical sum: above rounding; half, as errors can cancel
 
@@ -28,6 +33,7 @@ class SpotCheck:
     """`deviations` are each deletion's estimates less the full sample's.
 
     `exact` gives the deviations of some refits, and `together` that of one refit without them all.
+    `most_draws` bounds the cost.
     """
 
     deviations: Array
@@ -36,8 +42,9 @@ class SpotCheck:
     sizes: Codes
     exact: Callable[[Codes], Array]
     together: Callable[[Codes], Array]
+    most_draws: int = MOST_DRAWS
 
-    def error(self, most_draws: int = MOST_DRAWS) -> float | None:
+    def error(self) -> float | None:
         """Return the worst relative error of a variance, or None if all are within tolerance.
 
         It is positive where the exact variance is the larger. The first draws pass only if their
@@ -50,8 +57,8 @@ class SpotCheck:
         errors = self._errors(FIRST_DRAWS, 0.0)
         if np.abs(errors).mean(axis=0).max() <= TOLERANCE:
             return None
-        if most_draws > FIRST_DRAWS:
-            errors = self._errors(most_draws, 0.5)
+        if self.most_draws > FIRST_DRAWS:
+            errors = self._errors(self.most_draws, 0.5)
         means = errors.mean(axis=0)
         margins = 2 * errors.std(axis=0) / np.sqrt(len(errors))
         if (np.abs(means) + margins).max() <= TOLERANCE:
@@ -84,13 +91,42 @@ class SpotCheck:
         steps = (start + np.arange(count)) / count
         return order[np.searchsorted(self._chances[order].cumsum(), steps)]
 
+    def _share_sums(self, power: int) -> Array:
+        """Sum a power of the approximate deletions' shares, for each coefficient."""
+        chunks = row_chunks(*self.deviations.shape)
+        parts = (self._shares(self.deviations[c][self.is_approximate[c]]) for c in chunks)
+        return np.sum([(each**power).sum(axis=0) for each in parts], axis=0)
+
+    @cached_property
+    def _approximate_shares(self) -> Array:
+        return self._share_sums(1)
+
+    def _are_missed(self, drawn: Codes) -> Mask:
+        """Mark the coefficients of whose approximate variance some draws hold too little."""
+        held = (self._shares(self.deviations[drawn]) / self._chances[drawn, None]).mean(axis=0)
+        return (held < _COVERED * self._approximate_shares) & (self._approximate_shares > TOLERANCE)
+
+    @cached_property
+    def _first(self) -> Codes:
+        """The first draws and the witnesses. Coefficients on the fewest clusters go first."""
+        drawn = self._drawn(FIRST_DRAWS, 0.0)
+        wanted = _COVERED * self._share_sums(2) * self._are_missed(drawn)
+        columns, chosen = np.flatnonzero(self._variances > 0), drawn.tolist()
+        for _ in range(min(MOST_WITNESSES, self.most_draws)):
+            if not wanted.any():
+                break
+            moves = np.abs(self.deviations[:, columns[wanted.argmax()]]) * self.is_approximate
+            chosen.append(int(moves.argmax()))
+            wanted[self._shares(self.deviations[chosen[-1:]])[0] >= wanted] = 0
+        return np.unique(chosen)
+
     def _adds_up(self) -> bool:
-        """Say whether one refit without all of the first draws moves as their sum predicts.
+        """Say whether one refit without the first draws and witnesses moves as their sum does.
 
         Deviations of opposite signs cancel, and an error in proportion cancels with them. So the
         gap is judged beside what is left of their sum, within bounds set by their typical size.
         """
-        drawn = np.unique(self._drawn(FIRST_DRAWS, 0.0))
+        drawn = self._first
         shares, near = self.sizes[drawn] / self.sizes.sum(), self.deviations[drawn]
         expected = (1 - shares) @ near / (1 - shares.sum())
         average = len(drawn) * self._variances / len(self.sizes)
@@ -108,4 +144,14 @@ class SpotCheck:
         )
         # Draws that hold more than their share of a coefficient's variance would overstate it.
         errors = (exact - near) / np.maximum(near.mean(axis=0), 1)
+        errors = np.where(self._are_missed(drawn), self._witnessed_errors(), errors)
         return np.nan_to_num(errors, nan=1.0)  # a deletion that only seemed to be identified
+
+    def _witnessed_errors(self) -> Array:
+        """Return each variance's relative error, if the first draws and witnesses are typical."""
+        near, exact = (
+            self._shares(each).sum(axis=0)
+            for each in (self.deviations[self._first], self.exact(self._first))
+        )
+        least = _COVERED * self._share_sums(2) + np.finfo(float).tiny
+        return self._approximate_shares * (exact - near) / np.maximum(near, least)
