@@ -20,6 +20,7 @@ _SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "
 # These warnings query the data, or report a standard remedy. A saved note has only its words.
 _HARMLESS = (
     "differ only by case, spaces, type or encoding",
+    "differ only by leading zeros",
     "which counts as a group of its own",
     "which carry no information and were dropped",
 )

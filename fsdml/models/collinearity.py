@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.errors import DataError, Note, counted, listing
+from fsdml.errors import DataError, IdentificationError, Note, counted, listing
 from fsdml.formula.columns import as_numbers
 from fsdml.formula.recipe import Recipe
 from fsdml.learners.absorb import ABSORBED, absorb, effect_coefficients
 from fsdml.sample.clusters import Effects, Grouping, take_rows
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
+from fsdml.scores.identification import linear_residuals
 from fsdml.support.linalg import (
     ROUNDING,
     independent_columns,
@@ -69,16 +70,45 @@ def settle_absorbed(design: Design, recipe: Recipe) -> tuple[Design, list[Note]]
     return design, [Note(text)]
 
 
-def _input_error(controls: Controls, recipe: Recipe) -> Array:
-    """Return the rounding that each control inherits from columns that were stored as float32."""
-    by_term = {}
-    for term in recipe.parts["controls"].terms:
+def require_variation(design: Design, recipe: Recipe) -> None:
+    """Refuse a treatment of which the controls and effects leave only its inputs' rounding.
+
+    A treatment that is itself float32 is judged where identification is checked. Its log is not.
+    """
+    treatments, shares = design.treatments, _inherited_shares(recipe, "treatments")
+    columns = zip(treatments.names, treatments.terms, treatments.values.T, strict=True)
+    noise = {name: shares[term] * own.std() for name, term, own in columns if shares.get(term)}
+    if not noise:
+        return
+    effects = design.sample.effects or _constant(design.sample.n_rows)
+    some = _trial_rows(effects, design.controls.size)
+    for part in [design] if some is None else [design.take(some), design]:
+        residuals = linear_residuals(part)
+        noise = {name: size for name, size in noise.items() if residuals[name].std() <= size}
+        if not noise:
+            return
+    raise IdentificationError(
+        f"The treatment {listing(noise)} is determined by the controls in nuis() or the fixed "
+        "effects in fe(): it is collinear but for the rounding of float32, so no variation is "
+        "left to estimate from. Remove it, or what determines it."
+    )
+
+
+def _inherited_shares(recipe: Recipe, part: str) -> dict[str, float]:
+    """Return the rounding that each term inherits from float32 columns, over its spread."""
+    shares = {}
+    for term in recipe.parts[part].terms:
         columns = (
             as_numbers(recipe.columns[name]) for name in recipe.reads(term) & set(recipe.columns)
         )
-        by_term[term.label] = max((_relative_error(c) for c in columns if c is not None), default=0)
-    owners = recipe.codings.owners  # a benchmark's recoded columns are not among them
-    shares = np.array([by_term.get(owners.get(name, ""), 0) for name in controls.names])
+        shares[term.label] = max((_relative_error(c) for c in columns if c is not None), default=0)
+    return shares
+
+
+def _input_error(controls: Controls, recipe: Recipe) -> Array:
+    """Return the rounding that each control inherits from columns that were stored as float32."""
+    by_term = _inherited_shares(recipe, "controls")
+    shares = np.array([by_term.get(controls.origin(j).term, 0) for j in range(controls.size)])
     return np.where(controls.is_binary, 0, shares * controls.spread)
 
 
@@ -113,6 +143,10 @@ def absorbed_relations(controls: Controls, effects: Effects, error: Array | floa
     combinations = np.zeros((controls.size, len(dependent)))
     combinations[suspects] = found.combinations[:, by_effects] / controls.scale[suspects, None]
     return Relations(dependent, combinations * controls.scale[dependent])
+
+
+def _constant(n_rows: int) -> Effects:
+    return (Grouping("constant", np.zeros(n_rows, dtype=np.intp), 1),)
 
 
 def _trial_rows(effects: Effects, n_controls: int) -> Codes | None:
@@ -167,8 +201,8 @@ class Identified:
     def __init__(self, fitted: Block, relations: Relations, effects: Effects) -> None:
         self.names, self._relations = fitted.names, relations
         self._has_effects = bool(effects)
-        constant = Grouping("constant", np.zeros(len(fitted.values), dtype=np.intp), 1)
-        combined, groups = fitted.values @ relations.combinations, effects or (constant,)
+        combined = fitted.values @ relations.combinations
+        groups = effects or _constant(len(combined))
         self._levels = effect_coefficients(combined, groups)
         errors = combined - self._expected([each.codes for each in groups])
         spread = fitted.values[:, relations.dependent].std(axis=0)

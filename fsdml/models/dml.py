@@ -12,7 +12,7 @@ from fsdml.formula.factors import caller_namespace
 from fsdml.formula.sample import Sampling
 from fsdml.learners.registry import resolve_roles
 from fsdml.models.base import Description, Model, Settings, settings
-from fsdml.models.collinearity import settle_absorbed
+from fsdml.models.collinearity import require_variation, settle_absorbed
 from fsdml.sample.design import Design
 from fsdml.scores.registry import SCORES, build_score
 
@@ -167,6 +167,7 @@ class DML(Model):
             return score.separated()
 
         design, provenance = build_design(spec, sampling, family.drops_zero_groups, separated)
+        require_variation(design, provenance.learned_recipe)
         design, absorbed = settle_absorbed(design, provenance.learned_recipe)
         score = build_score(name, design, learners, clip)
         treatments, instruments = design.treatments, design.instruments

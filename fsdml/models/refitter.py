@@ -153,9 +153,10 @@ class Refitter:
             derived = twin._estimate(replace(run, method="one-step"))[0]  # too many moments
         facts = {"Treatment": ", ".join(parent.names), **derived.about.facts}
         facts |= {"Interactions": "net of the fixed effects"} if score.reabsorbed else {}
-        notes = (*record.notes, *[NOISY] * score.reabsorbed)
+        within = parent.review_groups(self._eta(), found.basis, found.names) if found.groups else []
+        notes = (*record.notes, *within, *[NOISY] * score.reabsorbed)
         derived = replace(derived, about=replace(derived.about, facts=facts), notes=notes)
-        emit([*derived.covariance.notes, *grave(derived)])
+        emit([*within, *derived.covariance.notes, *grave(derived)])
         return derived, found
 
     @property

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.engine.moments import MeanMoments, Moments
 from fsdml.errors import FormulaError, IdentificationError, Note, counted, warning
 from fsdml.learners.separation import Overlap
@@ -89,6 +89,9 @@ class ArmEffects(AverageEffect):
         signals = means + self._inverse_weights(eta) * (self.outcome - means)
         residual = self.outcome - (self._dummies * means).sum(axis=0)
         return MeanMoments((signals[1:] - signals[0]).T, np.ones((len(residual), 1)), residual)
+
+    def _lacks_overlap(self, eta: Eta) -> Mask:
+        return self._by_arms(eta, PROPENSITY).min(axis=0) < EXTREME
 
     def review(self, eta: Eta) -> Remarks:
         chances = self._by_arms(eta, PROPENSITY)

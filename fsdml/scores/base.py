@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, TypeVar
 
@@ -221,6 +221,10 @@ class BuiltIn(Score):
     def separated(self) -> Mask | None:
         """Mark any rows that the controls predict perfectly, and which are to be left out."""
         return None
+
+    def review_groups(self, eta: Eta, basis: Array, names: Sequence[str]) -> list[Note]:
+        """Check the fitted nuisances within each group, of which `basis` has the dummies."""
+        return []
 
     def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
         """Return the score as a polynomial in the refits of its nuisances, if that will do."""

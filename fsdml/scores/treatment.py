@@ -6,6 +6,7 @@ variances account for the estimated shares of the treated and of compliers.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -13,7 +14,15 @@ import numpy as np
 
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, ratio
-from fsdml.errors import DataError, FormulaError, IdentificationError, Note, counted, warning
+from fsdml.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    Note,
+    counted,
+    listing,
+    warning,
+)
 from fsdml.learners.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
@@ -143,6 +152,22 @@ class AverageEffect(BuiltIn):
             "Overlap": f"propensity {chance.min():.3f} to {chance.max():.3f}, clip={self.clip:g}"
         }
         return Remarks(facts, self._overlap_notes(chance))
+
+    def review_groups(self, eta: Eta, basis: Array, names: Sequence[str]) -> list[Note]:
+        """Rows without overlap can be few in the sample, and yet many in one group."""
+        whom, weights = self._population()
+        mass = weighted(np.ones(len(basis)), weights)
+        shares = (mass * self._lacks_overlap(eta)) @ basis / (mass @ basis)
+        poor = [name for name, share in zip(names, shares, strict=True) if share > POOR_OVERLAP]
+        text = (
+            f"Overlap is poor in the group {listing(poor)}: up to {shares.max():.0%} of {whom} "
+            "there have an extreme propensity, so its effect extrapolates the outcome model and "
+            "its standard error does not show it. Keep the rows where every arm occurs."
+        )
+        return [warning(text)] if poor else []
+
+    def _lacks_overlap(self, eta: Eta) -> Mask:
+        return self._beyond(eta[PROPENSITY], EXTREME)
 
     def _beyond(self, chance: Array, limit: float) -> Mask:
         """Mark the rows whose propensity is within `limit` of an end that harms this estimand."""

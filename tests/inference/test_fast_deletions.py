@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import fsdml
 from fsdml.inference import jackknife
-from fsdml.inference.spot_check import FIRST_DRAWS, MOST_DRAWS
+from fsdml.inference.spot_check import FIRST_DRAWS, MOST_DRAWS, SpotCheck
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 N_FIRMS = 200
@@ -160,3 +160,39 @@ def test_without_an_exact_update_it_groups_or_says_so(monkeypatch):
         with pytest.warns(fsdml.FsdmlWarning, match=r"approximate.*\d+% too small"):
             result = fit("adaptive")
     assert not any("approximate" in note for note in result.get_robustcov_results("psd").notes)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_group_that_the_draws_miss_is_checked_too(seed):
+    """Only the smallest of eight groups has effects with so few rows that they matter."""
+    rng, n_rows = np.random.default_rng(seed), 12_000
+    data = pd.DataFrame({"firm": np.arange(n_rows) // 40})
+    data["group"] = np.where(data.firm < 12, 0, 1 + data.firm % 7)
+    data["cell"] = np.r_[rng.permutation(480) // 3, 200 + data.group[480:]]
+    data["d"], data["x"], noise = rng.normal(size=(3, n_rows))
+    data["y"] = data.d + data.x + noise
+
+    def groups(rows, cov_type):
+        built = fsdml.dml("y ~ d + nuis(x) + fe(cell)", rows, cluster="firm", learner="ols")
+        return built.fit(cov_type).group_effects("group")
+
+    fast = groups(data, "adaptive")
+    literal = np.array([groups(data[data.firm != k], "psd").params.iloc[0] for k in range(12)])
+    expected = np.linalg.norm(literal - fast.params.iloc[0])
+    assert spread(fast)[0] == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("n_coefficients", [1, 3, 12])
+def test_an_error_in_one_coefficient_is_found_although_deletions_cancel(n_coefficients):
+    def error(seed, factor):
+        near = np.random.default_rng(seed).normal(size=(500, n_coefficients))
+        exact = near * np.r_[factor, np.ones(n_coefficients - 1)]
+
+        def together(which):
+            return exact[which].sum(axis=0) * 499 / (500 - len(which))
+
+        ones = np.ones(500, dtype=int)
+        return SpotCheck(near, ones > 0, 0.0 * ones, ones, exact.__getitem__, together).error()
+
+    assert all(error(seed, 1) is None for seed in range(50))
+    assert sum(error(seed, 1.1) is None for seed in range(200)) <= 2

@@ -96,3 +96,29 @@ def test_a_benchmark_equals_the_refit(controls, name, rest, learner):
     assert found.delta_theta == pytest.approx(short.params["d"] - long.params["d"], abs=1e-9)
     if abs(found.delta_theta) < 1e-9:
         assert found.tolist() == [0, 0, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
+@pytest.mark.parametrize("held", ["linear(x)", "linear(x + x:C(listed))"])
+def test_a_benchmark_keeps_controls_linear(held):
+    data = panel(40).assign(d=lambda d: d.d + d.x**2 + d.age / 9, y=lambda d: d.y + 3 * d.x**2)
+    long, short = (
+        fsdml.dml(f"y ~ d + nuis({each})", data, cluster="firm").fit()
+        for each in (f"{held} + age + year", f"{held} + year")
+    )
+    found = long.sensitivity().benchmark("age")
+    assert found.delta_theta == pytest.approx(short.params["d"] - long.params["d"], abs=1e-9)
+
+
+@pytest.mark.parametrize("firms", [100, 1000])
+@pytest.mark.parametrize("rest", ["nuis(x) + fe(firm + year)", "nuis(x + age)"])
+def test_a_treatment_is_not_estimated_from_its_inputs_rounding(rest, firms):
+    data = panel(firms).assign(size=lambda d: d["size"].astype("float32"))
+    with pytest.raises(fsdml.IdentificationError, match="collinear"):
+        fsdml.dml(f"y ~ np.log(size) + {rest}", data, learner="ols").fit()
+    data["size"] = np.exp(data.age / 10 + data.d / 1000).astype("float32")
+    found, expected = (
+        fsdml.dml(f"y ~ {term} + {rest}", data, learner="ols").fit().params.item()
+        for term in ("np.log(size)", "I(d / 1000)")
+    )
+    assert found == pytest.approx(expected, rel=1e-4)

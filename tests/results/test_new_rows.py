@@ -39,6 +39,7 @@ def demeaned(x):
 ROW_WISE = [
     *("np.exp({v} / 9)", "center({v})", "bs({v}, df=4)", "poly({v}, 2)", "{v}.clip(0, 12)"),
     *("C(degree)", "degree.map(YEARS)", "degree:{v}", "C({v}.abs() % 2 > 0.5)"),
+    *("linear({v})", "I(({v} > 0.1) & (year > 2003))"),
 ]
 POOLED = [
     *("I({v} - {v}.min())", "I({v} / {v}.max())", "I({v} > {v}.median())", "demeaned({v})"),
@@ -77,7 +78,7 @@ def test_fitted_rows_get_their_fitted_values_or_a_refusal(terms, name, which, fl
     }[which]
     rows = rows.sample(frac=1, random_state=seed) if shuffled else rows
     expected = result.fittedvalues[rows.index].to_numpy()
-    # Without labels, only distinct values can show that rows in another order are the fit's.
+    # Without labels, only varied values can show that rows in another order are the fit's.
     is_known = name == "x" and which != "repeated"
     has_lag = any("panel_lag" in term for term in terms)
     relabelled = relabelled and (is_known or not (has_lag or is_ordered))
@@ -202,3 +203,24 @@ def test_separated_rows_are_missing():
     data = panel().assign(closed=lambda d: 1 * (d.firm < 3))
     result = ols("I(school * (1 - closed)) ~ d + nuis(x + closed)", data, score="poisson")
     pd.testing.assert_series_equal(result.predict(data), result.fittedvalues.reindex(data.index))
+
+
+@pytest.mark.parametrize("term", ["x.groupby(firm).shift(1)", "school.cumsum()", "gaps.ffill()"])
+def test_shuffled_rows_are_known_although_their_values_tie(term):
+    data = panel().assign(gaps=lambda d: d.x.mask(d.index % 11 == 5), x=lambda d: d.x.round(1))
+    result = ols(f"y ~ d + nuis(I({term}))", data)
+    with pytest.raises(fsdml.DataError, match="depends on the other rows"):
+        result.predict(data.sample(frac=1, random_state=0).reset_index(drop=True))
+
+
+def test_rows_sorted_again_keep_their_lags_within_firms():
+    data = panel().assign(x=lambda d: d.x.round(1))
+    result, rows = ols("y ~ d + nuis(I(x.groupby(firm).shift(1)))", data), data.sort_values("year")
+    found = result.predict(rows.reset_index(drop=True))
+    assert_allclose(found, result.fittedvalues.reindex(rows.index), rtol=1e-9)
+
+
+def test_a_new_row_is_not_a_dropped_one_by_its_label_alone():
+    result = ols("y ~ d + nuis(degree)", panel().assign(y=lambda d: d.y.mask(d.index == 0)))
+    with pytest.raises(fsdml.DataError, match="unseen levels of 'degree': 'College'"):
+        result.predict(pd.DataFrame({"d": 1, "degree": ["College", "college"]}))

@@ -51,6 +51,18 @@ def test_separation_warns_only_if_the_estimand_needs_the_rows(
     assert all(f"predict 'd' perfectly in {n_rural} rows" in note for note in found)
 
 
+@pytest.mark.parametrize(("score", "arm"), [("ate", 0), ("att", 1), ("att", 0)])
+def test_rows_that_are_few_in_the_sample_can_be_many_in_a_group(score, arm):
+    data = people(12, arm, 2000).assign(north=lambda d: 1 * (d.index < 60))
+    result = fsdml.dml("y ~ d + nuis(x + rural + north)", data, score=score, learner="ols").fit()
+    if (score, arm) == ("att", 0):
+        assert not result.group_effects("north").notes
+        return
+    with pytest.warns(fsdml.FsdmlWarning, match=r"Overlap is poor in the group 'north\[1\]':"):
+        groups = result.group_effects("north")
+    assert "†" in str(fsdml.regtable([groups])) and "†" not in str(fsdml.regtable([result]))
+
+
 def test_it_names_the_arm_that_cannot_occur():
     data = people(50, 0)
     data["arm"] = np.where(data.index % 2, "b", np.where(data.d, "c", "a"))
