@@ -6,6 +6,7 @@ import numbers
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable
 from decimal import Decimal
 
 import numpy as np
@@ -13,11 +14,13 @@ import pandas as pd
 
 from fsdml._typing import Array, Mask
 from fsdml.errors import DataError, Note, listing, warning
+from fsdml.support.linalg import ROUNDING, rounding_error
 
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
 _NUMBER_LIKE = re.compile(r"[\s(<>=+\-−$€£¥'\"]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%+\-)$€£*\"]*")
 _MISSING_CODES = {".", "-", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"}
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+_TRIAL_ROWS = 2_000
 
 
 def is_categorical(column: pd.Series) -> bool:
@@ -166,3 +169,14 @@ def label_warnings(name: str, labels: pd.Index) -> list[Note]:
             )
         )
     return notes
+
+
+def inherited_rounding(columns: Iterable[pd.Series]) -> float:
+    """Return the rounding that a term inherits from any float32 columns, over its spread."""
+    shares = [0.0]
+    for values in (each for each in map(as_numbers, columns) if each is not None):
+        some = values[:: max(1, len(values) // _TRIAL_ROWS)]
+        some = some[np.isfinite(some)]
+        if len(some) and np.ptp(some) and (error := rounding_error(some)) > ROUNDING:
+            shares.append(float(error * np.hypot(some.mean(), some.std()) / some.std()))
+    return max(shares)

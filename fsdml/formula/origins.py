@@ -6,6 +6,7 @@ import ast
 import contextlib
 import numbers
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from fsdml._borrowed import unwrapped
+from fsdml._typing import Array
 from fsdml.errors import FormulaError
+from fsdml.formula.columns import inherited_rounding
 from fsdml.formula.lexing import alias, as_written, tokens
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.terms import Factor, Term
@@ -27,9 +30,24 @@ _OPERANDS = (ast.Name, ast.Call, ast.Attribute, ast.Subscript)  # need no bracke
 def coded_controls(source: Materialiser, terms: Sequence[Term]) -> tuple[Controls, Block]:
     """Return the terms as controls without the redundant columns, and as a block with them."""
     block = source.block(terms)
-    controls = screen_controls(block.values, block.names)
+    controls = screen_controls(block.values, block.names, _own_rounding(source, terms, block))
     controls = replace(controls, originals=source.originals(terms, block))
     return replace(controls, origins=origins(source, terms, block)), block
+
+
+def _own_rounding(source: Materialiser, terms: Sequence[Term], block: Block) -> Array:
+    """Return what each control inherits from float32 columns that no other control reads.
+
+    Powers of one column share its rounding, which therefore does not keep them apart.
+    """
+    evaluator = source.evaluator
+    reads = {t.label: {n for f in t.factors if f.code for n in evaluator.inputs(f)} for t in terms}
+    readers = Counter(name for label in block.terms for name in reads[label])
+    readers.update(f.label for term in terms for f in term.factors if not f.code)
+    own = ([name for name in reads[label] if readers[name] == 1] for label in block.terms)
+    return np.array(
+        [inherited_rounding(evaluator.evaluate(Factor(n), None) for n in names) for names in own]
+    )
 
 
 def origins(source: Materialiser, terms: Sequence[Term], block: Block) -> dict[str, Origin]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, IdentificationError, Note, counted, listing
-from fsdml.formula.columns import as_numbers
+from fsdml.formula.columns import inherited_rounding
 from fsdml.formula.recipe import Recipe
 from fsdml.learners.absorb import ABSORBED, absorb, effect_coefficients
 from fsdml.sample.clusters import Effects, Grouping, take_rows
@@ -17,7 +17,6 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
 from fsdml.scores.identification import linear_residuals
 from fsdml.support.linalg import (
-    ROUNDING,
     independent_columns,
     is_well_conditioned,
     least_squares,
@@ -96,13 +95,12 @@ def require_variation(design: Design, recipe: Recipe) -> None:
 
 def _inherited_shares(recipe: Recipe, part: str) -> dict[str, float]:
     """Return the rounding that each term inherits from float32 columns, over its spread."""
-    shares = {}
-    for term in recipe.parts[part].terms:
-        columns = (
-            as_numbers(recipe.columns[name]) for name in recipe.reads(term) & set(recipe.columns)
+    return {
+        term.label: inherited_rounding(
+            recipe.columns[name] for name in recipe.reads(term) & set(recipe.columns)
         )
-        shares[term.label] = max((_relative_error(c) for c in columns if c is not None), default=0)
-    return shares
+        for term in recipe.parts[part].terms
+    }
 
 
 def _input_error(controls: Controls, recipe: Recipe) -> Array:
@@ -110,15 +108,6 @@ def _input_error(controls: Controls, recipe: Recipe) -> Array:
     by_term = _inherited_shares(recipe, "controls")
     shares = np.array([by_term.get(controls.origin(j).term, 0) for j in range(controls.size)])
     return np.where(controls.is_binary, 0, shares * controls.spread)
-
-
-def _relative_error(column: Array) -> float:
-    """Return a column's rounding error over its standard deviation, if it is above float64's."""
-    some = column[:: max(1, len(column) // _TRIAL_ROWS)]
-    some = some[np.isfinite(some)]
-    if not len(some) or not np.ptp(some) or rounding_error(some) <= ROUNDING:
-        return 0.0
-    return float(rounding_error(some) * np.hypot(some.mean(), some.std()) / some.std())
 
 
 def absorbed_relations(controls: Controls, effects: Effects, error: Array | float = 0) -> Relations:

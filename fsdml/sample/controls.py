@@ -167,10 +167,15 @@ def _two_valued(values: Array) -> Mask:
 
 
 @one_blas_thread
-def screen_controls(values: Array, names: Sequence[str]) -> Controls:
-    """Drop constant columns, and those that earlier columns determine."""
+def screen_controls(values: Array, names: Sequence[str], inherited: Array | float = 0) -> Controls:
+    """Drop constant columns, and those that earlier columns determine.
+
+    `inherited` is the rounding that each has from its inputs, as a share of its spread.
+    """
     controls = Controls(values, tuple(names))
-    controls = _keep(controls, np.flatnonzero(controls.spread > 0))
+    varying = np.flatnonzero(controls.spread > 0)
+    inherited = np.broadcast_to(inherited, controls.size)[varying]
+    controls = _keep(controls, varying)
     if controls.size < 2:
         return controls
     if controls.is_wide:
@@ -181,7 +186,7 @@ def screen_controls(values: Array, names: Sequence[str]) -> Controls:
         return controls
     factor = triangular_factor(controls.standardised(rows).T for rows in chunks)
     sizes = np.hypot(controls.center, controls.spread) / controls.spread
-    noise = np.maximum(rounding_error(controls.values) * sizes, 1e-13)
+    noise = np.maximum(rounding_error(controls.values) * sizes + inherited, 1e-13)
     kept, rotation = independent_columns(factor / np.sqrt(controls.n_rows), noise)
     return replace(_keep(controls, kept), rotation=rotation / controls.spread[kept, None])
 

@@ -122,3 +122,15 @@ def test_a_treatment_is_not_estimated_from_its_inputs_rounding(rest, firms):
         for term in ("np.log(size)", "I(d / 1000)")
     )
     assert found == pytest.approx(expected, rel=1e-4)
+
+
+def test_logs_of_float32_columns_are_collinear_as_in_float64():
+    data = panel().assign(gdp=lambda d: np.exp(d.x + 9), per_head=lambda d: d.gdp / d["size"])
+    formula = "y ~ d + nuis(np.log(gdp) + np.log(size) + np.log(per_head))"
+    single, double = (
+        fsdml.dml(formula, each, learner="ols").fit() for each in (data.astype("float32"), data)
+    )
+    assert single.notes == double.notes != []
+    assert_allclose(single.params, double.params, rtol=1e-6)
+    with pytest.raises(fsdml.DataError, match="not identified"):
+        single.predict(data.assign(gdp=2 * data.gdp))
