@@ -36,6 +36,8 @@ class Estimand:
             loadings = rows.linear.loadings(point.params, rows.weights)  # an older file has none
         if loadings is None:
             loadings = np.sqrt(rows.leverage)[:, None]
+            if rows.linear is not None and about.effects:  # their correction sums signed values
+                loadings *= np.sign(rows.linear.loadings(point.params, rows.weights))
         return cls(about.names, about.terms, point, loadings, clusters, None, about.seed)
 
     def linear(self, matrix: Array) -> Estimand:

@@ -20,6 +20,7 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design, Sample
 from fsdml.scores.deletions import Shortcut
 from fsdml.scores.expanded import Expanded
+from fsdml.support.linalg import root_weighted
 
 Eta = Mapping[str, Array]
 _Score = TypeVar("_Score", bound="BuiltIn")
@@ -109,6 +110,8 @@ class Score(ABC):
         self, eta: Eta, moments: Moments, theta: Array, weights: Array | None
     ) -> Array | None:
         """Return rows whose squares are each parameter's leverage, if `leverage` will not do."""
+        if self.sample.effects and (representer := self.representer(eta)) is not None:
+            return root_weighted(representer, weights)  # the correction for effects needs signs
         is_plain = isinstance(moments, LinearMoments) and len(theta) == 1
         return None if is_plain else moments.loadings(theta, weights)
 

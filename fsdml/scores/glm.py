@@ -71,8 +71,7 @@ class _IndexMoments(Moments):
         return hat_shares(self.treatments, self._information(theta, weights))
 
     def loadings(self, theta: Array, weights: Array | None) -> Array | None:
-        information = self._information(theta, weights)
-        return regression_loadings(self.treatments, information) if len(theta) > 1 else None
+        return regression_loadings(self.treatments, self._information(theta, weights))
 
 
 @dataclass(frozen=True, eq=False)

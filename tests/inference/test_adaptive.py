@@ -202,3 +202,17 @@ def test_redundant_effects_and_nested_dimensions_change_nothing(df):
     assert_same(two.fit("adaptive"), one.fit("adaptive"))
     coarse, both = (model(df, PAIR, cluster=c, learner="ols") for c in ("state", "firm + state"))
     assert both.fit("adaptive").df_resid == pytest.approx(coarse.fit("adaptive").df_resid)
+
+
+@pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
+@pytest.mark.parametrize("score", ["linear", "poisson", "ame"])
+def test_cells_of_many_rows_need_no_correction_for_their_effects(score):
+    """Each level has ten rows in each of two clusters, so deletions barely disturb its mean."""
+    rng, n = np.random.default_rng(0), 4000
+    data = pd.DataFrame({"d": rng.normal(size=n), "level": np.arange(n) // 20})
+    data["state"] = rng.permutation(n // 10)[np.arange(n) // 10] % 20
+    data["y"] = rng.poisson(np.exp(1 + 0.2 * data.d))
+    model = fsdml.dml("y ~ d + fe(level)", data, cluster="state", score=score, learner="ols")
+    adaptive = model.fit("adaptive")
+    assert_allclose(adaptive.bse, model.fit("jackknife").bse, rtol=0.03)
+    assert not any("not nested" in note for note in model.fit().notes)
