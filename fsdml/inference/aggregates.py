@@ -13,6 +13,7 @@ from fsdml.covariance.cov_types import CovarianceOptions, covariance
 from fsdml.covariance.linearised import Linearised, linearised_of
 from fsdml.covariance.variances_only import require_joint
 from fsdml.diagnostics.advice import small_cohorts
+from fsdml.diagnostics.gap import LINEAR_FIT
 from fsdml.record import Cohorts, Deletions, Point, Record
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.panel import written
@@ -140,9 +141,11 @@ def aggregate(record: Record, scheme: Scheme) -> Record:
     replicates = tuple(averages.deleted(each.merged(d.groups), d) for each, d in pairs) or None
     loadings, names = averages.of(own.loadings), scheme.names
     linearised = Linearised(names, names, point, loadings, own.clusters, replicates, own.seed)
+    about = replace(record.about, title=scheme.title, names=names, terms=names, moments=names)
+    facts = {label: text for label, text in about.facts.items() if label != LINEAR_FIT}
     return replace(
         record,
-        about=replace(record.about, title=scheme.title, names=names, terms=names, moments=names),
+        about=replace(about, facts=facts),
         point=point,
         covariance=covariance(linearised, CovarianceOptions.of(record.covariance)),
         rows=replace(record.rows, loadings=loadings),

@@ -45,6 +45,12 @@ class Origin:
     is_linear: bool = False  # held so by linear()
     dummy: tuple[str, str, tuple[str, ...]] | None = None
 
+    @property
+    def written(self) -> str:
+        """The term as a formula needs it, with any backticks."""
+        quoted = f"`{self.term}`"
+        return quoted if quoted in self.code else self.term
+
 
 @dataclass(frozen=True, eq=False)
 class Controls:
@@ -167,10 +173,15 @@ def _two_valued(values: Array) -> Mask:
 
 
 @one_blas_thread
-def screen_controls(values: Array, names: Sequence[str]) -> Controls:
-    """Drop constant columns, and those that earlier columns determine."""
+def screen_controls(values: Array, names: Sequence[str], inherited: Array | float = 0) -> Controls:
+    """Drop constant columns, and those that earlier columns determine.
+
+    `inherited` is the rounding that each has from its inputs, as a share of its spread.
+    """
     controls = Controls(values, tuple(names))
-    controls = _keep(controls, np.flatnonzero(controls.spread > 0))
+    varying = np.flatnonzero(controls.spread > 0)
+    inherited = np.broadcast_to(inherited, controls.size)[varying]
+    controls = _keep(controls, varying)
     if controls.size < 2:
         return controls
     if controls.is_wide:
@@ -181,7 +192,7 @@ def screen_controls(values: Array, names: Sequence[str]) -> Controls:
         return controls
     factor = triangular_factor(controls.standardised(rows).T for rows in chunks)
     sizes = np.hypot(controls.center, controls.spread) / controls.spread
-    noise = np.maximum(rounding_error(controls.values) * sizes, 1e-13)
+    noise = np.maximum(rounding_error(controls.values) * sizes + inherited, 1e-13)
     kept, rotation = independent_columns(factor / np.sqrt(controls.n_rows), noise)
     return replace(_keep(controls, kept), rotation=rotation / controls.spread[kept, None])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, TypeVar
 
@@ -20,6 +20,7 @@ from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design, Sample
+from fsdml.support.linalg import root_weighted
 
 Eta = Mapping[str, Array]
 _Score = TypeVar("_Score", bound="BuiltIn")
@@ -109,6 +110,8 @@ class Score(ABC):
         self, eta: Eta, moments: Moments, theta: Array, weights: Array | None
     ) -> Array | None:
         """Return rows whose squares are each parameter's leverage, if `leverage` will not do."""
+        if self.sample.effects and (representer := self.representer(eta)) is not None:
+            return root_weighted(representer, weights)  # the correction for effects needs signs
         is_plain = isinstance(moments, LinearMoments) and len(theta) == 1
         return None if is_plain else moments.loadings(theta, weights)
 
@@ -221,6 +224,10 @@ class BuiltIn(Score):
     def separated(self) -> Mask | None:
         """Mark any rows that the controls predict perfectly, and which are to be left out."""
         return None
+
+    def review_groups(self, eta: Eta, basis: Array, names: Sequence[str]) -> list[Note]:
+        """Check the fitted nuisances within each group, of which `basis` has the dummies."""
+        return []
 
     def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
         """Return the score as a polynomial in the refits of its nuisances, if that will do."""
