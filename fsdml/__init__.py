@@ -6,27 +6,43 @@ Start with `dml`: ``fsdml.dml("y ~ d | z + nuis(x1 + x2)", df, cluster=["firm", 
 from fsdml import datasets, learners, simulation
 from fsdml._moved import register_old_paths as _register_old_paths
 from fsdml._version import __version__
+from fsdml.diagnostics.orthogonality import OrthogonalityCheck
 from fsdml.errors import DataError, FormulaError, FsdmlWarning, IdentificationError, OverfitWarning
-from fsdml.models.did import did
+from fsdml.inference.anderson_rubin import ConfidenceSet
+from fsdml.inference.distributions import TestResult
+from fsdml.models.did import DiD, did
 from fsdml.models.dml import DML, dml
 from fsdml.models.moment import MomentModel, Nuisance
 from fsdml.plots.coefficients import coefplot
 from fsdml.plots.event_study import plot_event_study
+from fsdml.results.derived_effects import Effects
+from fsdml.results.explanation import Explanation
 from fsdml.results.results import DMLResults, load
-from fsdml.tables.regression_table import regtable
+from fsdml.results.sensitivity import Sensitivity
+from fsdml.search.lack_of_fit import LackOfFit
+from fsdml.tables.regression_table import RegressionTable, regtable
 
 _register_old_paths()
 
 __all__ = [
     "DML",
+    "ConfidenceSet",
     "DMLResults",
     "DataError",
+    "DiD",
+    "Effects",
+    "Explanation",
     "FormulaError",
     "FsdmlWarning",
     "IdentificationError",
+    "LackOfFit",
     "MomentModel",
     "Nuisance",
+    "OrthogonalityCheck",
     "OverfitWarning",
+    "RegressionTable",
+    "Sensitivity",
+    "TestResult",
     "__version__",
     "coefplot",
     "datasets",

@@ -17,12 +17,6 @@ from typing import Any, TypeVar, cast
 
 _OURS = (os.path.dirname(__file__) + os.sep, functools.__file__)  # it runs our cached properties
 _SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "random_state"}
-# These warnings query the data, or report a standard remedy. A saved note has only its words.
-_HARMLESS = (
-    "differ only by case, spaces, type or encoding",
-    "which counts as a group of its own",
-    "which carry no information and were dropped",
-)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -47,7 +41,7 @@ class KeywordError(TypeError, ValueError):
 
 
 class FsdmlWarning(UserWarning):
-    """Base class of fsdml's warnings. Each also appears as a note under the summary."""
+    """Base class of fsdml's warnings. Those raised by a fit are also notes under its summary."""
 
 
 class OverfitWarning(FsdmlWarning):
@@ -61,6 +55,7 @@ class Note:
     text: str
     category: type[FsdmlWarning] | None = None
     on_clusters: bool = False  # it lapses when a result is clustered anew
+    is_harmless: bool = False  # it queries the data, or reports a standard remedy
 
     @property
     def headline(self) -> str:
@@ -70,12 +65,12 @@ class Note:
     @property
     def is_threat(self) -> bool:
         """Whether it warns of harm to the estimate, which a table must disclose."""
-        return self.category is not None and not any(words in self.text for words in _HARMLESS)
+        return self.category is not None and not self.is_harmless
 
 
-def warning(text: str) -> Note:
-    """Return a note that is also a warning."""
-    return Note(text, FsdmlWarning)
+def warning(text: str, *, is_harmless: bool = False) -> Note:
+    """Return a note that is also a warning. A harmless one does not mark a table's column."""
+    return Note(text, FsdmlWarning, is_harmless=is_harmless)
 
 
 def user_frame() -> tuple[FrameType, int]:

@@ -24,15 +24,15 @@ from fsdml.errors import (
 from fsdml.formula.base_levels import Margins
 from fsdml.formula.blocks import Summands, split_formula
 from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
-from fsdml.formula.held_linear import open_linear
+from fsdml.formula.held_linear import expand_with_linear
 from fsdml.formula.indicators import timeline
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
-from fsdml.formula.origins import origins
+from fsdml.formula.origins import coded_controls
 from fsdml.formula.terms import Factor, Term, expand, factors_of
 from fsdml.frames.table import Table
 from fsdml.sample.clusters import Grouping
-from fsdml.sample.controls import Controls, screen_controls
+from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
 from fsdml.sample.ordering import order_by_data
 
@@ -72,10 +72,10 @@ def control_terms(pieces: Sequence[Any], others: Sequence[Term], rows: Selection
         return list(pieces)
     used = inputs_of(others, rows.evaluator) | rows.reserved
     unused = [c for c in rows.evaluator.table.columns if c not in used]
-    is_ours = not rows.evaluator.is_own_function("linear")
-    pieces, linear = open_linear(list(pieces)) if is_ours else (pieces, [])
-    held = set(expand(linear, unused))
-    terms = [replace(t, is_linear=True) if t in held else t for t in expand(list(pieces), unused)]
+    if rows.evaluator.is_own_function("linear"):
+        terms = expand(pieces, unused)
+    else:
+        terms, pieces = expand_with_linear(list(pieces), unused)
     if not any(piece == "." for _, piece in pieces):
         return terms
     as_levels = {column_name(declared_categorical(f) or "") for f in factors_of(terms)}
@@ -113,10 +113,7 @@ def _reads(factor: Factor, name: str, evaluator: Evaluator) -> bool:
 
 def screened(source: Materialiser, terms: Sequence[Term], notes: list[Note]) -> Controls:
     """Build the controls, and drop redundant ones with a note."""
-    block = source.block(terms)
-    controls = screen_controls(block.values, block.names)
-    controls = replace(controls, originals=source.originals(terms, block))
-    controls = replace(controls, origins=origins(source, terms, block))
+    controls, block = coded_controls(source, terms)
     if controls.dropped:
         _record_constants(source, block, controls.dropped)
         notes.append(Note(f"Constant or collinear controls dropped: {listing(controls.dropped)}."))
@@ -171,7 +168,7 @@ def build_design(
             f"{counted(int(lost.sum()), 'row')}, which carry no information and were dropped. To "
             "keep them, coarsen the controls."
         )
-        rows.notes.append(warning(text))
+        rows.notes.append(warning(text, is_harmless=True))
 
 
 def _assemble(

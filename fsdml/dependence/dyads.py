@@ -135,7 +135,7 @@ def _padding_warnings(name: str, labels: pd.Index) -> list[Note]:
         f"Labels of {name!r} differ only by leading zeros, so they count as different nodes: "
         f"{listing(sorted(twins, key=int), 6)}. If they are the same, use pd.to_numeric."
     )
-    return [warning(text)] if len(twins) else []
+    return [warning(text, is_harmless=True)] if len(twins) else []
 
 
 def _cause(first: Grouping, second: Grouping) -> str:

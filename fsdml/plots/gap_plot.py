@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fsdml.diagnostics.gap import Gap, Path
+from fsdml.inference.gap import Gap, Path
 from fsdml.plots.canvas import COLOURS, GUIDE, literal, panels
 
 _LABEL_WIDTH = 44

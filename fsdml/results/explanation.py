@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml.diagnostics.gap import Gap, Path, Split, number
 from fsdml.errors import check_option, counted, suggest_keywords
+from fsdml.inference.gap import Gap, Path, Split, number
 from fsdml.plots.gap_plot import plot_explanation
 from fsdml.results.sensitivity import Words
 

@@ -11,9 +11,9 @@ import pandas as pd
 from fsdml._typing import Array
 from fsdml.covariance.linearised import Linearised
 from fsdml.data.modifiers import Modifiers
-from fsdml.diagnostics.gap import Path, Split
 from fsdml.diagnostics.orthogonality import OrthogonalityCheck
 from fsdml.errors import Note
+from fsdml.inference.gap import Path, Split
 from fsdml.record import Record, Replicates
 from fsdml.sample.clusters import Clusters
 from fsdml.search.lack_of_fit import LackOfFit

@@ -21,7 +21,6 @@ from fsdml.data.modifiers import read_curve, read_groups
 from fsdml.diagnostics import cluster_influence as structure
 from fsdml.diagnostics.advice import grave
 from fsdml.diagnostics.complexity import complexity
-from fsdml.diagnostics.gap import Gap
 from fsdml.diagnostics.orthogonality import OrthogonalityCheck
 from fsdml.errors import DataError, Note, check_option, emit, suggest_keywords, warning
 from fsdml.inference import hypotheses, instruments
@@ -29,6 +28,7 @@ from fsdml.inference.aggregates import KINDS, Scheme, aggregate, schemes
 from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.confounding import Scale, scale_of, why_not
 from fsdml.inference.distributions import TestResult
+from fsdml.inference.gap import Gap
 from fsdml.plots.event_study import Timeline, plot_event_study
 from fsdml.record import Cohorts, Record, Replicates
 from fsdml.results.derived_effects import Effects, describe_test

@@ -50,8 +50,11 @@ def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Keep the rule for degrees of freedom that the stored intervals were computed with."""
-    for dimension in manifest["result"]["record"]["clusters"]:
+    """Keep the stored intervals' rule for degrees of freedom, and the marks of their tables."""
+    record = manifest["result"]["record"]
+    for note in (*record["notes"], *record["covariance"]["covariance"]["notes"]):
+        note["note"]["is_harmless"] = False
+    for dimension in record["clusters"]:
         if "periods" in dimension:
             dimension["periods"]["blends_df"] = False
     return manifest
