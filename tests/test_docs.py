@@ -14,7 +14,12 @@ from nbclient import NotebookClient
 import fsdml
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GENERATED = {"_build", "generated"}  # the folders that Sphinx writes
+PAGES = [ROOT / "README.md"] + [
+    page
+    for page in sorted((ROOT / "docs").rglob("*.md"))
+    if GENERATED.isdisjoint(page.relative_to(ROOT).parts)
+]
 
 
 def blocks(page, language):
@@ -65,6 +70,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub("[,:]", "", each.lower()).replace(" ", "-") for each in headings
             ]
+
+
+def test_only_index_pages_have_directives():
+    """GitHub shows a MyST directive as a block of code."""
+    with_directives = {page.name for page in PAGES if blocks(page, r"\{[\w-]+\}[^\n]*")}
+    assert with_directives == {"index.md"}
 
 
 def test_the_readme_shows_the_real_output(capsys):
