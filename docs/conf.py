@@ -1,4 +1,4 @@
-"""Sphinx settings. Build the site with ``sphinx-build -W docs docs/_build/html``."""
+"""Sphinx settings. Build the site with ``sphinx-build -E -W docs docs/_build/html``."""
 
 import shutil
 from pathlib import Path
@@ -25,6 +25,7 @@ templates_path = ["_templates"]
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # the tests run the notebook
+smartquotes = False  # options such as "ols" keep the quotes that Python needs
 
 # The reference has a page for each name in these modules' __all__.
 PUBLIC_MODULES = (fsdml, fsdml.learners, fsdml.datasets, fsdml.simulation)
