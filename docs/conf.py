@@ -34,6 +34,7 @@ autodoc_typehints = "none"  # the docstrings give the types
 default_role = "code"  # for `name` in a docstring
 numpydoc_class_members_toctree = False
 numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"  # "fit()" in the sidebar, and not "DML.fit()"
 
 # DML and dml would share one file where file names ignore case.
 autosummary_filename_map = {
