@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from dataclasses import dataclass
 
@@ -18,7 +19,13 @@ from fsdml.sample.panel import written
 # The dates that a 0 becomes in Stata and SAS, in R and NumPy, and in spreadsheets.
 _ZERO_DATES = pd.to_datetime(["1960-01-01", "1970-01-01", "1899-12-30", "1899-12-31"])
 _SAYS_NEVER = re.compile(r"never|untreated|\b(no|not|non|none|control|comparison)\b", re.I)
-_SAYS_OTHERWISE = re.compile(r"known|data|avail|answer|report|record|info|date|observ|sure", re.I)
+_SAYS_OTHERWISE = re.compile(
+    r"known|data|avail|answer|report|record|info|\bdated?\b|observ|sure|respon|asked|stated|specif"
+    r"|found|match|sample|universe|interview|always|already|before|longer",
+    re.I,
+)
+_NINES = re.compile(r"999?|9999\d*")  # 99, 999, 9999, 999912 and 99991231
+_END_OF_TIME = pd.Timestamp("2262-01-01")  # the last year of nanoseconds; databases go on to 9999
 NEVER_CODES = "0, missing or infinite"
 
 
@@ -63,8 +70,12 @@ def read_adoption(cohort: pd.Series, calendar: Calendar) -> Adoption:
     is_blank = np.array([says_missing(label) for label in labels.tolist()], dtype=bool)
     starts, is_between = _starts(labels, calendar)
     numbers = Numbers().instants(labels)
-    is_code = np.isinf(numbers) | _never_in_words(name, labels, np.isnan(starts) & ~is_blank, notes)
+    is_code = np.isposinf(numbers) | _never_as_nines(name, labels, calendar, notes)
+    is_code |= _never_in_words(name, labels, np.isnan(starts) & ~is_blank & ~is_code, notes)
     has_other = bool(is_code.any() or is_blank.any() or (codes < 0).any())
+    if np.isneginf(numbers).any() and not (has_other or (numbers == 0).any()):
+        notes.append(Note(f"-inf in {name!r} is read as never treated, since nothing else is."))
+        is_code, has_other = np.isneginf(numbers), True
     if (numbers == 0).any() and _zero_is_never(name, calendar, has_other, notes):
         is_code |= numbers == 0
     elif not has_other:
@@ -99,6 +110,22 @@ def _starts(labels: pd.Index, calendar: Calendar) -> tuple[Array, Mask]:
     return starts, is_between
 
 
+def _never_as_nines(name: str, labels: pd.Index, calendar: Calendar, notes: list[Note]) -> Mask:
+    """Mark codes such as 9999 and 9999-12-31, which are no start that anyone has observed."""
+    numbers, periods = Numbers().instants(labels), Numbers().instants(calendar.labels)
+    is_nines = np.array([bool(_NINES.fullmatch(written(x))) for x in numbers], dtype=bool)
+    is_late = numbers > 2 * periods.max()
+    is_code = is_nines & (is_late | ((numbers >= 9999) & (not calendar.is_plain)))
+    if (is_code & ~is_late).any():
+        shown = listing(map(written, labels[is_code]))
+        notes.append(Note(f"{shown} in {name!r} is read as never treated."))
+    if isinstance(calendar.clock, Dates):
+        end = Dates().instants(pd.Index([_END_OF_TIME]))[0]
+        if Dates().instants(calendar.labels)[-1] < end:
+            is_code |= Dates().instants(labels) >= end
+    return is_code
+
+
 def _never_in_words(name: str, labels: pd.Index, is_unread: Mask, notes: list[Note]) -> Mask:
     """Mark text such as "Never treated", as a Stata value label leaves in place of its code."""
     says = [
@@ -107,7 +134,9 @@ def _never_in_words(name: str, labels: pd.Index, is_unread: Mask, notes: list[No
     ]
     found = is_unread & np.array(says, dtype=bool)
     if found.any():
-        notes.append(Note(f"{listing(labels[found])} in {name!r} is read as never treated."))
+        text = f"{listing(labels[found])} in {name!r} is read as never treated."
+        advice = " If one of them means something else, recode it."
+        notes.append(Note(text) if found.sum() == 1 else warning(text + advice))
     return found
 
 
@@ -142,7 +171,9 @@ def _zero_as_date(
         return is_zero
     instants, (first, last) = Dates().instants(labels), Dates().instants(calendar.labels[[0, -1]])
     is_early = (starts <= 0) & (instants < first)
-    if is_early.sum() != 1 or not np.isin(instants[is_early], Dates().instants(_ZERO_DATES)).all():
+    in_utc = Dates(datetime.timezone.utc).instants(labels)
+    either_clock = np.r_[instants[is_early], in_utc[is_early]]
+    if is_early.sum() != 1 or not np.isin(either_clock, Dates().instants(_ZERO_DATES)).any():
         return is_zero
     text = (
         f"{written(labels[is_early][0])} in {name!r} is read as never treated, since it is the "

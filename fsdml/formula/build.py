@@ -155,7 +155,8 @@ def build_design(
     grouped = sorted(rows.cluster_columns | inputs_of(spec.effects, spec.evaluator))
     table = spec.evaluator.table
     groups = [table.column(name) for name in grouped if table.find(name)]
-    rows.notes += slips.lost_never_treated(factors_of(spec.treatments), spec.evaluator, groups)
+    assigned = factors_of([*spec.treatments, *(spec.instruments or [])])
+    rows.notes += slips.lost_never_treated(assigned, spec.evaluator, groups)
     while True:
         source = rows.materialise(factors)
         outcome = single_column(source.block(spec.outcome), "outcome")

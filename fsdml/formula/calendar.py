@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.errors import DataError, Note, listing, warning
+from fsdml.errors import DataError, listing
 from fsdml.formula.clocks import (
     DATE_KINDS,
     DAY,
@@ -25,25 +25,14 @@ from fsdml.formula.spacing import (
     SLACK,
     Own,
     Spacing,
-    YearParts,
     date_spacing,
     exact_spacing,
-    year_parts,
+    year_codes,
 )
 from fsdml.sample.panel import written
 
 _TEXT_KINDS = ("string", "mixed", "mixed-integer", "interval")
-# Codes, by their base and parts, that could also be the first few months or quarters of each year.
-_DOUBTFUL_CODES = {
-    (10, 2): "half-years",
-    (100, 2): "half-years",
-    (100, 4): "quarters",
-    (100, 52): "weeks",
-}
-_LATE_WEEK = 40  # codes that stop before it may count fortnights, or thirteen periods to a year
 _LARGEST = 2.0**62  # differences of periods must fit in an int64
-_FAR = 2  # a gap is far beyond this many times all the periods laid end to end
-_STRAY_SHARE = 0.1  # of the periods; more than that beyond a gap are a second era, and no slip
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +40,9 @@ class Calendar:
     """A time column's periods and their step.
 
     A period's position is its whole steps since the first period, so gaps count. `labels` are the
-    column's distinct values in time's order. A `stride` is one step in the column's own units,
-    where it counts in some: 10 for the years of a census, and 1 for dates and codes.
+    column's distinct values in time's order, and `sizes` their numbers of rows. A `stride` is one
+    step in the column's own units, where it counts in some: 10 for the years of a census, and 1
+    for dates and codes.
     """
 
     name: str
@@ -60,14 +50,22 @@ class Calendar:
     labels: pd.Index
     spacing: Spacing
     stride: float = 1.0
+    sizes: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def of(cls, time: pd.Series, units: Codes | None = None) -> Calendar:
-        """Read a column. Two dates at which one of the `units` is seen are never one period."""
-        labels = _distinct(time)[1]
+    def of(
+        cls, time: pd.Series, units: Codes | None = None, repeats: Array | None = None
+    ) -> Calendar:
+        """Read a column, each of whose values may stand for several rows: its `repeats`.
+
+        Two dates at which one of the `units` is seen are never one period.
+        """
+        codes, labels = _distinct(time)
         if labels.empty:
             raise DataError(f"{time.name!r} is missing in every row.")
         calendar = _read(time, labels)
+        sizes = np.bincount(codes + 1, repeats)[1:]
+        calendar = replace(calendar, sizes=sizes[labels.get_indexer(calendar.labels)])
         if units is None or not calendar._merges_rows(time, units):
             return calendar
         instants = calendar.clock.instants(calendar.labels)
@@ -130,6 +128,7 @@ class Calendar:
         """Return the position of the first period that does not end before each label starts.
 
         That period may lie in a gap or outside the sample. It is NaN for a label in another form.
+        A period that a holiday brought forward lasts until the date on which it was due.
         Also marks the labels that fall after the start of one period and before the next.
         """
         wanted, own = self.clock.instants(labels), self.spacing.positions
@@ -141,43 +140,10 @@ class Calendar:
         places = self.spacing.place(wanted)
         nearest = np.where(np.isnan(places), latest, np.ceil(places - self.spacing.miss - 1e-6))
         found = np.where(np.isnan(wanted), np.nan, np.clip(nearest, earliest, latest))
+        scheduled = self.spacing.scheduled(wanted)
+        found = np.where(np.isnan(scheduled), found, scheduled)
         is_seen = np.isin(found, own) & (wanted > starts[0])
         return found, is_seen & ~np.isin(wanted, starts)
-
-    def assumptions(self) -> list[Note]:
-        """Say how codes were read, where they could mean something else."""
-        unit = self.spacing.unit
-        if not isinstance(unit, YearParts):
-            return []
-        year, part = np.divmod(self.clock.instants(self.labels), unit.base)
-        if year[0] == year[-1] or (unit.base, unit.parts) not in _DOUBTFUL_CODES:
-            return []
-        text = (
-            f"The codes of {self.name!r}, such as {written(self.labels[0])}, never end in more "
-            f"than {part.max():g}, and are read as {_DOUBTFUL_CODES[unit.base, unit.parts]}. If "
-            "they are something else, give dates or number the periods."
-        )
-        if unit.parts < 52:
-            return [Note(text)]
-        return [warning(text)] if part.max() < _LATE_WEEK and self.spacing.step == 1 else []
-
-    def strays(self) -> list[Note]:
-        """Warn of a few periods that lie far from all others, as a slip or a missing code does."""
-        positions, labels = np.unique(self.spacing.positions), self.period_labels
-        count = len(positions)
-        is_far = np.diff(positions) > _FAR * count * self.spacing.typical_gap
-        eras = np.r_[0, np.cumsum(is_far)]
-        sizes = np.bincount(eras)[eras]
-        is_stray = (sizes <= max(1, _STRAY_SHARE * count)) & (sizes < sizes.max())
-        if not 0 < 2 * is_stray.sum() < count:
-            return []
-        first, last = labels[~is_stray][[0, -1]]
-        text = (
-            f"{self.name!r} has {_shown(labels[is_stray])}, far from its other periods, "
-            f"which run from {written(first)} to {written(last)}. If that is a slip or a code for "
-            "missing, recode it: the distance counts as time."
-        )
-        return [warning(text)]
 
 
 def _shown(labels: pd.Index) -> str:
@@ -235,7 +201,7 @@ def _on_clock(name: str, clock: Clock, labels: pd.Index) -> Calendar:
     if isinstance(clock, Dates | DayCodes):
         spacing = date_spacing(instants)
         return Calendar(name, clock, labels, spacing, _period_stride(labels, spacing))
-    if isinstance(clock, Numbers) and (codes := year_parts(instants)):
+    if isinstance(clock, Numbers) and (codes := year_codes(instants)):
         return Calendar(name, clock, labels, exact_spacing(codes, instants))
     spacing = exact_spacing(Own("level" if isinstance(clock, Levels) else ""), instants)
     return Calendar(name, clock, labels, spacing, spacing.step)

@@ -88,7 +88,7 @@ class Dates(Clock):
             dates = dates.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
         if dates.tz is not None and self.zone is not None:
             dates = dates.tz_convert("UTC" if self.elapsed else self.zone)
-        moments = dates.tz_localize(None).to_numpy().astype("datetime64[us]")
+        moments = dates.tz_localize(None).as_unit("us").to_numpy()
         return np.where(np.isnat(moments), np.nan, moments.astype(np.int64))
 
 

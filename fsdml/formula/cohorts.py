@@ -16,6 +16,7 @@ from fsdml.formula.build import control_terms, refuse_overlap, screened, single_
 from fsdml.formula.calendar import Calendar
 from fsdml.formula.dimensions import Labels, require_constant
 from fsdml.formula.factors import Evaluator, subset
+from fsdml.formula.irregularities import irregularities, misaligned_event_times
 from fsdml.formula.sample import Provenance, Sampling
 from fsdml.formula.terms import Term, column_term, expand, factors_of
 from fsdml.formula.units import UnitSelection, earliest_rows
@@ -96,8 +97,8 @@ class _Timing:
         _require_panel(self.units, self.periods, rows.absences)
         self.adoption = read_adoption(cohort, calendar)
         self.cohorts = self.adoption.codes
-        rows.notes += [*notes, *calendar.assumptions(), *calendar.strays(), *uneven]
-        rows.notes += self.adoption.notes
+        rows.notes += [*notes, *irregularities(calendar), *uneven]
+        rows.notes += [*misaligned_event_times(calendar, anticipation), *self.adoption.notes]
         require_constant(
             roles.cohort, self._starts(), self.units, "It is the first treated period."
         )
@@ -144,7 +145,10 @@ class _Timing:
         adoption = self.adoption
         is_code, is_blank = adoption.is_code[self.cohorts], np.isnan(adoption.starts)[self.cohorts]
         unknown = self.whole_units(is_blank)
-        if not (is_code.any() and unknown.any()):
+        if not unknown.any():
+            return
+        if not is_code.any():
+            self._note_blanks_beside_late_starts(unknown)
             return
         text = (
             f"Dropped: {counted(self.n_units(unknown), 'unit')} whose {adoption.name!r} is "
@@ -154,6 +158,18 @@ class _Timing:
         self._rows.notes.append(warning(text))
         self._rows.refuse_missing(unknown, {adoption.name: int(unknown.sum())})
         self.drop(unknown, "missing", "of unknown cohort")
+
+    def _note_blanks_beside_late_starts(self, is_blank: Mask) -> None:
+        """A start after the sample may be real, or may be these data's code for never."""
+        is_late = np.isinf(self.starts) & ~is_blank
+        if is_late.any():
+            late = self.adoption.shown(self.cohorts[is_late])
+            text = (
+                f"Read as never treated: {counted(self.n_units(is_blank), 'unit')} whose "
+                f"{self.adoption.name!r} is missing. If {late} marks the never treated, "
+                "and their cohort is unknown, leave them out."
+            )
+            self._rows.notes.append(Note(text))
 
     def drop_early(self) -> None:
         entries = self.periods.codes[earliest_rows(self.units, self.periods.codes)]

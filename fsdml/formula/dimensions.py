@@ -16,6 +16,7 @@ from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, l
 from fsdml.formula.calendar import Calendar
 from fsdml.formula.columns import factorize, label_warnings, spelling
 from fsdml.formula.factors import Evaluator, declared_categorical, subset
+from fsdml.formula.irregularities import irregularities
 from fsdml.formula.lexing import column_name, shown
 from fsdml.formula.table import Table
 from fsdml.formula.terms import Factor
@@ -70,7 +71,7 @@ class TimeLabels(Labels):
         (plain,), (column,) = self._parts(rows), self.columns.values()
         some = plain.some_rows()
         time = column.iloc[some if rows is None else rows[some]].rename(plain.name)
-        calendar = Calendar.of(time)
+        calendar = Calendar.of(time, repeats=plain.sizes())
         positions, rank = np.unique(np.round(calendar.positions(time)), return_inverse=True)
         if len(positions) < LEAST_PERIODS:
             raise DataError(
@@ -91,7 +92,7 @@ class TimeLabels(Labels):
                 f"{self.name} spans {periods.span:,} periods, too few for lags={self.lags}. "
                 "Give fewer lags, or leave them to be chosen."
             )
-        return periods, [*calendar.assumptions(), *calendar.strays(), *self._uneven(calendar)]
+        return periods, [*irregularities(calendar), *self._uneven(calendar)]
 
     def _uneven(self, calendar: Calendar) -> list[Note]:
         if not self.lags or calendar.spacing.is_regular:

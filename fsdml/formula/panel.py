@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from fsdml.errors import DataError, counted
+from fsdml._typing import Array, Codes, Mask
+from fsdml.errors import DataError, Note, counted, listing, warning
 from fsdml.formula.calendar import Calendar
-from fsdml.formula.columns import factorize, missing_rows
+from fsdml.formula.columns import as_labels, as_numbers, factorize, missing_rows, numbers_as_text
+from fsdml.formula.irregularities import irregularities
 from fsdml.formula.terms import MAX_DEGREE
+
+_MOSTLY_FOUND = 0.5  # of the rows that could have a lag
 
 
 @stateful_transform
@@ -26,7 +30,7 @@ def _panel_lag(
     A list of lags gives a column for each. New rows are read on the calendar of the fit.
     """
     lags, units = _lags(k), np.where(missing_rows(unit), -1, factorize(unit)[0])
-    if "calendar" not in _state:
+    if is_fitting := "calendar" not in _state:
         _state["calendar"] = Calendar.of(time, units)
     calendar: Calendar = _state["calendar"]
     periods = np.round(calendar.positions(time) * calendar.stride)
@@ -38,7 +42,7 @@ def _panel_lag(
             f"{calendar.step}, but {counted(int(cells.duplicated().sum()), 'row')} repeat a pair. "
             "Aggregate them, or name a finer unit."
         )
-    columns = {}
+    columns, notes = {}, []
     for lag in lags:
         found = cells.get_indexer(pd.MultiIndex.from_arrays([units[known], periods[known] - lag]))
         if (found < 0).all():
@@ -47,10 +51,56 @@ def _panel_lag(
                 f"a lag of 1 is {_one_lag(calendar)}. If periods are spaced more widely, give that "
                 "spacing as the lag."
             )
+        if is_fitting:
+            notes += _mostly_gaps(calendar, lag, units[known], periods[known], found >= 0)
         sources = np.full(len(x), -1)
         sources[known] = np.where(found < 0, -1, known[found])
         columns[lag] = x.iloc[sources].set_axis(x.index).where(sources >= 0)
-    return columns[lags[0]] if len(lags) == 1 else pd.DataFrame(columns)
+    if is_fitting:
+        _state["notes"] = [*irregularities(calendar), *notes[:1]]
+    if len(lags) == 1:
+        return columns[lags[0]]
+    return pd.DataFrame(columns if as_numbers(x) is not None else _dummies(x, columns, _state))
+
+
+def _mostly_gaps(
+    calendar: Calendar, lag: int, units: Codes, periods: Array, is_found: Mask
+) -> list[Note]:
+    """Warn if the lag falls in a gap for most of the rows whose unit's rows reach that far."""
+    by_unit = pd.Series(periods).groupby(units)
+    reaches = pd.Series(periods - lag).between(by_unit.transform("min"), by_unit.transform("max"))
+    if is_found.sum() >= _MOSTLY_FOUND * reaches.sum():
+        return []
+    text = (
+        f"A lag of {lag} falls in a gap of {calendar.name!r} for {reaches.sum() - is_found.sum():,}"
+        f" of {reaches.sum():,} rows, which then lack it. A lag of 1 is {_one_lag(calendar)}; if "
+        "periods are spaced more widely, give that spacing as the lag, or number the periods."
+    )
+    return [warning(text)]
+
+
+def _dummies(
+    x: pd.Series, lagged: Mapping[int, pd.Series], state: dict[str, Any]
+) -> dict[str, pd.Series]:
+    """Code each lag of a column of labels as dummies, with the first level as the base."""
+    if problem := numbers_as_text(str(x.name), x):
+        raise problem
+    present = as_labels(x.mask(missing_rows(x))).cat.categories.tolist()
+    levels = state.setdefault("levels", present)
+    if unseen := [level for level in present if level not in levels]:
+        raise DataError(
+            f"The new data have unseen levels of {x.name!r}: {listing(unseen)}. Leave those "
+            "rows out."
+        )
+    if (n_columns := len(lagged) * (len(levels) - 1)) > MAX_DEGREE:
+        raise DataError(
+            f"The lags of {x.name!r} give {n_columns:,} dummies, and the limit is {MAX_DEGREE}."
+        )
+    return {
+        f"{lag}, {level}": column.isin([level]).astype(float).mask(missing_rows(column))
+        for lag, column in lagged.items()
+        for level in levels[1:]
+    }
 
 
 @functools.wraps(_panel_lag)
@@ -73,12 +123,17 @@ def _one_lag(calendar: Calendar) -> str:
     return calendar.spacing.unit.describe(calendar.spacing.step / calendar.stride)
 
 
-def lag_calendars(states: Iterable[Mapping[str, Any]]) -> list[Calendar]:
-    """Return the calendars that the lags in some terms have read."""
-    return [own["calendar"] for state in states for own in state.values() if "calendar" in own]
+def _lag_states(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    return [own for state in states for own in state.values() if "calendar" in own]
 
 
-def lag_facts(calendars: Iterable[Calendar]) -> dict[str, str]:
+def lag_notes(states: Iterable[Mapping[str, Any]]) -> list[Note]:
+    """Return what the lags in some terms found in their time columns."""
+    return [note for own in _lag_states(states) for note in own.get("notes", ())]
+
+
+def lag_facts(states: Iterable[Mapping[str, Any]]) -> dict[str, str]:
     """Return the summary's line on how long a lag of 1 is."""
+    calendars = [own["calendar"] for own in _lag_states(states)]
     steps = {f"{_one_lag(calendar)} of {calendar.name}": None for calendar in calendars}
     return {"Lag step": ", ".join(steps)} if steps else {}

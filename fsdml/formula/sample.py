@@ -17,7 +17,7 @@ from fsdml.formula.factors import Evaluator, subset
 from fsdml.formula.groups import encode_clusters, read_clusters, read_weights
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.offsets import Offset, read_offset
-from fsdml.formula.panel import lag_calendars, lag_facts
+from fsdml.formula.panel import lag_facts, lag_notes
 from fsdml.formula.recipe import Recipe
 from fsdml.formula.slips import misplaced_lags, slopes_as_effects
 from fsdml.formula.table import Table
@@ -231,8 +231,8 @@ class Selection:
         if weights is not None:
             weights = weights if rows is None else weights[rows]
             weights = unit_mean(weights) if np.ptp(weights) > 0 else None
-        calendars = lag_calendars(self.evaluator.states.values())
-        notes += [note for calendar in calendars for note in calendar.assumptions()]
+        states = self.evaluator.states.values()
+        notes += lag_notes(states)
         unique = tuple(dict.fromkeys([*self.notes, *notes]))
         provenance = Provenance(self._table, rows, index, self._dropped, name, unique, self._offset)
-        return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(calendars))
+        return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(states))

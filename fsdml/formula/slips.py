@@ -20,6 +20,7 @@ from fsdml.sample.design import Block
 
 _MANY_LEVELS, _MANY_CODES = 10, 30
 _YEARS = (1800, 2200)
+_ORDERINGS = {"lt", "le", "gt", "ge", "between", "less", "less_equal", "greater", "greater_equal"}
 
 
 def dot_notes(columns: Sequence[str]) -> list[Note]:
@@ -101,7 +102,7 @@ def lost_never_treated(
     notes = []
     for factor in (each for each in treatments if each.code):
         is_indicator = "i" in functions_called(factor)
-        if not (is_indicator or any(map(_is_ordering, ast.walk(factor.tree)))):
+        if not (is_indicator or _compares(factor, evaluator)):
             continue
         for name, lost in evaluator.missing(factor).items():
             if name == factor.label or not lost.any():
@@ -121,9 +122,14 @@ def lost_never_treated(
     return notes
 
 
-def _is_ordering(node: ast.AST) -> bool:
-    is_method = isinstance(node, ast.Attribute) and node.attr in ("lt", "le", "gt", "ge")
-    return is_method or isinstance(node, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+def _compares(factor: Factor, evaluator: Evaluator) -> bool:
+    """Say whether a factor orders values, or tests two columns for equality."""
+    nodes = list(ast.walk(factor.tree))
+    if any(isinstance(node, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for node in nodes):
+        return True
+    if any(isinstance(node, ast.Attribute) and node.attr in _ORDERINGS for node in nodes):
+        return True
+    return any(isinstance(node, ast.Eq) for node in nodes) and len(evaluator.inputs(factor)) > 1
 
 
 def _are_whole_levels(rows: Mask, column: pd.Series) -> bool:

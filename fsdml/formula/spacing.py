@@ -18,6 +18,8 @@ SLACK = 0.25  # the share of a step by which a date may miss its period
 _LONG_WEEKEND = 3.1 * DAY  # the furthest that a holiday moves a date, with an hour of summer time
 _WEEKDAYS = (True,) * 5 + (False,) * 2
 _WEEKS_TO_TELL = 4  # to tell that days other than Saturday and Sunday are never worked
+_RARELY = 0.1  # a day of the week is not worked if it is seen this often, against the commonest
+_ON_SCHEDULE = 0.4  # the least share of dates on a schedule; 5 in 7 months end on a working day
 _Rounding = Callable[[Array], tuple[Array, float]]
 
 
@@ -96,8 +98,9 @@ class WorkingDays(Unit):
     def count(self, instants: Array) -> Array:
         origin = np.datetime64(int(self.first // DAY), "D")
         days = origin + np.round((instants - self.first) / DAY).astype("timedelta64[D]")
-        is_off = ~np.is_busday(days, self.worked)
-        return np.busday_count(origin - 10**6, days, self.worked) - 0.5 * is_off
+        ahead = (np.busday_offset(days, 0, "forward", self.worked) - days).astype(np.int64)
+        fraction = np.where(ahead > 0, 0.4 + ahead / 40, 0)  # near a half, and in the days' order
+        return np.busday_count(origin - 10**6, days, self.worked) - fraction
 
     def describe(self, step: float) -> str:
         return counted(int(step), "working day")
@@ -124,6 +127,19 @@ class YearParts(Unit):
         if self.parts == 52:
             return counted(int(step), "week")
         return Months().describe(step * 12 / self.parts)
+
+
+@dataclass(frozen=True)
+class SplitYears(Unit):
+    """School or fiscal years, as codes such as 201516 and 199900."""
+
+    def count(self, instants: Array) -> Array:
+        year, following = np.divmod(instants, 100)
+        is_code = (year >= CODED_YEARS[0]) & (year <= CODED_YEARS[1])
+        return np.where(is_code & (following == (year + 1) % 100), year, np.nan)
+
+    def describe(self, step: float) -> str:
+        return counted(int(step), "year")
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +169,24 @@ class Spacing:
         inside = np.clip(counts, self.counts[0], self.counts[-1])
         return np.interp(inside, self.counts, self.positions) + (counts - inside) / self.step
 
+    def scheduled(self, instants: Array) -> Array:
+        """Return the position of the period that was due at each instant, or NaN if none was.
+
+        Only nearly regular dates have a schedule apart from themselves: the grid that most are on.
+        """
+        unknown = np.full(len(instants), np.nan)
+        if not self.miss or isinstance(self.unit, WorkingDays):
+            return unknown
+        delays = (self.counts - self.counts[0]) / self.step - self.positions
+        _, some, sizes = np.unique(delays.round(6), return_index=True, return_counts=True)
+        if sizes.max() < _ON_SCHEDULE * len(delays):
+            return unknown
+        usual, finite = delays[some[sizes == sizes.max()][-1]], np.isfinite(instants)
+        steps = (
+            self.unit.count(np.where(finite, instants, 0)) - self.counts[0]
+        ) / self.step - usual
+        return np.where(finite & (np.abs(steps - np.round(steps)) < 1e-6), np.round(steps), unknown)
+
 
 def exact_spacing(unit: Unit, instants: Array) -> Spacing:
     """Take the longest step that fits every instant."""
@@ -162,8 +196,10 @@ def exact_spacing(unit: Unit, instants: Array) -> Spacing:
     return Spacing(unit, step, counts, 1.0 * (offsets // step))
 
 
-def year_parts(numbers: Array) -> YearParts | None:
-    """Say how some numbers are codes of a year and its part, if all of them are."""
+def year_codes(numbers: Array) -> Unit | None:
+    """Say how some numbers are codes that start with a year, if all of them are."""
+    if len(numbers) > 1 and not np.isnan(SplitYears().count(numbers)).any():
+        return SplitYears()
     for base, parts in ((10, 4), (100, 12), (100, 52)):
         if np.isnan(YearParts(base, parts).count(numbers)).any():
             continue
@@ -243,19 +279,21 @@ def _round_step(unit: Unit, gap: float) -> float:
 def _by_working_day(daily: Spacing, instants: Array) -> Spacing:
     """Where daily dates skip every weekend, neither weekends nor holidays are gaps.
 
-    Holidays are working days that no row has, for less than a week on end.
+    Holidays are working days that no row has, for less than a week on end. A rare session on
+    another day is one more period.
     """
     if daily.step != DAY:
         return daily
     weekdays = (instants[0] // DAY + daily.positions + 3) % 7  # 1970 began on a Thursday
-    worked = tuple(np.isin(np.arange(7), weekdays).tolist())
+    seen = np.bincount(weekdays.astype(np.int64), minlength=7)
+    worked = tuple((seen > _RARELY * seen.max()).tolist())
     skips_weekend = weekdays.max() < 5 and weekdays[0] + daily.positions[-1] > 6
     if not skips_weekend and (all(worked) or daily.positions[-1] < 7 * _WEEKS_TO_TELL):
         return daily
     unit = WorkingDays(float(instants[0]), _WEEKDAYS if skips_weekend else worked)
     counts = unit.count(instants)
     gaps = np.diff(counts)
-    gaps = np.where(gaps <= sum(unit.worked), np.minimum(gaps, 1), gaps)
+    gaps = np.where(gaps <= sum(unit.worked), np.sign(gaps), np.round(gaps))
     return replace(daily, unit=unit, step=1, counts=counts, positions=np.r_[0, np.cumsum(gaps)])
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from fsdml.errors import suggest_keywords
 from fsdml.formula.calendar import Calendar
+from fsdml.formula.irregularities import has_far_periods
 from fsdml.report.canvas import GUIDE, literal, panels, style
 from fsdml.report.models import named_results
 
@@ -66,7 +67,8 @@ def _places(order: Sequence[str]) -> dict[str, float]:
         time = pd.Series([int(x) if is_coded else _as_date(x) for x in order])
         calendar = Calendar.of(time)
         own = calendar.positions(time)
-        if calendar.spacing.is_regular and (np.diff(own) > 0).all() and not calendar.strays():
+        is_sound = calendar.spacing.is_regular and not has_far_periods(calendar)
+        if is_sound and (np.diff(own) > 0).all():
             positions = own
     return dict(zip(order, positions.tolist(), strict=True))
 

@@ -114,7 +114,7 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def put(array: Array) -> str:
-            name = f"{len(archive.namelist())}.npy"
+            name = f"{len(archive.filelist)}.npy"
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
             return name

@@ -1,17 +1,22 @@
 """Show that input beyond each stated limit is refused at once, under a 2 GB memory cap (Unix).
 
-With --fit, show that the largest panels within the limits of `did` fit under a 4 GB cap.
+With --fit, show that the largest panels within the limits of `did` fit under a 4 GB cap, and can
+be summarised, plotted, explained, saved and loaded there. A case's name after --fit runs it alone.
 """
 
+import gc
 import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each BLAS thread reserves address space
 os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # Arrow's own pool reserves a gigabyte of it
+os.environ["MPLBACKEND"] = "agg"
 CAP = (4 if "--fit" in sys.argv else 2) * 10**9
 resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
 
@@ -72,6 +77,10 @@ PREPARED = {
         lambda: panel(400),
         lambda data: fsdml.dml("y ~ panel_lag(x, unit, t, range(10**9))", data),
     ),
+    "dummies of panel_lag": (
+        lambda: panel(400).eval("label = unit % 150").astype({"label": str}),
+        lambda data: fsdml.dml("y ~ panel_lag('c' + label, unit, t, [1, 2])", data),
+    ),
     "columns of a curve": (
         lambda: fsdml.dml("y ~ d + nuis(c)", DATA.eval("c = 13 * a + b"), learner="ols").fit(),
         lambda result: result.cate("C(c)"),
@@ -83,7 +92,12 @@ PREPARED = {
 }
 LARGEST = {  # units, formula, covariance and options
     "400 units": (400, "y ~ 1", "psd", {}),
-    "1,040 units, with a control": (1040, "y ~ nuis(x)", "psd", {}),
+    "400 units, a control, ols": (400, "y ~ nuis(x)", "psd", {"learner": "ols"}),
+    "400 units, a control, ols, adaptive": (400, "y ~ nuis(x)", "adaptive", {"learner": "ols"}),
+    "400 units, a control": (400, "y ~ nuis(x)", "psd", {}),
+    "400 units, a control, adaptive": (400, "y ~ nuis(x)", "adaptive", {}),
+    "1,040 units, a control": (1040, "y ~ nuis(x)", "psd", {}),
+    "1,040 units, a control, adaptive": (1040, "y ~ nuis(x)", "adaptive", {}),
     "3,340 units": (3340, "y ~ 1", "psd", {}),
     "3,340 units, weighted, adaptive": (3340, "y ~ 1", "adaptive", {"weights": "w"}),
 }
@@ -106,16 +120,39 @@ def refuse_each():
     sys.exit(0 if slowest < 2 else f"The slowest refusal took {slowest:.1f} s")
 
 
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes on Linux
+
+
+def use(result, folder):
+    """Do what users do with a result, and return the file that it is saved in."""
+    str(result.summary())
+    for kind in ("group", "calendar"):
+        str(result.aggregate(kind).summary())
+    result.plot_event_study().savefig(folder / "events.png")
+    str(fsdml.regtable([result.aggregate("simple")]))
+    str(result.explain().summary())
+    result.save(folder / "result")
+    return folder / "result"
+
+
 def fit_one(name):
     n_units, formula, cov_type, options = LARGEST[name]
     data, start = panel(n_units), time.perf_counter()
     result = did(data, formula, **options).fit(cov_type)
     effect = result.aggregate("event").overall.summary_frame().iloc[0]
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes on Linux
+    fitted = time.perf_counter()
     print(
-        f"{name}: {seconds:.0f} s, {peak:.1f} GB, effect {effect.coef:.2f} ({effect.std_err:.2f})"
+        f"{name}: {fitted - start:.0f} s, {peak_gigabytes():.1f} GB, "
+        f"effect {effect.coef:.2f} ({effect.std_err:.2f})",
+        flush=True,
     )
+    with tempfile.TemporaryDirectory() as folder:
+        path = use(result, Path(folder))
+        del result
+        gc.collect()
+        assert np.isclose(fsdml.load(path).aggregate("event").overall.params.iloc[0], effect.coef)
+    print(f"    then {time.perf_counter() - fitted:.0f} s, {peak_gigabytes():.1f} GB")
 
 
 def main():
