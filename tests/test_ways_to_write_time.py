@@ -47,6 +47,7 @@ FORMS = {
     "20152": codes(10, 2, 1),
     "201552": codes(100, 52, 44),
     "201553": pd.Index(100 * ISO_WEEKS.year + ISO_WEEKS.week),
+    "199900": pd.Index([100 * year + (year + 1) % 100 for year in YEARS - 10]),
     "20151231": pd.Index((dates("MS") - pd.Timedelta(days=1)).strftime("%Y%m%d").astype(int)),
     "month starts": dates("MS"),
     "month starts, with holidays": moved(dates("MS"), [-1, 2, -3]),

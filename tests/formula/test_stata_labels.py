@@ -73,7 +73,18 @@ def test_statas_missing_values_are_missing(panel):
     pd.testing.assert_frame_equal(kept, before)
 
 
-@pytest.mark.parametrize("term", ["I(year >= first)", "I(year - first >= 0)"])
+@pytest.mark.filterwarnings("ignore:The first stage")
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(year >= first)",
+        "I(year - first >= 0)",
+        "I(year == first)",
+        "np.less(first, year)",
+        "I((year - first).between(0, 2))",
+        "x | I(year >= first)",
+    ],
+)
 def test_a_comparison_that_drops_the_never_treated_warns(panel, term):
     data = panel.assign(first=(2003 + panel.firm % 4).where(panel.treated > 0))
     with pytest.warns(fsdml.FsdmlWarning, match="'first' is missing in 240 rows.*never-treated"):

@@ -80,7 +80,7 @@ def test_an_error_names_the_control_that_caused_it(panel, known):
         did(panel.assign(income=panel.x.where(panel.eval(known))), "y ~ nuis(income)")
 
 
-@pytest.mark.parametrize("never", [0, np.inf, "Not treated"])
+@pytest.mark.parametrize("never", [0, np.inf, 99, 9999, "Not treated"])
 def test_a_blank_beside_a_code_for_never_is_an_unknown_cohort(panel, never):
     data = panel.assign(g=panel.g.astype(object).mask(panel.g == 0, never).mask(panel.id < 30))
     with pytest.warns(fsdml.FsdmlWarning, match="30 units whose 'g' is missing"):
@@ -94,9 +94,43 @@ def test_a_blank_beside_late_starts_is_never(panel):
     data = panel.assign(g=panel.g.mask(panel.g == 0, 20).mask((panel.g == 0) & (panel.id < 30)))
     assert_same(did(data), did(panel))
     assert "10 never treated, 40 treated only after" in str(did(data).summary())
+    assert "10 units whose 'g' is missing. If '20' marks" in did(data).notes[0]
 
 
-@pytest.mark.parametrize("label", ["Always treated", "Not known", "Before 1990"])
+def test_nines_mean_never_in_any_calendar(panel):
+    coded = panel.assign(t=201500 + panel.t, g=(201500 + panel.g).where(panel.g > 0, 9999))
+    assert_same(did(coded), did(panel))
+    assert did(coded).notes[0] == "'9999' in 'g' is read as never treated."
+    late = dated(panel, pd.Timestamp("2262-04-11"))
+    with pytest.warns(fsdml.FsdmlWarning, match="30 units whose 'g' is missing"):
+        result = did(late.assign(g=late.g.mask(late.id < 30)))
+    assert_same(result, did(panel[panel.id >= 30]))
+
+
+def test_minus_infinity_is_never_only_if_nothing_else_is(panel):
+    alone = did(panel.assign(g=panel.g.replace(0, -np.inf)))
+    assert_same(alone, did(panel))
+    assert "-inf in 'g' is read as never" in alone.notes[0]
+    with pytest.warns(fsdml.FsdmlWarning, match="30 units treated from the start"):
+        result = did(panel.assign(g=panel.g.mask(panel.id < 30, -np.inf)))
+    assert_same(result, did(panel[panel.id >= 30]))
+
+
+def test_two_labels_that_say_never_warn(panel):
+    labels = np.where(panel.id < 30, "No vote", "Never")
+    with pytest.warns(fsdml.FsdmlWarning, match="^'No vote', 'Never' in 'g' is read as never"):
+        did(panel.assign(g=panel.g.astype(object).mask(panel.g == 0, labels)))
+
+
+def test_zero_as_a_date_is_never_in_any_zone(panel):
+    data = dated(panel, pd.Timestamp(0))
+    zoned = {name: data[name].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo") for name in "tg"}
+    assert_same(did(data.assign(**zoned)), did(panel))
+
+
+@pytest.mark.parametrize(
+    "label", ["Always treated", "Not known", "Before 1990", "No response", "Not in sample"]
+)
 def test_a_label_that_does_not_say_never_is_shown(panel, label):
     with pytest.raises(fsdml.DataError, match=label):
         did(panel.assign(g=panel.g.astype("category").cat.rename_categories({0: label})))
