@@ -18,7 +18,7 @@ from fsdml.formula.columns import as_labels, as_numbers, factorize, missing_rows
 from fsdml.formula.irregularities import irregularities
 from fsdml.formula.terms import MAX_DEGREE
 
-_MOSTLY_FOUND = 0.5  # of the rows that could have a lag
+_FEW_FOUND = 0.25  # of the rows that could have a lag; Stata's example, nlswork, has 46%
 
 
 @stateful_transform
@@ -47,9 +47,9 @@ def _panel_lag(
         found = cells.get_indexer(pd.MultiIndex.from_arrays([units[known], periods[known] - lag]))
         if (found < 0).all():
             raise DataError(
-                f"No row has a row of the same {unit.name} whose {time.name} is {lag} less, where "
-                f"a lag of 1 is {_one_lag(calendar)}. If periods are spaced more widely, give that "
-                "spacing as the lag."
+                f"No row has a row of the same {unit.name} whose {time.name} is {lag} less"
+                f"{_in_units(calendar)}. If periods are spaced more widely, give that spacing as "
+                "the lag."
             )
         if is_fitting:
             notes += _mostly_gaps(calendar, lag, units[known], periods[known], found >= 0)
@@ -69,11 +69,11 @@ def _mostly_gaps(
     """Warn if the lag falls in a gap for most of the rows whose unit's rows reach that far."""
     by_unit = pd.Series(periods).groupby(units)
     reaches = pd.Series(periods - lag).between(by_unit.transform("min"), by_unit.transform("max"))
-    if is_found.sum() >= _MOSTLY_FOUND * reaches.sum():
+    if is_found.sum() >= _FEW_FOUND * reaches.sum():
         return []
     text = (
         f"A lag of {lag} falls in a gap of {calendar.name!r} for {reaches.sum() - is_found.sum():,}"
-        f" of {reaches.sum():,} rows, which then lack it. A lag of 1 is {_one_lag(calendar)}; if "
+        f" of {reaches.sum():,} rows, which then lack it{_in_units(calendar)}. If "
         "periods are spaced more widely, give that spacing as the lag, or number the periods."
     )
     return [warning(text)]
@@ -121,6 +121,10 @@ def _lags(k: Any) -> list[int]:
 
 def _one_lag(calendar: Calendar) -> str:
     return calendar.spacing.unit.describe(calendar.spacing.step / calendar.stride)
+
+
+def _in_units(calendar: Calendar) -> str:
+    return "" if _one_lag(calendar) == "1" else f", where a lag of 1 is {_one_lag(calendar)}"
 
 
 def _lag_states(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:

@@ -20,6 +20,8 @@ from fsdml.inference.distributions import critical_value, reference_df, two_side
 from fsdml.record import Covariance
 from fsdml.support.linalg import correlation_root, diagonal_scale
 
+_DRAWS_AT_ONCE = 2_000
+
 
 def _shared_df(covariance: Covariance) -> int | None:
     return reference_df(covariance) if covariance.dfs is None else None
@@ -30,19 +32,28 @@ def _is_known(covariance: Covariance) -> Mask:
     return ~np.isnan(np.diagonal(covariance.matrix))
 
 
-def _absolute_draws(covariance: Covariance, n_draws: int, seed: int) -> Array:
+def _absolute_draws(
+    covariance: Covariance, n_draws: int, seed: int, only_largest: bool = False
+) -> Array:
+    """Return draws by estimates. With `only_largest` one column remains, and little is held."""
     check_count("n_draws", n_draws, 100)
     rng, root = np.random.default_rng(seed), correlation_root(covariance.matrix)
-    draws, df = np.abs(rng.standard_normal((n_draws, len(root))) @ root), _shared_df(covariance)
+    draws = np.empty((n_draws, 1 if only_largest else root.shape[1]))
+    for start in range(0, n_draws, _DRAWS_AT_ONCE):
+        part = draws[start : start + _DRAWS_AT_ONCE]
+        values = np.abs(rng.standard_normal((len(part), len(root))) @ root)
+        part[:] = values.max(axis=1, keepdims=True) if only_largest else values
+    df = _shared_df(covariance)
     return draws if df is None else draws / np.sqrt(rng.chisquare(df, (n_draws, 1)) / df)
 
 
 def joint_critical_value(covariance: Covariance, alpha: float, n_draws: int, seed: int) -> Any:
     """Return the sup-t quantile, held between the pointwise and the Bonferroni values."""
     check_alpha(alpha)
-    draws, df = _absolute_draws(covariance, n_draws, seed), _shared_df(covariance)
+    largest = _absolute_draws(covariance, n_draws, seed, only_largest=True)
+    df = _shared_df(covariance)
     limits = critical_value(alpha, df), critical_value(alpha / _is_known(covariance).sum(), df)
-    critical = float(np.clip(np.quantile(draws.max(axis=1), 1 - alpha), *limits))
+    critical = float(np.clip(np.quantile(largest, 1 - alpha), *limits))
     if covariance.dfs is None:
         return critical
     return critical_value(two_sided_pvalue(critical, None), reference_df(covariance))
