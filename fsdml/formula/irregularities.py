@@ -8,7 +8,7 @@ import pandas as pd
 from fsdml._typing import Array, Mask
 from fsdml.errors import Note, counted, listing, warning
 from fsdml.formula.calendar import Calendar
-from fsdml.formula.clocks import Levels
+from fsdml.formula.clocks import Dates, Levels, Numbers
 from fsdml.formula.spacing import YearParts
 from fsdml.sample.panel import written
 
@@ -26,6 +26,7 @@ _JUMP = 3  # a year's end shows in such codes as a gap of over this many typical
 _FAR = 2  # a gap is far beyond this many times all the periods laid end to end
 _FAR_IF_THIN = 0.5  # the same, for periods that hold few rows
 _STRAY_SHARE = 0.1  # of the periods; more than that beyond a gap are a second era, and no slip
+_FEW_SLIPS = 3
 _THIN, _THIN_TOTAL = 0.25, 0.05  # of a typical period's rows, and of all rows
 _UNEQUAL_MONTHS = 1.15  # the ratio of 31 days to 28, with some room
 _WEEK = 7  # gaps of fewer units than this are whole periods, and no count of days
@@ -139,13 +140,17 @@ def _step_set_by_strays(calendar: Calendar, is_stray: Mask) -> list[Note]:
     """Warn if a few rows change how all the others are numbered, as a 15th does among 1sts."""
     if not is_stray.any() or (~is_stray).sum() < 3 or isinstance(calendar.clock, Levels):
         return []
-    others = Calendar.of(pd.Series(calendar.labels[~is_stray], name=calendar.name))
+    kept = calendar.labels[~is_stray]
+    values = kept if isinstance(calendar.clock, Dates) else Numbers().instants(kept)
+    others = Calendar.of(pd.Series(values, name=calendar.name))
     is_alike = np.ptp(calendar.spacing.positions[~is_stray] - others.spacing.positions) == 0
     if is_alike or others.step == calendar.step or not others.spacing.is_regular:
         return []
     places = others.spacing.place(others.clock.instants(calendar.labels))
     is_off = is_stray & (places != np.round(places))
     is_cause = is_off if is_off.any() else is_stray
+    if is_cause.sum() > max(_FEW_SLIPS, _STRAY_SHARE * len(is_cause)):
+        return []  # a pattern, such as quiet weekends
     text = (
         f"{calendar.name!r} has {_shown(calendar.labels[is_cause])} in "
         f"{counted(int(calendar.sizes[is_cause].sum()), 'row')}, which makes its step "

@@ -1,5 +1,7 @@
 """Time columns that may not mean what is read in them warn, and ordinary ones do not."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,6 +92,10 @@ def test_one_row_decades_away_is_named(panel, fit):
     [
         YEARS,
         YEARS - 1905,
+        pd.CategoricalIndex(YEARS.astype(str), ordered=True),
+        pd.Index([Decimal(year) for year in YEARS.tolist()]),
+        MONTHS.to_period("M"),
+        MONTHS.tz_localize("Asia/Tokyo"),
         pd.Index(np.r_[1936:1951, 2000:2015]),
         pd.Index(np.r_[1968:1990, 1991:2007:2]),
         pd.Index((pd.bdate_range("2014-09-22", periods=30) - pd.Timestamp("1960")).days),
@@ -98,9 +104,15 @@ def test_one_row_decades_away_is_named(panel, fit):
     ],
 )
 def test_ordinary_columns_are_no_alarm_even_if_the_panel_grows(panel, labels):
-    data = written(panel[panel.unit <= 5 + 4 * panel.k], labels)
+    data = written(panel[panel.unit <= 5 + 4 * panel.k], labels, YEARS)
     for fit in (with_time, with_lag):
         assert not [note for note in fit(data).notes if "'t'" in note]
+
+
+def test_quiet_weekends_are_no_slips(panel):
+    data = written(panel, pd.date_range("2015-01-05", periods=30))
+    data = data[(data.t.dt.day_of_week < 5) | (data.unit < 2)]
+    assert not [note for note in with_time(data).notes if "'t'" in note]
 
 
 def test_a_lag_that_mostly_falls_in_gaps_warns(panel):
