@@ -54,6 +54,8 @@ class Explainer:
     @cached_property
     def linear(self) -> Array:
         """The estimates with least squares, or the plain GLM, as the learner."""
+        if self.training is not None and not self.score.learners_in_use():
+            return self.estimate.params  # nothing was learned, and a refit may not fit in memory
         score = self.score.with_linear_controls()
         if score is None and self.score.has_wide_controls:
             raise IdentificationError(
