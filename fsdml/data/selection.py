@@ -17,7 +17,7 @@ from fsdml.data.recipe import Recipe
 from fsdml.dependence.base import Labels
 from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
 from fsdml.formula.factors import Evaluator, effect_column
-from fsdml.formula.lags import lag_calendars, lag_facts
+from fsdml.formula.lags import lag_facts, lag_notes
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.terms import Factor, Term
 from fsdml.frames.columns import factorize, missing_rows, subset
@@ -231,8 +231,8 @@ class Selection:
         if weights is not None:
             weights = weights if rows is None else weights[rows]
             weights = unit_mean(weights) if np.ptp(weights) > 0 else None
-        calendars = lag_calendars(self.evaluator.states.values())
-        notes += [note for calendar in calendars for note in calendar.assumptions()]
+        states = self.evaluator.states.values()
+        notes += lag_notes(states)
         unique = tuple(dict.fromkeys([*self.notes, *notes]))
         provenance = Provenance(self._table, rows, index, self._dropped, name, unique, self._offset)
-        return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(calendars))
+        return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(states))

@@ -14,6 +14,7 @@ from fsdml._typing import Array, Codes, Mask
 from fsdml.dependence.base import Kind
 from fsdml.errors import DataError, FormulaError, Note, counted, warning
 from fsdml.frames.calendar import Calendar
+from fsdml.frames.irregularities import irregularities
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.kernels import KernelDimension
 
@@ -160,7 +161,7 @@ class TimeLabels(Kind):
         (plain,), (column,) = self.by_column(rows), self.columns.values()
         some = plain.some_rows()
         time = column.iloc[some if rows is None else rows[some]].rename(plain.name)
-        calendar = Calendar.of(time)
+        calendar = Calendar.of(time, repeats=plain.sizes())
         positions, rank = np.unique(np.round(calendar.positions(time)), return_inverse=True)
         if len(positions) < LEAST_PERIODS:
             raise DataError(
@@ -182,7 +183,7 @@ class TimeLabels(Kind):
                 f"{self.name} spans {periods.span:,} periods, too few for lags={self.lags}. "
                 "Give fewer lags, or leave them to be chosen."
             )
-        return periods, [*calendar.assumptions(), *calendar.strays(), *self._uneven(calendar)]
+        return periods, [*irregularities(calendar), *self._uneven(calendar)]
 
     def _uneven(self, calendar: Calendar) -> list[Note]:
         if not self.lags or calendar.spacing.is_regular:
