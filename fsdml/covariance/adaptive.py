@@ -19,6 +19,7 @@ from fsdml.covariance.sandwich import cluster_products
 from fsdml.record import Deletions
 from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import diagonal_scale, inverse_root
+from fsdml.support.tolerances import TINY
 
 _LEAST_DF = 1.0
 _UPPER = 0.975
@@ -71,9 +72,9 @@ class Parts:
         `variances` takes a stack of this rule's matrices to the variances of some combinations.
         """
         one_way = variances(self.one_way)[self._outermost]
-        shares = one_way / np.maximum(one_way.sum(axis=0), 1e-300)
+        shares = one_way / np.maximum(one_way.sum(axis=0), TINY)
         own, most = self._degrees(effective)
-        dfs = np.minimum(1 / np.maximum((shares**2 / own).sum(axis=0), 1e-300), most)
+        dfs = np.minimum(1 / np.maximum((shares**2 / own).sum(axis=0), TINY), most)
         if (units := self._units) is None:
             return dfs
         return blended(units.dfs_of(variances, effective), dfs, self._share(units, variances))
@@ -154,7 +155,7 @@ class Parts:
 def _idleness(variances: Array, idle: float, active: float) -> Array:
     """Return 1 if whole / within_units ≤ `idle` and 0 from `active`, linearly in its inverse."""
     whole, within_units = variances
-    inverse = within_units / np.maximum(whole, 1e-300)
+    inverse = within_units / np.maximum(whole, TINY)
     return np.clip((inverse - 1 / active) / (1 / idle - 1 / active), 0, 1)
 
 

@@ -15,9 +15,7 @@ from fsdml.covariance.cov_types import CovarianceOptions, covariance
 from fsdml.covariance.linearised import Linearised
 from fsdml.errors import DataError
 from fsdml.record import Cohorts, Covariance
-
-MAX_JOINT = 5_000  # effects in one covariance matrix
-_BLOCK = 200  # effects whose variances are found together
+from fsdml.support import budgets
 
 
 def fit_covariance(
@@ -25,7 +23,7 @@ def fit_covariance(
 ) -> Covariance:
     """Return the covariance of a fit's estimates, or the variances alone of very many effects."""
     size = len(linearised.names)
-    if cohorts is None or size <= MAX_JOINT:
+    if cohorts is None or size <= budgets.MAX_JOINT:
         return covariance(linearised, options)
     if not options.refits:  # lags are chosen once, from the scores of all the effects
         influence = linearised.point.influence[0]
@@ -33,8 +31,11 @@ def fit_covariance(
             linearised, clusters=tuple(each.fitted_to(influence) for each in linearised.clusters)
         )
     parts = []
-    for start in range(0, size, _BLOCK):
-        part = covariance(_select(linearised, np.arange(start, min(start + _BLOCK, size))), options)
+    for start in range(0, size, budgets.VARIANCES_PER_BLOCK):
+        part = covariance(
+            _select(linearised, np.arange(start, min(start + budgets.VARIANCES_PER_BLOCK, size))),
+            options,
+        )
         if part.cov_type != options.cov_type:  # CGM gave way to PSD, so it does for every effect
             whole = fit_covariance(linearised, replace(options, cov_type=part.cov_type), cohorts)
             return replace(whole, notes=(*part.notes, *whole.notes))
@@ -50,10 +51,10 @@ def fit_covariance(
 
 def require_joint(size: int) -> None:
     """Refuse work that needs the covariances of too many effects."""
-    if size > MAX_JOINT:
+    if size > budgets.MAX_JOINT:
         raise DataError(
             f"This needs the covariance matrix of {size:,} effects, and the limit is "
-            f"{MAX_JOINT:,}. Use it on an aggregate(), with a window= if need be."
+            f"{budgets.MAX_JOINT:,}. Use it on an aggregate(), with a window= if need be."
         )
 
 

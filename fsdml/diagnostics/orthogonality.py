@@ -15,6 +15,7 @@ from fsdml.inference.distributions import two_sided_pvalue
 from fsdml.sample.clusters import Clusters, fewest
 from fsdml.scores.base import Eta, Score
 from fsdml.support.linalg import weighted
+from fsdml.support.tolerances import TINY
 
 _STEP = 1e-4
 _N_FEATURES = 3
@@ -81,7 +82,7 @@ def _test(slopes: Array, size: Array, weights: Array | None, clusters: Clusters)
     mean = mean_score(slopes, weights)
     centred = weighted(slopes - mean, weights) / len(slopes)
     error = np.sqrt(np.diagonal(cluster_products(centred, clusters, "psd", True)))
-    rounding = 1e-9 * size + 1e-300
+    rounding = 1e-9 * size + TINY
     ratio = np.where(np.abs(mean) <= rounding, 0, mean / np.maximum(error, rounding))
     return np.column_stack([mean, error, ratio])
 

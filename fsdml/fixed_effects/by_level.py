@@ -16,9 +16,8 @@ import scipy.sparse
 
 from fsdml._typing import Array, Codes
 from fsdml.sample.clusters import Grouping
+from fsdml.support import budgets
 
-LEAST_ROWS = 20_000  # below this, an iterative solver on the whole basis is quick
-_MOST_CELLS, _MOST_WORK = 8_000_000, 20_000  # of the cross table; multiplications for each row
 _ZERO, _SAFE = 1e-11, 1e-6  # a pivot between these leaves the rank in doubt
 
 
@@ -39,7 +38,11 @@ class Levels:
         first, *rest = _by_size(effects)
         size, n_rows = sum(effect.count for effect in rest), first.n_rows
         cells = first.count * size
-        if n_rows < LEAST_ROWS or cells > _MOST_CELLS or cells * size > _MOST_WORK * n_rows:
+        if (
+            n_rows < budgets.BY_LEVEL_ROWS
+            or cells > budgets.BY_LEVEL_CELLS
+            or cells * size > budgets.BY_LEVEL_WORK * n_rows
+        ):
             return None
         mass = np.bincount(first.codes, weights, first.count).astype(float)
         if not rest:

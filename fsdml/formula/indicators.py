@@ -16,11 +16,11 @@ from fsdml._borrowed import is_declared_categorical, unwrapped
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, listing
 from fsdml.formula.lexing import as_written, column_name
-from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS
 from fsdml.frames.clocks import DATE_KINDS, Numbers, dates_clock
 from fsdml.frames.columns import as_labels, as_numbers, factorize, numbers_as_text
 from fsdml.sample.design import Block
 from fsdml.sample.panel import written as as_text
+from fsdml.support import budgets
 
 _ARGUMENTS = ("x", "other")
 
@@ -122,10 +122,10 @@ def _level_named(ref: Any, labels: pd.Index, levels: list[str]) -> str:
 
 
 def _check_size(n_columns: int, n_rows: int, name: str) -> None:
-    if n_columns > MAX_COLUMNS or n_columns * n_rows > MAX_CELLS:
+    if n_columns > budgets.MAX_TERM_COLUMNS or n_columns * n_rows > budgets.MAX_BLOCK_CELLS:
         raise DataError(
             f"i({name}) gives {n_columns:,} columns of {n_rows:,} rows, and the limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Pool the distant periods."
+            f"{budgets.MAX_TERM_COLUMNS:,} columns and {budgets.MAX_BLOCK_CELLS:,} cells. Pool the distant periods."
         )
 
 

@@ -13,10 +13,10 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, Note, counted, listing, warning
-from fsdml.formula.terms import MAX_DEGREE
 from fsdml.frames.calendar import Calendar
 from fsdml.frames.columns import as_labels, as_numbers, factorize, missing_rows, numbers_as_text
 from fsdml.frames.irregularities import irregularities
+from fsdml.support import budgets
 
 _FEW_FOUND = 0.25  # of the rows that could have a lag; Stata's example, nlswork, has 46%
 
@@ -92,9 +92,9 @@ def _dummies(
             f"The new data have unseen levels of {x.name!r}: {listing(unseen)}. Leave those "
             "rows out."
         )
-    if (n_columns := len(lagged) * (len(levels) - 1)) > MAX_DEGREE:
+    if (n_columns := len(lagged) * (len(levels) - 1)) > budgets.MAX_DEGREE:
         raise DataError(
-            f"The lags of {x.name!r} give {n_columns:,} dummies, and the limit is {MAX_DEGREE}."
+            f"The lags of {x.name!r} give {n_columns:,} dummies, and the limit is {budgets.MAX_DEGREE}."
         )
     return {
         f"{lag}, {level}": column.isin([level]).astype(float).mask(missing_rows(column))
@@ -110,8 +110,8 @@ def panel_lag(x: pd.Series, *args: Any, **kwargs: Any) -> Any:
 
 def _lags(k: Any) -> list[int]:
     given = k if isinstance(k, list | tuple | range) or np.ndim(k) == 1 else [k]
-    if len(given[: MAX_DEGREE + 1]) > MAX_DEGREE:
-        raise DataError(f"panel_lag is given too many lags: the limit is {MAX_DEGREE}.")
+    if len(given[: budgets.MAX_DEGREE + 1]) > budgets.MAX_DEGREE:
+        raise DataError(f"panel_lag is given too many lags: the limit is {budgets.MAX_DEGREE}.")
     if not len(given) or any(isinstance(x, bool) or not isinstance(x, Integral) for x in given):
         raise DataError(
             f"panel_lag's number of periods must be a whole number or a list of them, not {k!r}."

@@ -13,8 +13,8 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
 from fsdml.errors import FormulaError
+from fsdml.support import budgets
 
-MAX_LENGTH = 100_000
 MAX_NESTING = 50
 
 _STRING = r"\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
@@ -54,9 +54,9 @@ def protect_names(text: str) -> str:
             f"The formula must be text such as 'y ~ d + nuis(x)', not {type(text).__name__}. "
             "For arrays, use fsdml.DML(endog, treatment, instruments, controls)."
         )
-    if len(text) > MAX_LENGTH:
+    if len(text) > budgets.MAX_FORMULA_LENGTH:
         raise FormulaError(
-            f"The formula has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
+            f"The formula has {len(text):,} characters and the limit is {budgets.MAX_FORMULA_LENGTH:,}. "
             "Write nuis(.) to use every remaining column."
         )
 

@@ -18,10 +18,11 @@ from fsdml.errors import DataError, FormulaError, Note, counted, listing
 from fsdml.formula.factors import Evaluator, declared_categorical
 from fsdml.formula.lexing import column_name
 from fsdml.formula.operands import as_matrix, own_type
-from fsdml.formula.terms import MAX_CELLS, MAX_COLUMNS, Factor, Term, factors_of
+from fsdml.formula.terms import Factor, Term, factors_of
 from fsdml.frames.columns import as_labels, as_numbers, label_warnings, numbers_as_text
 from fsdml.sample.controls import Original
 from fsdml.sample.design import Block
+from fsdml.support import budgets
 
 _DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time")
 
@@ -173,15 +174,15 @@ class Materialiser:
     def _check_size(self, coded: Sequence[Term]) -> None:
         widths = {t: math.prod(self._factor(factor).width for factor in t.factors) for t in coded}
         widest, total = max(coded, key=widths.__getitem__, default=None), sum(widths.values())
-        if widest is not None and widths[widest] > MAX_COLUMNS:
+        if widest is not None and widths[widest] > budgets.MAX_TERM_COLUMNS:
             raise DataError(
                 f"{widest.label!r} has {widths[widest]:,} levels, or columns, and the limit for "
-                f"one term is {MAX_COLUMNS:,}. Absorb it with fe(...), which needs no dummies."
+                f"one term is {budgets.MAX_TERM_COLUMNS:,}. Absorb it with fe(...), which needs no dummies."
             )
-        if widest is not None and total > 50 and total * self._n_rows > MAX_CELLS:
+        if widest is not None and total > 50 and total * self._n_rows > budgets.MAX_BLOCK_CELLS:
             raise DataError(
                 f"Terms such as {widest.label!r} expand to {total:,} columns of {self._n_rows:,} "
-                f"rows, and the limit is {MAX_CELLS:,} cells. Absorb categoricals with fe(...), "
+                f"rows, and the limit is {budgets.MAX_BLOCK_CELLS:,} cells. Absorb categoricals with fe(...), "
                 "and leave interactions to the learner."
             )
 

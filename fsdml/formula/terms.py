@@ -15,13 +15,9 @@ from formulaic.parser.types import ASTNode
 from fsdml._borrowed import dot_context
 from fsdml.errors import FormulaError
 from fsdml.formula.lexing import alias, as_written, column_name, protect_names, reading, shown
+from fsdml.support import budgets
 
-MAX_TERMS = 10_000
-MAX_DEGREE = 200
-MAX_COLUMNS = 5_000  # from one term
-MAX_CELLS = 500_000_000  # from the terms of one block that are not plain columns
 _EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")
-_MAX_PRODUCTS = 100_000  # formulaic forms every ordered product before it merges them
 
 
 @dataclass(frozen=True)
@@ -134,9 +130,9 @@ def _check_degree(factor: Factor) -> None:
                 *(k.value for k in call.keywords if k.arg in ("df", "degree")),
             ]
             sizes = [getattr(node, "value", None) for node in given]
-            if any(isinstance(size, int) and size > MAX_DEGREE for size in sizes):
+            if any(isinstance(size, int) and size > budgets.MAX_DEGREE for size in sizes):
                 raise FormulaError(
-                    f"{factor.label!r} asks for more columns than the limit of {MAX_DEGREE} for a "
+                    f"{factor.label!r} asks for more columns than the limit of {budgets.MAX_DEGREE} for a "
                     "polynomial or spline. Lower its degree or df."
                 )
 
@@ -171,19 +167,19 @@ def _count_power(base: int, exponent: str, piece: str) -> int:
     degree = min(int(exponent), 64)
     count = sum(math.comb(base, k) for k in range(1, degree + 1))
     _check_size(count, piece)
-    if base**degree > _MAX_PRODUCTS:
+    if base**degree > budgets.MAX_FORMULA_PRODUCTS:
         raise FormulaError(
-            f"{shown(piece)} needs more than the limit of {_MAX_PRODUCTS:,} products to expand. "
+            f"{shown(piece)} needs more than the limit of {budgets.MAX_FORMULA_PRODUCTS:,} products to expand. "
             "Lower the power, or join the terms with *."
         )
     return count
 
 
 def _check_size(count: int, piece: str) -> None:
-    if count > MAX_TERMS:
+    if count > budgets.MAX_FORMULA_TERMS:
         raise FormulaError(
             f"With {shown(piece)} the formula expands to {count:,} terms, and the limit is "
-            f"{MAX_TERMS:,}. List the controls alone: the learner adds interactions itself."
+            f"{budgets.MAX_FORMULA_TERMS:,}. List the controls alone: the learner adds interactions itself."
         )
 
 

@@ -14,7 +14,8 @@ import pandas as pd
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, Note, listing, warning
-from fsdml.support.linalg import ROUNDING, rounding_error
+from fsdml.support.linalg import rounding_error
+from fsdml.support.tolerances import ROUNDING
 
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
 _NUMBER_LIKE = re.compile(r"[\s(<>=+\-−$€£¥'\"]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%+\-)$€£*\"]*")

@@ -17,11 +17,11 @@ from fsdml.inference.small_cohorts import small_cohorts
 from fsdml.record import Cohorts, Deletions, Point, Record
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.panel import written
+from fsdml.support import budgets
 from fsdml.support.linalg import weighted
 
 KINDS = ("event", "group", "calendar", "simple")
 _TITLES = {"event": "time since treatment", "group": "cohort", "calendar": "period"}
-_PIECE = 2_000_000  # values handled at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ class Averages:
 
 def _parts(n_rows: int, n_cells: int) -> list[slice]:
     """Cut rows into pieces, so that no temporary array is as large as all of them."""
-    size = max(1, _PIECE // n_cells)
+    size = max(1, budgets.AGGREGATE_CELLS // n_cells)
     return [slice(start, start + size) for start in range(0, n_rows, size)]
 
 

@@ -14,6 +14,7 @@ from fsdml.inference.distributions import critical_value, reference_df, two_side
 from fsdml.record import Covariance
 from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import correlation_root, diagonal_scale, row_chunks
+from fsdml.support.tolerances import TINY
 
 _DRAWS, _POINTS = 20_000, 400
 
@@ -61,7 +62,7 @@ class Contrasts:
             squares = (
                 (matrix[rows][:, left] * matrix[rows][:, right] * (2 - (left == right))) @ own.T
             ) ** 2
-            counts[rows] = squares[:, 0] / (squares[:, 1:].sum(axis=1) + 1e-300)
+            counts[rows] = squares[:, 0] / (squares[:, 1:].sum(axis=1) + TINY)
         return counts
 
     def uniform_level(self, matrix: Array, alpha: float, seed: int) -> float:
@@ -69,7 +70,7 @@ class Contrasts:
         covariance, rng = self._covariance, np.random.default_rng(seed)
         scale = diagonal_scale(covariance.matrix)
         paths = _spread_rows(matrix) * scale @ correlation_root(covariance.matrix)
-        paths /= np.linalg.norm(paths, axis=1, keepdims=True) + 1e-300
+        paths /= np.linalg.norm(paths, axis=1, keepdims=True) + TINY
         draws = rng.standard_normal((_DRAWS, len(scale)))
         maxima = np.concatenate([np.abs(d @ paths.T).max(axis=1) for d in np.split(draws, 20)])
         df = reference_df(covariance) if self._parts is None else None

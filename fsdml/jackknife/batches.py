@@ -9,9 +9,9 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.sample.clusters import Dimension
+from fsdml.support import budgets
 from fsdml.support.parallel import progress
 
-_CELLS = 2**15
 _PADDING = 1.3  # a batch's largest group has at most this many times the rows of its smallest
 
 
@@ -52,6 +52,8 @@ def _pieces(sizes: Codes, width: int) -> Iterator[slice]:
     start = 0
     while start < len(sizes):
         alike = int(np.searchsorted(sizes, int(_PADDING * sizes[start]), side="right"))
-        stop = min(alike, start + max(1, _CELLS // (width * int(sizes[start]))))
+        stop = min(
+            alike, start + max(1, budgets.DELETION_BATCH_CELLS // (width * int(sizes[start])))
+        )
         yield slice(start, stop)
         start = stop

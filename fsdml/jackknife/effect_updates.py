@@ -13,10 +13,8 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.sample.clusters import Clusters, Dimension, FixedEffects
+from fsdml.support import budgets
 
-_CHEAP_LEVELS, _CHEAP_CELLS = 60, 4 * 10**7  # dummies that are always carried; rows × dummies²
-_MOST_LEVELS, _MOST_CELLS = 3_000, 3 * 10**8  # the most dummies carried; rows × dummies
-_EXPANDED_LEVELS, _EXPANDED_CELLS = 150, 2 * 10**8  # the same as cheap, for groups and curves
 _IGNORABLE = 0.025  # levels per remaining row
 
 
@@ -49,24 +47,36 @@ def split_effects(effects: FixedEffects, groups: Dimension, exact: bool) -> Effe
         EffectsSplit(by_size[:1], by_size[1:]),
         *([EffectsSplit(nested, others)] if nested else []),
     ]
-    cheap = max(_CHEAP_LEVELS, (_CHEAP_CELLS / n_rows) ** 0.5)
+    cheap = max(budgets.CHEAP_DUMMIES, (budgets.CHEAP_DUMMY_WORK / n_rows) ** 0.5)
     found = next((split for split in splits if split.n_dummies <= cheap), None)
     if found is not None:
         return found
     n_swept = len(by_size)
-    while n_swept > 2 and sum(each.count for each in by_size[n_swept - 1 :]) <= _CHEAP_LEVELS:
+    while (
+        n_swept > 2 and sum(each.count for each in by_size[n_swept - 1 :]) <= budgets.CHEAP_DUMMIES
+    ):
         n_swept -= 1
     ignored = sum(each.count for each in by_size[1:n_swept])
     if not exact and ignored <= _IGNORABLE * (n_rows - by_size[0].count):
         return EffectsSplit(by_size[:n_swept], by_size[n_swept:], exact=False)
     best = min(splits, key=lambda split: split.n_dummies)
-    return best if best.n_dummies <= min(_MOST_LEVELS, _MOST_CELLS / n_rows) else None
+    return (
+        best
+        if best.n_dummies <= min(budgets.MOST_DUMMIES, budgets.MOST_DUMMY_CELLS / n_rows)
+        else None
+    )
 
 
 def split_for_expansion(effects: FixedEffects, clusters: Clusters) -> EffectsSplit:
     """Carry the smallest effects that deletions cut, as far as that is cheap."""
     cut = [each for each in effects if not all(groups.keeps_whole(each) for groups in clusters)]
-    most, carried = min(_EXPANDED_LEVELS, (_EXPANDED_CELLS / clusters[0].n_rows) ** 0.5), []
+    most, carried = (
+        min(
+            budgets.GROUP_EFFECT_DUMMIES,
+            (budgets.GROUP_EFFECT_DUMMY_WORK / clusters[0].n_rows) ** 0.5,
+        ),
+        [],
+    )
     for effect in sorted(cut, key=lambda each: each.count):
         if effect.count <= most:
             carried.append(effect)

@@ -14,10 +14,10 @@ from fsdml.jackknife.shortcuts import Shortcut, Update, doubt, regressions
 from fsdml.jackknife.taylor import Derivatives, Expansion, Local
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension
+from fsdml.support import budgets
 from fsdml.support.linalg import least_squares, row_chunks, weighted
 
 _STEP = 0.05  # of an index; wide enough to smooth over the kink where a propensity is clipped
-_MOST_CELLS = 5 * 10**7  # deletions times the entries of their systems
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,10 @@ class Expanded:
 
         def without_each(groups: Dimension) -> Update | None:
             is_exact = self.accuracy(groups)
-            if is_exact is None or groups.count * len(entries) * profiles.size**2 > _MOST_CELLS:
+            if (
+                is_exact is None
+                or groups.count * len(entries) * profiles.size**2 > budgets.DELETED_SYSTEM_CELLS
+            ):
                 return None
             changes, shares = expansion.changes(groups)
             for k, profile in enumerate(profiles(slice(None)).T):

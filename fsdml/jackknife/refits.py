@@ -18,8 +18,8 @@ from fsdml.learners.trainer import Plan, Trainer
 from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import diagonal_scale, triangular_factor
+from fsdml.support.tolerances import VANISHED
 
-_UNIDENTIFIED = 1e-9  # share of the full sample's information that counts as none
 _INVOLVED = 1e-4  # a coefficient's cosine with the lost directions, beyond which it is lost too
 _NEWTON_STEPS, _SETTLED = 25, 1e-9
 
@@ -102,7 +102,7 @@ def _is_identified(fit: FullFit, slopes: Array) -> Array:
     """A J is the identity on the full sample, so its eigenvalues are shares of information."""
     shares = fit.estimate.sensitivity @ slopes
     values = shares[..., 0] if shares.shape[-1] == 1 else np.linalg.eigvals(shares)
-    return np.abs(values).min(axis=-1) > _UNIDENTIFIED
+    return np.abs(values).min(axis=-1) > VANISHED
 
 
 def _identified_step(fit: FullFit, slope: Array, mean: Array) -> tuple[Array, Mask]:
@@ -114,7 +114,7 @@ def _identified_step(fit: FullFit, slope: Array, mean: Array) -> tuple[Array, Ma
     root = fit.estimate.weight_root
     to_theta = triangular_factor([np.linalg.solve(root, fit.estimate.sensitivity.T)]).T
     left, shares, right = np.linalg.svd(root.T @ slope @ to_theta, full_matrices=False)
-    kept = shares > max(_UNIDENTIFIED, shares[-1])
+    kept = shares > max(VANISHED, shares[-1])
     step = to_theta @ right[kept].T @ (left[:, kept].T @ root.T @ mean / shares[kept])
     in_lost = np.linalg.norm(to_theta @ right[~kept].T, axis=1)
     return step, in_lost > _INVOLVED * np.linalg.norm(to_theta, axis=1)

@@ -15,17 +15,12 @@ from fsdml.jackknife.spot_check import FIRST_DRAWS, MOST_DRAWS, SpotCheck
 from fsdml.learners.smoother import smoother_of
 from fsdml.record import Deletions, Replicates
 from fsdml.sample.clusters import Clusters, Dimension
+from fsdml.support import budgets
 from fsdml.support.parallel import one_blas_thread, parallel_map
+from fsdml.support.tolerances import TINY
 
-# The most refits per dimension. Beyond these, clusters are deleted in groups.
-MAX_BASIS_REFITS = 2_000
-MAX_REFITS = 100
-# Rows times terms, summed over one dimension's refits: when ungrouped, and once they are grouped.
-_UNGROUPED_CELLS, _GROUPED_CELLS = 2 * 10**10, 10**9
-_FALLBACK_CELLS = 2 * 10**9  # the same, for the refits that check or replace an approximation
-_CELLS_PER_FIT = 50_000  # what fitting any nuisance costs, however few its rows
 _INFLUENTIAL = 50  # how much sooner a deletion is refitted if it makes all of the variance
-_NOISE_OF_GROUPS = (2 / MAX_REFITS) ** 0.5  # of a variance from that many random groups
+_NOISE_OF_GROUPS = (2 / budgets.MAX_REFITS) ** 0.5  # of a variance from that many random groups
 
 
 def replicates(
@@ -98,18 +93,27 @@ class _Deleter:
             self.rows.sizes(),
             lambda which: self._refits(which)[0] - fit.estimate.params,
             lambda which: self._together(which) - fit.estimate.params,
-            int(np.clip(_FALLBACK_CELLS // _refit_cost(fit), FIRST_DRAWS, MOST_DRAWS)),
+            int(np.clip(budgets.FALLBACK_REFIT_CELLS // _refit_cost(fit), FIRST_DRAWS, MOST_DRAWS)),
         )
         return replace(found, exact=False), check.error()
 
     def fallback(self, error: float) -> Deletions | None:
         """Refit in place of an approximation, unless that is too slow or no more accurate."""
         count, cost = self.rows.count, _refit_cost(self._fit)
-        if count <= min(MAX_BASIS_REFITS, _FALLBACK_CELLS // cost):
+        if count <= min(budgets.MAX_BASIS_REFITS, budgets.FALLBACK_REFIT_CELLS // cost):
             return Deletions(self.groups, *self._refits(np.arange(count)))
-        if abs(error) > _NOISE_OF_GROUPS and MAX_REFITS * cost <= _UNGROUPED_CELLS:
+        if (
+            abs(error) > _NOISE_OF_GROUPS
+            and budgets.MAX_REFITS * cost <= budgets.SINGLE_REFIT_CELLS
+        ):
             return self.by_refits(
-                int(np.clip(_FALLBACK_CELLS // cost, MAX_REFITS, MAX_BASIS_REFITS))
+                int(
+                    np.clip(
+                        budgets.FALLBACK_REFIT_CELLS // cost,
+                        budgets.MAX_REFITS,
+                        budgets.MAX_BASIS_REFITS,
+                    )
+                )
             )
         return None
 
@@ -125,10 +129,10 @@ class _Deleter:
     def _doubtful(self, estimates: Array, doubt: Array) -> Codes:
         """Choose the deletions that move the fit so far that they are better refitted."""
         squares = np.nan_to_num(estimates - self._fit.estimate.params) ** 2
-        shares = (squares / (squares.sum(axis=0) + 1e-300)).max(axis=1)
+        shares = (squares / (squares.sum(axis=0) + TINY)).max(axis=1)
         doubt = doubt * (1 + _INFLUENTIAL * shares)
         doubt[np.isnan(estimates).any(axis=1)] = np.inf
-        return np.argsort(-doubt, kind="stable")[: min(MAX_REFITS, int((doubt > 1).sum()))]
+        return np.argsort(-doubt, kind="stable")[: min(budgets.MAX_REFITS, int((doubt > 1).sum()))]
 
     @functools.cached_property
     def _undefined(self) -> Mask | None:
@@ -170,14 +174,16 @@ def _cells(fit: FullFit, sizes: list[int]) -> int:
 
 def _refit_cost(fit: FullFit) -> int:
     sizes = _basis_sizes(fit) or []
-    return _cells(fit, sizes) + _CELLS_PER_FIT * len(sizes)
+    return _cells(fit, sizes) + budgets.CELLS_PER_FIT * len(sizes)
 
 
 def _affordable_refits(fit: FullFit, n_clusters: int) -> int:
     sizes = _basis_sizes(fit)
     if sizes is None:
-        return MAX_REFITS
+        return budgets.MAX_REFITS
     cells = _cells(fit, sizes)
-    if n_clusters <= min(MAX_BASIS_REFITS, _UNGROUPED_CELLS // cells):
+    if n_clusters <= min(budgets.MAX_BASIS_REFITS, budgets.SINGLE_REFIT_CELLS // cells):
         return n_clusters
-    return int(np.clip(_GROUPED_CELLS // cells, MAX_REFITS, MAX_BASIS_REFITS))
+    return int(
+        np.clip(budgets.GROUPED_REFIT_CELLS // cells, budgets.MAX_REFITS, budgets.MAX_BASIS_REFITS)
+    )

@@ -17,10 +17,10 @@ from fsdml.learners.linear.rules import Reduced, Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner, Tuned
 from fsdml.sample.clusters import Clusters
 from fsdml.sample.folds import tuning_folds
+from fsdml.support import budgets
 
 LEAVE_ONE_OUT = "leave-one-out"
 _FOLDS = 5
-_LARGE = 1_000
 
 
 @checked_options
@@ -125,7 +125,9 @@ def _by_folds(
     system: System, n_free: int, clusters: Clusters, tuning: str
 ) -> tuple[Reduced, float, str]:
     """Return the dictionary net of the free terms, its penalty, and the folds in words."""
-    n_folds = _FOLDS if system.terms.size <= _LARGE else 3  # each block holds a Gram matrix
+    n_folds = (
+        _FOLDS if system.terms.size <= budgets.FIVE_FOLD_TERMS else 3
+    )  # each block holds a Gram matrix
     partitions, folds = tuning_folds(clusters, tuning, n_folds)
     reduced, train, valid = cross_validation(system, n_free, partitions)
     return reduced, best_ridge_penalties(train, valid, reduced.size).min(), folds

@@ -21,9 +21,10 @@ from fsdml.learners.auto import Auto
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
 from fsdml.learners.ols import OLS
 from fsdml.sample.controls import Controls, no_controls
+from fsdml.support import budgets
 from fsdml.support.parallel import progress
 
-_LONG_FOREST, _BATCHES = 10**6, 20  # rows times trees
+_BATCHES = 20
 PredictFunction = Callable[[Controls], Array]
 
 
@@ -241,7 +242,7 @@ class Forest(Standardised):
         from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
         forest = RandomForestRegressor if task.kind == "mean" else RandomForestClassifier
-        is_long = task.sample.n_rows * self.n_estimators > _LONG_FOREST
+        is_long = task.sample.n_rows * self.n_estimators > budgets.LONG_FOREST
         return (_with_progress(forest) if is_long else forest)(
             n_estimators=self.n_estimators,
             max_features=self.max_features or "sqrt",

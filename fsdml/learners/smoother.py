@@ -18,8 +18,9 @@ from fsdml.learners.linear.rules import Rule, solve_rules
 from fsdml.learners.linear.separation import check_separation
 from fsdml.learners.pilot import pilot_rows
 from fsdml.sample.controls import Controls
+from fsdml.support import budgets
 
-_SUBSAMPLE, _ROWS_PER_TERM, _LEAST_STEP = 40_000, 200, 5
+_ROWS_PER_TERM, _LEAST_STEP = 200, 5
 _KEPT_TERMS = 500
 _FAR = 0.3  # a root mean square change in the index that shows a subsample to be no guide
 _Found = tuple[Solution, System, list[Rule]]
@@ -98,7 +99,7 @@ class BasisLearner(Learner):
     def _from_subsample(self, likelihood: Likelihood, task: Task) -> _Found | None:
         """In a large sample, let a subsample stand in for the first round. None if it misleads."""
         terms = likelihood.terms
-        step = task.sample.n_rows // max(_SUBSAMPLE, _ROWS_PER_TERM * terms.size)
+        step = task.sample.n_rows // max(budgets.PILOT_ROWS, _ROWS_PER_TERM * terms.size)
         if step < _LEAST_STEP or task.sample.effects or not self._starts_small:
             return None
         part = task.take(pilot_rows(task, step))

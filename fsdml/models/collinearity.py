@@ -16,6 +16,7 @@ from fsdml.sample.clusters import FixedEffects, Grouping, take_rows
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
 from fsdml.scores.identification import linear_residuals
+from fsdml.support import budgets
 from fsdml.support.linalg import (
     independent_columns,
     is_well_conditioned,
@@ -28,7 +29,7 @@ from fsdml.support.linalg import (
 
 _SOLVER_ERROR = 1e-11  # of a standard deviation, left by absorbing the effects
 _BY_EFFECTS = 1e-2  # the effects absorb a combination if they leave less than this share of it
-_TRIAL_ROWS, _ROWS_PER_CONTROL = 2_000, 10
+_ROWS_PER_CONTROL = 10
 # A new row breaks a relation by more than these shares of the control's spread and of its size.
 _OF_SPREAD, _OF_SIZE = 1e-4, 1e-6
 
@@ -143,7 +144,7 @@ def _constant(n_rows: int) -> FixedEffects:
 def _trial_rows(effects: FixedEffects, n_controls: int) -> Codes | None:
     """Return whole levels of the largest effect, or None if all rows would cost about as much."""
     largest = max(effects, key=lambda effect: effect.count)
-    share = max(_TRIAL_ROWS, _ROWS_PER_CONTROL * n_controls) / largest.n_rows
+    share = max(budgets.COLLINEARITY_TRIAL_ROWS, _ROWS_PER_CONTROL * n_controls) / largest.n_rows
     if share > 0.5:
         return None
     if share * largest.count < _ROWS_PER_CONTROL:  # its levels are large enough to be cut

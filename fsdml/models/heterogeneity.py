@@ -18,6 +18,7 @@ from fsdml.sample.clusters import Clusters
 from fsdml.sample.design import Design
 from fsdml.scores.base import BuiltIn, Eta, Score
 from fsdml.scores.projected import Projected
+from fsdml.support import budgets
 from fsdml.support.linalg import (
     independent_columns,
     is_positive_definite,
@@ -28,7 +29,7 @@ from fsdml.support.linalg import (
 )
 
 _ABSORBED = 0.1  # share of an interaction's variation that the effects may take unnoticed
-_TRIAL_ROWS, _VANISHED = 20_000, 1e-8
+_VANISHED = 1e-8
 _MATERIAL, _SIGNIFICANT = 0.5, 3.0  # a gap over the estimate's error, and over its own
 NOISY = Note(
     "The fixed effects take much of each interaction, so these estimates can be far noisier than "
@@ -73,7 +74,7 @@ def project(parent: BuiltIn, modifiers: Modifiers, eta: Eta, clusters: Clusters)
 
 def _require_variation(design: Design, modifiers: Modifiers) -> None:
     """Residuals vary even where the treatment does not, so judge by the treatment itself."""
-    some = slice(None, None, max(1, design.sample.n_rows // _TRIAL_ROWS))
+    some = slice(None, None, max(1, design.sample.n_rows // budgets.INTERACTION_TRIAL_ROWS))
     for block in filter(None, (design.treatments, design.instruments)):
         for rows in (some, slice(None)):  # what varies in some rows varies in all
             lost = _unidentified(block.values[rows], modifiers.basis[rows], design, rows)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
+from fsdml.support import budgets
 from fsdml.support.linalg import (
-    ROUNDING,
     independent_columns,
     is_well_conditioned,
     rounding_error,
@@ -19,8 +19,8 @@ from fsdml.support.linalg import (
     triangular_factor,
 )
 from fsdml.support.parallel import one_blas_thread
+from fsdml.support.tolerances import ROUNDING
 
-_WIDEST = 5_000
 _EFFECT_LEVELS = 10
 
 
@@ -91,7 +91,7 @@ class Controls:
         def too_many(columns: int, rows: int) -> bool:
             return columns > min(rows / 2, max(100, rows / 4))
 
-        if self.size >= _WIDEST:
+        if self.size >= budgets.WIDEST_CONTROLS:
             return True
         if not too_many(self.size, self.n_rows):
             return False
@@ -103,7 +103,11 @@ class Controls:
         """The dummies of categoricals with so many levels that they act as fixed effects."""
         runs = [run for run in self.binary_runs if len(run) >= _EFFECT_LEVELS]
         dummies = np.array([j for run in runs for j in run], dtype=np.intp)
-        return dummies if len(dummies) < min(0.9 * self.n_rows, _WIDEST) else dummies[:0]
+        return (
+            dummies
+            if len(dummies) < min(0.9 * self.n_rows, budgets.WIDEST_CONTROLS)
+            else dummies[:0]
+        )
 
     @cached_property
     def binary_runs(self) -> list[list[int]]:

@@ -13,11 +13,7 @@ from fsdml._typing import Array, Mask
 from fsdml.errors import DataError, counted
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
-
-MAX_EFFECTS = 100_000
-# A fit holds several arrays of units by effects, and about three times as many with controls.
-MAX_UNIT_EFFECTS, MAX_UNIT_EFFECTS_WITH_CONTROLS = 80_000_000, 25_000_000
-_FEW_EFFECTS = 1_000  # up to here, those arrays are a small multiple of the data
+from fsdml.support import budgets
 
 
 @dataclass(frozen=True)
@@ -87,13 +83,13 @@ class Panel:
 def check_size(n_units: int, n_periods: int, n_cohorts: int, has_controls: bool) -> None:
     """Refuse a panel whose group-time effects would not fit in memory."""
     n_effects = n_cohorts * (n_periods - 1)
-    most = MAX_UNIT_EFFECTS_WITH_CONTROLS if has_controls else MAX_UNIT_EFFECTS
-    if n_effects > MAX_EFFECTS:
-        excess = f"the limit is {MAX_EFFECTS:,}"
-    elif n_effects > _FEW_EFFECTS and n_units * n_effects > most:
+    most = budgets.MAX_UNIT_EFFECTS_WITH_CONTROLS if has_controls else budgets.MAX_UNIT_EFFECTS
+    if n_effects > budgets.MAX_GROUP_TIME_EFFECTS:
+        excess = f"the limit is {budgets.MAX_GROUP_TIME_EFFECTS:,}"
+    elif n_effects > budgets.FEW_GROUP_TIME_EFFECTS and n_units * n_effects > most:
         excess = (
             f"for {n_units:,} units{' with controls' * has_controls} the limit is "
-            f"{max(most // n_units, _FEW_EFFECTS):,}"
+            f"{max(most // n_units, budgets.FEW_GROUP_TIME_EFFECTS):,}"
         )
     else:
         return

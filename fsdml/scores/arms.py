@@ -15,6 +15,7 @@ from fsdml.sample.design import Block
 from fsdml.scores.base import Eta, Remarks
 from fsdml.scores.treatment import EXTREME, POOR_OVERLAP, PROPENSITY, AverageEffect, is_hopeless
 from fsdml.support.linalg import root_weighted
+from fsdml.support.tolerances import TINY
 
 
 def has_arms(treatments: Block) -> bool:
@@ -75,7 +76,7 @@ class ArmEffects(AverageEffect):
         return np.array([eta[f"{stem}{k}"] for k in range(self._count)])
 
     def _inverse_weights(self, eta: Eta) -> Array:
-        return self._dummies / np.maximum(self._by_arms(eta, PROPENSITY), self.clip or 1e-300)
+        return self._dummies / np.maximum(self._by_arms(eta, PROPENSITY), self.clip or TINY)
 
     def representer(self, eta: Eta) -> Array:
         weights = self._inverse_weights(eta)

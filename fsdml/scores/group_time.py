@@ -30,10 +30,11 @@ from fsdml.sample.panel import Cell, Panel, written
 from fsdml.scores.base import Eta, Remarks, Score
 from fsdml.scores.traits import Traits
 from fsdml.scores.treatment import EXTREME, POOR_OVERLAP
+from fsdml.support import budgets
 from fsdml.support.linalg import root_weighted, weighted
+from fsdml.support.tolerances import TINY
 
 _SEARCHED_COHORTS = 4
-_BATCH = 200  # regressions that share a Gram matrix, which has a column for each
 Sources = tuple[str | None, str | None]  # the names of a cell's g₀ and m, where it learns them
 
 
@@ -81,7 +82,7 @@ class _CellMoments(Moments):
 def _shared(rows: Mask) -> Iterator[Mask]:
     """Yield one object for a batch of requests, which makes them share a Gram matrix."""
     while True:
-        yield from itertools.repeat(rows.copy(), _BATCH)
+        yield from itertools.repeat(rows.copy(), budgets.REGRESSIONS_PER_GRAM)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +180,7 @@ class GroupTime(Score):
         """Return D, o and e, each zero outside the cell."""
         (treated, untreated), (mean, chance) = self.panel.arms(cell), self.cells[cell]
         error = self.panel.change(cell) - (eta[mean] if mean else 0)
-        m = np.clip(eta[chance], 1e-300, 1 - max(self.clip, 1e-12)) if chance else 0.5
+        m = np.clip(eta[chance], TINY, 1 - max(self.clip, 1e-12)) if chance else 0.5
         return 1.0 * treated, untreated * m / (1 - m), np.where(treated | untreated, error, 0)
 
     def moments(self, eta: Eta) -> _CellMoments:

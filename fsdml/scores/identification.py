@@ -13,7 +13,6 @@ from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Learned, Plan, Request, Trainer
 from fsdml.sample.design import Block, Design
 from fsdml.support.linalg import (
-    ROUNDING,
     independent_columns,
     least_squares,
     root_weighted,
@@ -21,6 +20,7 @@ from fsdml.support.linalg import (
     row_chunks,
     triangular_factor,
 )
+from fsdml.support.tolerances import ROUNDING
 
 _VANISHED = 1e-8  # share of a standard deviation below which nothing is left
 

@@ -25,10 +25,10 @@ from fsdml.sample.controls import Controls
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score
 from fsdml.scores.identification import check_identified, check_residual_variation, linear_residuals
 from fsdml.scores.traits import Traits, fit_from_regressions
+from fsdml.support import budgets
 from fsdml.support.linalg import row_chunks
 from fsdml.support.parallel import progress
 
-_MOST_SOLVES = 10**11  # deletions times the cube of the dictionary's size
 _FEW_VALUES = 8
 
 
@@ -147,7 +147,7 @@ class MarginalEffect(BuiltIn):
             return fit.debiased(left / left[0, 0])
 
         def without_each(groups: Dimension) -> Update | None:
-            if groups.count * max(system.width, 150) ** 3 > _MOST_SOLVES:
+            if groups.count * max(system.width, 150) ** 3 > budgets.MARGINAL_EFFECT_WORK:
                 return None
             row_of, owners = np.arange(sample.n_rows)[groups.entries[0]], groups.entries[1]
             members = rows_by_group(owners.codes, groups.count)

@@ -9,6 +9,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.learners.linear.shapes import SHAPES, AddedTerm, variables_in
 from fsdml.search.workspace import Groups, Workspace
+from fsdml.support.tolerances import TINY
 
 _WEIGHT_COST = 4.0
 _NULL_IMPOSED = 9.0  # squared t with the null imposed, which cannot exceed the clusters touched
@@ -105,7 +106,7 @@ def _squared_ts(
     """Return the jackknife's squared t, and that with the null imposed, from sums by group."""
     deleted = (scores - squares * slope) / np.maximum(1 - squares / sizes, 1e-6)
     robust, imposed = (np.einsum("ij,ij->j", each, each) for each in (deleted, scores))
-    return signal / (robust + 1e-12 * imposed + 1e-300), signal / (imposed + 1e-300)
+    return signal / (robust + 1e-12 * imposed + TINY), signal / (imposed + TINY)
 
 
 def _varies_within(groups: Groups, columns: Array) -> Array:

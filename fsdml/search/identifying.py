@@ -21,6 +21,7 @@ from fsdml.sample.design import Sample
 from fsdml.scores.base import BuiltIn, Score
 from fsdml.scores.training import TrainedScore
 from fsdml.support.linalg import weighted, whitener
+from fsdml.support.tolerances import TINY
 
 # Added terms determine a target if they leave less than this share of its residual variance. One
 # with few values can be nearly all rule and still leave more, in the rows beside a cut.
@@ -77,7 +78,7 @@ def _first_stage(score: Score, training: TrainedScore) -> float:
     for x in moments.x.T:
         slopes = heavy.T @ x
         noise = cluster_products(heavy * (x - z @ slopes)[:, None], sample.clusters, "psd", False)
-        strengths.append(slopes @ slopes / max(np.trace(noise), 1e-24 * (slopes @ slopes) + 1e-300))
+        strengths.append(slopes @ slopes / max(np.trace(noise), 1e-24 * (slopes @ slopes) + TINY))
     return float(min(strengths))
 
 

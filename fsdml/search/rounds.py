@@ -19,9 +19,10 @@ from fsdml.search.identifying import lost_design
 from fsdml.search.lack_of_fit import LackOfFit
 from fsdml.search.preparation import probe_sets
 from fsdml.search.subsample import ARM_ROWS, arms_of, spread_rows
+from fsdml.support import budgets
 
 _ROUNDS = 3
-_LARGE, _SPREAD = 200_000, 0.15
+_SPREAD = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def _in_subsample(score: Score, seed: int, n_jobs: int | None) -> Growth | None:
 
     Returns None at any sign that those rows are too few to stand for the rest.
     """
-    if not isinstance(score, BuiltIn) or score.sample.n_rows < _LARGE:
+    if not isinstance(score, BuiltIn) or score.sample.n_rows < budgets.SEARCH_IN_SUBSAMPLE_ROWS:
         return None
     if score.traits.drops_zero_groups and score.sample.effects:
         return None  # a subsample has such groups anew

@@ -12,6 +12,7 @@ from fsdml.search.index_screen import Indices
 from fsdml.search.product_screen import Monomials, Products, Seeds, relatives
 from fsdml.search.state import Field
 from fsdml.search.workspace import Workspace
+from fsdml.support.tolerances import TINY
 
 _WORTH_A_LOOK = 0.7  # share of the evidence needed that a screen must promise
 _FAINT = 0.4  # the same for a guess that is made through another probe
@@ -48,7 +49,7 @@ class Screens:
         if len(self._field.spaces) > 1:
             return np.inf  # other weights give other denominators
         squares = (self._field.values(terms) @ space.pulls.T) ** 2
-        return float((squares[:, self._field.leads] / (squares[:, [k]] + 1e-300)).max(initial=0))
+        return float((squares[:, self._field.leads] / (squares[:, [k]] + TINY)).max(initial=0))
 
     def many(self, known: list[AddedTerm]) -> list[AddedTerm]:
         """Propose many terms, relatives of the known ones among them."""

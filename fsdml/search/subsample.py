@@ -11,8 +11,8 @@ from fsdml._typing import Array, Codes, Mask
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.design import Sample
 from fsdml.search.nuisance_residuals import Probe
+from fsdml.support import budgets
 
-MAX_ROWS = 20_000
 ARM_ROWS = 1_000  # what a rare arm, class or event is topped up to, if that doubles its rows
 _LEAST_ROWS = 5
 _ROWS_PER_EFFECT = 4  # with fewer in a subsample, the effects would absorb too much of it
@@ -25,11 +25,11 @@ def arms_of(target: Array, subset: Mask | None) -> list[Mask]:
 
 
 def thinned(probes: Sequence[Probe], sample: Sample) -> tuple[Sequence[Probe], Sample]:
-    """Keep about `MAX_ROWS` rows of a larger sample, and more of any rare arm.
+    """Keep about `budgets.SEARCH_ROWS` rows of a larger sample, and more of any rare arm.
 
     The probes share their controls. None is left if no leading probe has enough of those rows.
     """
-    if sample.n_rows <= MAX_ROWS:
+    if sample.n_rows <= budgets.SEARCH_ROWS:
         return probes, sample
     arms = [arm for probe in probes for arm in probe.arms()]
     rows, sampling = spread_rows([probe.residual for probe in probes], sample, arms)
@@ -73,12 +73,12 @@ def _key(residuals: Sequence[Array], sample: Sample) -> Array:
 
 def _whole_levels(sample: Sample) -> Grouping | None:
     finest = max(sample.effects, key=lambda effect: effect.count, default=None)
-    return finest if finest and _ROWS_PER_EFFECT * finest.count > MAX_ROWS else None
+    return finest if finest and _ROWS_PER_EFFECT * finest.count > budgets.SEARCH_ROWS else None
 
 
 def _shares(arms: Sequence[Mask], n_rows: int) -> Array:
     """Return each row's chance of being taken."""
-    usual = MAX_ROWS / n_rows
+    usual = budgets.SEARCH_ROWS / n_rows
     shares = np.full(n_rows, usual)
     for arm in arms:
         share = min(1.0, ARM_ROWS / max(int(arm.sum()), 1))
@@ -89,9 +89,13 @@ def _shares(arms: Sequence[Mask], n_rows: int) -> Array:
 
 def _within_limit(shares: Array, sizes: Array, n_rows: int) -> Array:
     """Scale back the favoured rows' chances, so that they at most double the subsample."""
-    usual = MAX_ROWS / n_rows
+    usual = budgets.SEARCH_ROWS / n_rows
     extra = (shares - usual) @ sizes
-    return shares if extra <= MAX_ROWS else usual + (shares - usual) * (MAX_ROWS / extra)
+    return (
+        shares
+        if extra <= budgets.SEARCH_ROWS
+        else usual + (shares - usual) * (budgets.SEARCH_ROWS / extra)
+    )
 
 
 def _evenly(key: Array, share: float) -> Codes:

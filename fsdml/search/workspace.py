@@ -18,6 +18,7 @@ from fsdml.sample.clusters import Grouping, margins_of
 from fsdml.sample.design import Sample
 from fsdml.search.nuisance_residuals import Probe, mixing
 from fsdml.support.linalg import root_weighted
+from fsdml.support.tolerances import TINY
 
 _MAX_SHOCK = 3.0  # cap on a cluster shock's variance over the rows', so that some of it remains
 _LIGHTER = 0.25  # of the tuned penalty, lest shrinkage of a dictionary term pass for a new one
@@ -58,7 +59,7 @@ class Groups:
     def treat_as_random(self, residuals: Array, n_rows: int) -> None:
         """Set the shares of random-effects least squares, from an analysis of variance."""
         total, between = _squares(residuals), self.between(residuals)
-        within = np.maximum(total - between, 1e-9 * total + 1e-300) / max(n_rows - self.count, 1)
+        within = np.maximum(total - between, 1e-9 * total + TINY) / max(n_rows - self.count, 1)
         shocks = np.clip((between / within - self.count) / n_rows, 0, _MAX_SHOCK)
         self.share = 1 - 1 / np.sqrt(1 + shocks.mean() * self.mass[:, None])
 
@@ -92,7 +93,7 @@ class Workspace:
         ridge = _LIGHTER * self.n_rows / mean_weight * rule.ridge[fixed]
         values = values if fixed.sum() == len(values) else values[rule.active[fixed]]
         self._set_basis(values, ridge, sum(e.count for e in sample.effects))
-        self._least_noise = 1e-10 * _squares(self._targets) / sample.n_rows + 1e-300
+        self._least_noise = 1e-10 * _squares(self._targets) / sample.n_rows + TINY
         self.discount = np.ones(len(probes))
         self.hold(np.empty((0, sample.n_rows)))
 
@@ -161,7 +162,7 @@ class Workspace:
 
     def noise_along(self, columns: Array) -> Array:
         """Return each probe's noise along each column: more, if that varies between clusters."""
-        noise, sizes = self.noise, _squares(columns) + 1e-300
+        noise, sizes = self.noise, _squares(columns) + TINY
         for groups, excess in self._excess:
             noise = noise + np.outer(groups.between(columns) / sizes, excess)
         return noise * self.discount

@@ -10,11 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from fsdml._typing import Array, Codes
+from fsdml.support.tolerances import EPSILON, ROUNDING, SINGULAR
 
-EPSILON = float(np.finfo(float).eps)
-ROUNDING = 30 * EPSILON  # relative error allowed in a float64
 GOLDEN = (5**0.5 - 1) / 2
-_SINGULAR = 1e-12  # eigenvalue of a unit-diagonal Gram matrix that counts as zero
 _WELL_CONDITIONED = 1e-4  # smallest such eigenvalue at which normal equations are safe
 _BATCHED = 24  # largest system for which one call on a stack beats a loop
 
@@ -75,7 +73,7 @@ def smallest_eigenvalue(matrix: Array) -> float:
 
 def is_positive_definite(matrix: Array) -> bool:
     """Say whether a symmetric matrix can be inverted safely, whatever its units."""
-    return bool(np.isfinite(matrix).all()) and smallest_eigenvalue(matrix) > _SINGULAR
+    return bool(np.isfinite(matrix).all()) and smallest_eigenvalue(matrix) > SINGULAR
 
 
 def is_well_conditioned(gram: Array) -> bool:
@@ -87,7 +85,7 @@ def inverse_root(matrix: Array) -> Array:
     """Return L with L L' the inverse of a PSD matrix. Singular directions are left out."""
     scale = diagonal_scale(matrix)
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    keep = values > _SINGULAR / 2
+    keep = values > SINGULAR / 2
     return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
 
 
@@ -107,9 +105,9 @@ def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
     scale = diagonal_scale(gram) if scale is None else scale
     gram, right = gram / np.outer(scale, scale), right / scale[:, None]
     factor, solution, failed = scipy.linalg.lapack.dposv(gram, right, lower=True)
-    if failed or np.diagonal(factor).min() ** 2 < 1e3 * _SINGULAR:
+    if failed or np.diagonal(factor).min() ** 2 < 1e3 * SINGULAR:
         values, vectors = np.linalg.eigh(gram)
-        keep = values > max(_SINGULAR, 100 * EPSILON * values[-1])
+        keep = values > max(SINGULAR, 100 * EPSILON * values[-1])
         solution = vectors[:, keep] @ (vectors[:, keep].T @ right / values[keep, None])
     return solution / scale[:, None]
 
@@ -120,7 +118,7 @@ def solve_each(grams: Array, rights: Array, scale: Array | float) -> Array:
     if 0 < len(scales) <= _BATCHED:
         with contextlib.suppress(np.linalg.LinAlgError):
             pivots = np.diagonal(np.linalg.cholesky(grams), axis1=1, axis2=2) / scales
-            if pivots.min() ** 2 >= 1e3 * _SINGULAR:
+            if pivots.min() ** 2 >= 1e3 * SINGULAR:
                 return np.linalg.solve(grams, rights)
     return np.array([solve_psd(*pair, scales) for pair in zip(grams, rights, strict=True)])
 

@@ -17,6 +17,7 @@ from fsdml.learners.linear.basis import dictionary_basis, spline_basis
 from fsdml.learners.linear.paths import RIDGE_GRID
 from fsdml.sample.controls import screen_controls
 from fsdml.sample.folds import holdout, tuning_folds
+from fsdml.support import budgets
 
 FORMULA = "y ~ d | z + nuis(x1 + x2)"
 
@@ -119,7 +120,7 @@ def test_auto_equals_its_recipe(df):
 def test_chunked_work_equals_whole(learner, monkeypatch):
     data = fsdml.datasets.make_pliv((60, 50), random_state=0).assign(pop=lambda d: 1 + d.firm % 3)
     whole = model(data, learner=learner, weights="pop").fit("jackknife")
-    monkeypatch.setattr(gram, "_HELD_CELLS", 0)
+    monkeypatch.setattr(budgets, "HELD_BASIS_CELLS", 0)
     monkeypatch.setattr("fsdml.jackknife.batches._CELLS", 1)
     monkeypatch.setattr(gram, "chunk_rows", lambda width: 37)
     monkeypatch.setattr("fsdml.support.linalg.chunk_rows", lambda width: 37)

@@ -7,12 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import fsdml
-from fsdml.learners import flexible, smoother
-from fsdml.learners.linear import gram, separation
+from fsdml.learners import smoother
 from fsdml.learners.linear import irls as glm
-from fsdml.search import rounds as growth
-from fsdml.search import subsample
-from fsdml.support import parallel
+from fsdml.support import budgets, parallel
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +33,7 @@ def test_a_start_from_a_subsample(data, monkeypatch, formula, score, learner, sh
         return fit(data, f"{formula} + nuis(x1 + x2)", score=score, learner=learner, weights="w")
 
     expected, polished, polish = run(), [], glm.Likelihood.polish
-    monkeypatch.setattr(smoother, "_SUBSAMPLE", 2000)
+    monkeypatch.setattr(budgets, "PILOT_ROWS", 2000)
     monkeypatch.setattr(smoother, "_ROWS_PER_TERM", 1)
     monkeypatch.setattr(
         glm.Likelihood, "polish", lambda *a: polished.append(polish(*a)) or polished[-1]
@@ -53,7 +50,7 @@ def test_that_subsample_ignores_row_order_signs_and_units(data, monkeypatch, lea
 
     calls, pilot_rows = [], smoother.pilot_rows
     monkeypatch.setattr(smoother, "pilot_rows", lambda *a: calls.append(1) or pilot_rows(*a))
-    monkeypatch.setattr(smoother, "_SUBSAMPLE", 2000)
+    monkeypatch.setattr(budgets, "PILOT_ROWS", 2000)
     monkeypatch.setattr(smoother, "_ROWS_PER_TERM", 1)
     expected = run(data)
     assert calls
@@ -62,7 +59,7 @@ def test_that_subsample_ignores_row_order_signs_and_units(data, monkeypatch, lea
 
 @pytest.mark.parametrize("effects", ["", " + fe(market)"])
 def test_separation_is_still_found(data, monkeypatch, effects):
-    monkeypatch.setattr(separation, "_TRIAL_ROWS", 1000)
+    monkeypatch.setattr(budgets, "SEPARATION_TRIAL_ROWS", 1000)
     frame = data.assign(rare=1.0 * ((data["count"] == 0) & (data.index % 500 == 0)))
     assert fit(frame, "count ~ d + nuis(x1)" + effects, score="poisson").nobs == len(data)
     with pytest.warns(fsdml.FsdmlWarning, match="Separation"):
@@ -73,7 +70,7 @@ def test_separation_is_still_found(data, monkeypatch, effects):
 def test_a_long_forest_shows_progress_and_is_the_same_forest(df, monkeypatch, capsys):
     options = {"learner": fsdml.learners.Forest(30), "weights": "pop", "check_overfit": False}
     expected = fit(df, "y ~ d + nuis(x1 + x2)", **options)
-    monkeypatch.setattr(flexible, "_LONG_FOREST", 0)
+    monkeypatch.setattr(budgets, "LONG_FOREST", 0)
     monkeypatch.setattr(parallel, "QUIET_SECONDS", 0)
     assert_same(fit(df, "y ~ d + nuis(x1 + x2)", **options), expected, 1e-12)
     assert "Growing a forest" in capsys.readouterr().err
@@ -88,8 +85,8 @@ def test_terms_found_in_a_subsample_serve_every_row(data, monkeypatch, formula, 
     frame = data.assign(d=data.d + 4 * box, t=rng.random(len(data)) < 0.25 + 0.5 * box)
     frame["y"] = frame[formula] + 3 * box + rng.normal(size=len(data))
     expected = run(frame)
-    monkeypatch.setattr(growth, "_LARGE", 0)
-    monkeypatch.setattr(subsample, "MAX_ROWS", 3000)
+    monkeypatch.setattr(budgets, "SEARCH_IN_SUBSAMPLE_ROWS", 0)
+    monkeypatch.setattr(budgets, "SEARCH_ROWS", 3000)
     found = run(frame)
     assert found.nuisance_summary().added_terms.iloc[0].startswith("I((x1 > ")
     # Fewer rows place the cuts a little differently, so this short cut alone moves the estimate.
@@ -99,8 +96,8 @@ def test_terms_found_in_a_subsample_serve_every_row(data, monkeypatch, formula, 
 
 
 def test_a_rule_found_in_a_subsample_is_refused_on_all_rows(data, monkeypatch):
-    monkeypatch.setattr(growth, "_LARGE", 0)
-    monkeypatch.setattr(subsample, "MAX_ROWS", 3000)
+    monkeypatch.setattr(budgets, "SEARCH_IN_SUBSAMPLE_ROWS", 0)
+    monkeypatch.setattr(budgets, "SEARCH_ROWS", 3000)
     frame, formula = (
         data.assign(d=1.0 * (data.x1.round() > 0), x1=data.x1.round()),
         "y ~ d + nuis(x1)",
@@ -115,16 +112,16 @@ def test_a_rule_found_in_a_subsample_is_refused_on_all_rows(data, monkeypatch):
 def test_a_control_whose_scale_a_subsample_misses_is_searched_the_long_way(data, monkeypatch):
     frame = data.assign(x2=np.random.default_rng(1).pareto(0.8, len(data)))
     frame["d"] += 3 * np.log1p(frame.x2) * (frame.x1 > 0)
-    monkeypatch.setattr(subsample, "MAX_ROWS", 1000)
+    monkeypatch.setattr(budgets, "SEARCH_ROWS", 1000)
     expected = fit(frame, "y ~ d + nuis(x1 + x2)")
-    monkeypatch.setattr(growth, "_LARGE", 0)
+    monkeypatch.setattr(budgets, "SEARCH_IN_SUBSAMPLE_ROWS", 0)
     assert_same(fit(frame, "y ~ d + nuis(x1 + x2)"), expected)
 
 
 @pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 @pytest.mark.parametrize(("treatment", "score"), [("rare", "att"), ("rare", "ate"), ("arm", "ate")])
 def test_a_very_rare_arm_is_estimated(data, monkeypatch, treatment, score):
-    monkeypatch.setattr(subsample, "MAX_ROWS", 300)
+    monkeypatch.setattr(budgets, "SEARCH_ROWS", 300)
     rng = np.random.default_rng(0)
     rare = np.isin(data.index, rng.choice(len(data), 11, replace=False))
     frame = data.assign(rare=rare, arm=np.where(rare, "c", np.where(data.t, "b", "a")))
@@ -139,5 +136,5 @@ def test_deletions_reuse_the_gram_matrix_of_a_basis_that_is_not_held(df, monkeyp
         return model(df, OVER, learner=learner, weights="pop").fit("jackknife")
 
     expected = run()
-    monkeypatch.setattr(gram, "_HELD_CELLS", 0)
+    monkeypatch.setattr(budgets, "HELD_BASIS_CELLS", 0)
     assert_same(run(), expected, 1e-7)

@@ -18,6 +18,7 @@ from fsdml.learners.linear.leave_out import PENALTIES, LeaveOut
 from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Grouping, each_row
 from fsdml.sample.controls import Controls
+from fsdml.support import budgets
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 N_ROWS = 90
@@ -81,7 +82,7 @@ def test_rows_held_whole_or_read_in_passes_give_one_fit(df, cluster, monkeypatch
     formula = IV.replace("x3", "x3 + C(firm)")  # dummies that their own cluster alone determines
     whole = fit(df, formula, cluster=cluster, weights="pop")
     assert "leaving clusters out" in whole.nuisance_summary().tuning.iloc[0]
-    monkeypatch.setattr(penalty, "_MOST_ROWS", 0)
+    monkeypatch.setattr(budgets, "TUNING_ROWS", 0)
     assert_same(whole, fit(df, formula, cluster=cluster, weights="pop"))
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from fsdml.fixed_effects import by_level as levels
 from fsdml.learners.linear.splines import _quartiles
 from fsdml.sample.clusters import Grouping
+from fsdml.support import budgets
 from fsdml.support.linalg import GOLDEN
 
 
@@ -29,7 +30,7 @@ def test_sums_by_level_give_the_same_fit(df, monkeypatch, formula, score):
 
     df["by_firm"] = np.sin(df.firm)
     expected = run()
-    monkeypatch.setattr(levels, "LEAST_ROWS", 0)
+    monkeypatch.setattr(budgets, "BY_LEVEL_ROWS", 0)
     found = run()
     assert_same(found[0], expected[0], rtol=1e-7)
     assert_allclose(found[1], expected[1], rtol=1e-6, atol=1e-8)

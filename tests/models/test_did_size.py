@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from staggered_samples import FORMULA, ROLES, staggered
 
 import fsdml
-from fsdml.covariance import variances_only as marginal
-from fsdml.scores import group_time
+from fsdml.support import budgets
 
 
 def long_panel(n_units, n_periods, n_cohorts):
@@ -25,9 +24,9 @@ def test_variances_in_blocks_are_those_of_the_whole_matrix(monkeypatch, cov_type
     options = {"cluster": "state + industry", "learner": "ols", **ROLES}
     data = staggered(0, 400, 12, 10)
     whole = fsdml.did(FORMULA, data, **options).fit(cov_type)
-    monkeypatch.setattr(marginal, "MAX_JOINT", 12)
-    monkeypatch.setattr(marginal, "_BLOCK", 14 if cov_type == "cgm" else 4)
-    monkeypatch.setattr(group_time, "_BATCH", 2)
+    monkeypatch.setattr(budgets, "MAX_JOINT", 12)
+    monkeypatch.setattr(budgets, "VARIANCES_PER_BLOCK", 14 if cov_type == "cgm" else 4)
+    monkeypatch.setattr(budgets, "REGRESSIONS_PER_GRAM", 2)
     fsdml.did(FORMULA, data, **options).fit(cov_type).save(tmp_path / "result")
     result = fsdml.load(tmp_path / "result")
     pd.testing.assert_frame_equal(result.summary_frame(), whole.summary_frame())

@@ -17,9 +17,9 @@ from fsdml.learners.linear.added import Added
 from fsdml.learners.linear.splines import Ramp, choose_ramps, fill_ramps
 from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls
+from fsdml.support import budgets
 
 BASES = ("tensor", "pairwise", "additive", "linear")
-MAX_EXPANDED = 5_000
 _COMFORTABLE = 700  # largest basis chosen without being asked for
 _DICTIONARY_PRODUCTS = 450
 _DICTIONARY_CURVES = 600
@@ -141,12 +141,12 @@ def _basis_sizes(widths: list[int]) -> dict[str, int]:
 
 
 def _check_size(name: str, size: int, n_controls: int) -> None:
-    if size > MAX_EXPANDED:
+    if size > budgets.MAX_BASIS_TERMS:
         smaller = " or ".join(f"basis={each!r}" for each in BASES[BASES.index(name) + 1 :])
         terms = f"{size:,}" if size < 10**15 else "over 10^15"
         raise DataError(
             f"The {name} basis over {n_controls:,} controls has {terms} terms, and the limit that "
-            f"memory allows is {MAX_EXPANDED:,}. Use {smaller}, or leave basis unset."
+            f"memory allows is {budgets.MAX_BASIS_TERMS:,}. Use {smaller}, or leave basis unset."
         )
 
 

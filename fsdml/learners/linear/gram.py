@@ -13,12 +13,12 @@ from fsdml.fixed_effects.by_level import Levels
 from fsdml.learners.linear.basis import Basis
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
+from fsdml.support import budgets
 from fsdml.support.linalg import chunk_rows, row_chunks, weighted
 from fsdml.support.parallel import progress
+from fsdml.support.tolerances import VANISHED
 
 _LONGER = 2  # sums by level take chunks this much longer, since each adds to every level
-_NEARLY = 1e-9  # share of a column left, below which sums alone cannot measure it
-_HELD_CELLS = 8_000_000  # a basis up to this size is built once and kept
 
 
 def gather(columns: Array, rows: slice | Codes) -> Array:
@@ -36,7 +36,7 @@ class Terms:
         self.n_forced = len(self._forced)
         self.size = 1 + self.n_forced + basis.size
         self._held: Array | None = None
-        if self.size * self.n_rows <= _HELD_CELLS:
+        if self.size * self.n_rows <= budgets.HELD_BASIS_CELLS:
             self._held = self.whole()
 
     @property
@@ -111,7 +111,7 @@ class System:
             levels.add(sums, heavy, rows)
         sums[0] = 0  # the constant stays
         self._by_level, self._is_lost = levels.solve(sums), np.zeros(self.width, dtype=bool)
-        suspects = squares - np.einsum("ij,ij->i", sums, self._by_level) <= _NEARLY * squares
+        suspects = squares - np.einsum("ij,ij->i", sums, self._by_level) <= VANISHED * squares
         if suspects.any():
             left = sum(
                 weighted(self.columns(r)[suspects].T ** 2, self._mass(r)).sum(0) for r in chunks

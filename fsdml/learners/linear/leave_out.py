@@ -15,13 +15,13 @@ from fsdml._typing import Array, Codes
 from fsdml.learners.linear.gram import System
 from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Dimension
+from fsdml.support import budgets
 from fsdml.support.linalg import inverse_root
 
 PENALTIES = np.logspace(-6, 4, 21)
 # A ridge on the orthonormal free terms. One that only a single cluster determines, such as its
 # dummy, then keeps its full-sample coefficient when that cluster is left out.
 _FREE_RIDGE = 1e-9
-_BATCH_CELLS = 500_000
 
 
 class LeaveOut:
@@ -94,7 +94,7 @@ class LeaveOut:
         return np.einsum("gkit,gkit->gtk", left_out, left_out)
 
     def _refit_losses(self, grams: Array) -> Array:
-        step = max(1, _BATCH_CELLS // grams[0].size)
+        step = max(1, budgets.LEAVE_OUT_BATCH_CELLS // grams[0].size)
         batches = np.split(grams, range(step, len(grams), step))
         return np.concatenate([self._path_losses(*self._net_of_free(own)) for own in batches])
 
@@ -147,6 +147,6 @@ def _by_size(dimension: Dimension, width: int) -> Iterator[tuple[Codes, Codes]]:
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes).tolist():
         alike = np.flatnonzero(sizes == size)
-        step = max(1, _BATCH_CELLS // (size * size * width))
+        step = max(1, budgets.LEAVE_OUT_BATCH_CELLS // (size * size * width))
         for clusters in np.split(alike, range(step, len(alike), step)):
             yield clusters, members[starts[clusters, None] + np.arange(size)]

@@ -22,6 +22,7 @@ from fsdml.learners.linear.leave_out import PENALTIES, LeaveOut, cluster_rows
 from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Clusters, Dimension, Grouping, margins_of
 from fsdml.sample.folds import divisible
+from fsdml.support import budgets
 from fsdml.support.linalg import row_chunks
 
 # More clusters than this leave in as many groups, unless singly is quicker. How they are dealt then
@@ -32,8 +33,6 @@ MOST_GROUPS = 100
 _MANY_CLUSTERS = 500
 _ROWS_TIMES_GROUPS = 500_000
 _FEWEST_GROUPS = 5
-_GRAM_CELLS = 25_000_000  # memory for the groups' Gram matrices
-_MOST_ROWS, _ROW_CELLS = 100_000, 8_000_000  # for holding the rotated rows
 _N_DRAWS = 400
 _TIE = 1e-10  # losses this close differ by rounding, and the larger penalty wins
 
@@ -41,7 +40,10 @@ _TIE = 1e-10  # losses this close differ by rounding, and the larger penalty win
 def leave_out_penalty(system: System, n_free: int, clusters: Clusters) -> tuple[Reduced, float]:
     """Return the dictionary net of the first `n_free` terms, and its penalty."""
     dimensions = divisible(clusters)
-    is_small = system.n_rows < _MOST_ROWS and system.n_rows * system.width <= _ROW_CELLS
+    is_small = (
+        system.n_rows < budgets.TUNING_ROWS
+        and system.n_rows * system.width <= budgets.TUNING_ROW_CELLS
+    )
     by_rows = is_small and system.is_sum_of_squares
     grams = [] if by_rows else _group_grams(system, [_groups(d, system) for d in dimensions])
     reduced = Reduced(system, n_free)
@@ -78,7 +80,7 @@ def _draws() -> Array:
 
 def _groups(dimension: Dimension, system: System) -> Dimension:
     """Return the sets of rows that leave together: clusters, groups of them, or blocks of time."""
-    limit = min(MOST_GROUPS, _GRAM_CELLS // system.width**2)
+    limit = min(MOST_GROUPS, budgets.TUNING_GRAM_CELLS // system.width**2)
     if dimension.count >= _MANY_CLUSTERS:
         limit = min(limit, _ROWS_TIMES_GROUPS // system.n_rows)
     return dimension.deletions(max(limit, _FEWEST_GROUPS))[1]
@@ -97,7 +99,9 @@ def _from_rows(problem: LeaveOut, rows: Array, dimension: Dimension, system: Sys
 def _group_grams(system: System, dimensions: Sequence[Dimension]) -> list[Array]:
     """Return each dimension's Gram matrices by group, in one pass if they cross in few cells."""
     cells = functools.reduce(Grouping.intersect, margins_of(dimensions))
-    if cells.count > min(4 * MOST_GROUPS, max(_GRAM_CELLS // system.width**2, _FEWEST_GROUPS**2)):
+    if cells.count > min(
+        4 * MOST_GROUPS, max(budgets.TUNING_GRAM_CELLS // system.width**2, _FEWEST_GROUPS**2)
+    ):
         return [_own_pass(system, each) for each in dimensions]
     grams, some = system.block_grams(cells), cells.some_rows()
     found = []

@@ -11,8 +11,7 @@ from fsdml._typing import Array, Codes
 from fsdml.learners.linear.gram import System
 from fsdml.sample.folds import Folds
 from fsdml.support.linalg import diagonal_scale, inverse_root, solve_each, solve_psd
-
-_VANISHED = 1e-9  # share of a column's second moment below which the free terms explain it
+from fsdml.support.tolerances import VANISHED
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ class Reduced:
         slopes = solve_psd(gram[:n_free, :n_free], gram[:n_free, n_free:])
         moments = np.diagonal(gram)[n_free:]
         left = moments - np.einsum("ij,ij->j", slopes, gram[:n_free, n_free:])
-        keep = left > _VANISHED * moments
+        keep = left > VANISHED * moments
         n_targets = system.n_targets
         left[-n_targets:] = np.maximum(left[-n_targets:], 1e-14 * moments[-n_targets:])
         keep[-n_targets:] = True

@@ -15,12 +15,13 @@ from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import IdentificationError, Note, counted, warning
 from fsdml.fixed_effects.absorb import absorb, effect_coefficients
 from fsdml.sample.clusters import FixedEffects, Grouping, take_rows
+from fsdml.support import budgets
 from fsdml.support.linalg import is_well_conditioned, row_chunks, scattered, triangular_factor
 
 _ZERO, _ZERO_ABSORBED = 1e-11, 1e-7  # relative sizes that are rounding, or the solver's error
 _FIRST_ROWS = 150
 _MATERIAL = 0.5  # a bias of this many standard errors takes 95% coverage to 92%
-_TRIAL_ROWS, _ROWS_PER_LEVEL = 20_000, 25
+_ROWS_PER_LEVEL = 25
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,9 @@ def separated_rows(family: str, outcome: Array, terms: Array, effects: FixedEffe
 
 def _is_pinned(terms: Array, effects: FixedEffects, positive: Codes) -> bool:
     """Say whether a few of very many positive rows already fix every coefficient and effect."""
-    wanted = max(_TRIAL_ROWS, _ROWS_PER_LEVEL * sum(effect.count for effect in effects))
+    wanted = max(
+        budgets.SEPARATION_TRIAL_ROWS, _ROWS_PER_LEVEL * sum(effect.count for effect in effects)
+    )
     if len(effects) > 2 or len(positive) < 2 * wanted:
         return False
     some = positive[scattered(len(positive), wanted / len(positive))]

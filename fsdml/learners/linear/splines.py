@@ -6,10 +6,10 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.sample.controls import Controls
+from fsdml.support import budgets
 from fsdml.support.linalg import GOLDEN
 
 _MIN_DISTINCT = 8  # a control with fewer values gets no splines
-_SORTED = 20_000  # below this many rows, a full sort is quick
 _PILOT, _MARGIN = 10_000, 0.02  # a pilot's size, and four standard errors of its quantiles
 
 RAMP_SLOPE = 3  # beyond the last knot
@@ -67,7 +67,7 @@ def _quartiles(values: Array) -> Array:
 
 def _ranked(values: Array, pairs: Codes) -> Array:
     """Return the values of some pairs of ranks. A pilot brackets each, so that few are left."""
-    if len(values) < _SORTED:
+    if len(values) < budgets.FULL_SORT_ROWS:
         return np.sort(values)[pairs]
     spots = (np.arange(_PILOT) * GOLDEN % 1 * len(values)).astype(int)
     pilot, found = np.sort(values[spots]), []

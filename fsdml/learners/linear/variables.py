@@ -10,6 +10,7 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.sample.controls import Controls
+from fsdml.support.tolerances import TINY
 
 MAX_VARIABLES = 30
 _LEVEL = re.compile(r"(?:C\((?P<inner>[^(),]+)(?:,.*)?\)|(?P<name>[^:\[]+))\[T\.(?P<level>.*)\]")
@@ -52,7 +53,7 @@ def choose_variables(controls: Controls, targets: Array, errors: Array) -> tuple
     errors = errors - errors.mean(axis=1, keepdims=True)
     if len(found) > MAX_VARIABLES:
         signals = np.vstack([targets, errors])
-        signals /= np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-300)
+        signals /= np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), TINY)
         found.sort(key=lambda variable: -round(_relevance(variable, controls, signals), 10))
     size = errors.sum(axis=0)
     keys = {

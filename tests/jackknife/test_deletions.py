@@ -6,9 +6,9 @@ from helpers import OVER, model
 from numpy.testing import assert_allclose
 
 import fsdml
-from fsdml.jackknife import effect_updates as effects
 from fsdml.jackknife import replicates as jackknife
 from fsdml.learners import Auto
+from fsdml.support import budgets
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 FIXED = Auto(grow=False)
@@ -46,8 +46,8 @@ def test_the_linear_score_is_exact(df, formula, cluster, learner, weights, monke
 
 
 def test_two_large_effects_are_approximated_for_adaptive_alone(monkeypatch):
-    monkeypatch.setattr(effects, "_CHEAP_LEVELS", 0)
-    monkeypatch.setattr(effects, "_CHEAP_CELLS", 0)
+    monkeypatch.setattr(budgets, "CHEAP_DUMMIES", 0)
+    monkeypatch.setattr(budgets, "CHEAP_DUMMY_WORK", 0)
     data = fsdml.datasets.make_pliv((30, 25), n_rows=1100, imbalance=0.5, random_state=0)
     built = model(data, "y ~ d | z + nuis(x1 + x2) + fe(firm + market)", learner="ols")
     fast, literal, _ = fast_and_literal(built, "adaptive", monkeypatch)
@@ -57,8 +57,8 @@ def test_two_large_effects_are_approximated_for_adaptive_alone(monkeypatch):
 
 
 def test_a_thin_network_of_effects_is_never_approximated(monkeypatch):
-    monkeypatch.setattr(effects, "_CHEAP_LEVELS", 0)
-    monkeypatch.setattr(effects, "_CHEAP_CELLS", 0)
+    monkeypatch.setattr(budgets, "CHEAP_DUMMIES", 0)
+    monkeypatch.setattr(budgets, "CHEAP_DUMMY_WORK", 0)
     data = fsdml.datasets.make_pliv((90, 25), n_rows=280, random_state=0)
     built = model(data, "y ~ d + nuis(x1) + fe(firm + market)", learner="ols", cluster="market")
     fast, literal, _ = fast_and_literal(built, "adaptive", monkeypatch)

@@ -15,7 +15,7 @@ import fsdml
 from fsdml import datasets
 from fsdml.learners import Auto, Forest
 from fsdml.search import forward as search
-from fsdml.search import subsample
+from fsdml.support import budgets
 
 FIXED = Auto(tuning="leave-one-out", grow=False)
 BOX = "I((age > 64.5) & (income < "
@@ -181,7 +181,7 @@ def test_growth_ignores_order_labels_and_units(seed, unit):
 
 @pytest.mark.parametrize("effects", ["", " + fe(pair)"])
 def test_a_large_sample_is_searched_on_rows_that_ignore_its_order(effects, monkeypatch):
-    monkeypatch.setattr(subsample, "MAX_ROWS", 700)
+    monkeypatch.setattr(budgets, "SEARCH_ROWS", 700)
     frame = people(3, (60, 40)).assign(pair=lambda f: f.index // 2)
     result = fit(frame, PLR + effects)
     assert added(result)[0].startswith(BOX)

@@ -11,7 +11,8 @@ from fsdml import datasets
 from fsdml.learners import Auto
 from fsdml.sample.clusters import Grouping, each_row
 from fsdml.sample.design import Sample
-from fsdml.search.subsample import MAX_ROWS, spread_rows
+from fsdml.search.subsample import spread_rows
+from fsdml.support import budgets
 
 UNGROWN = Auto(grow=False, tuning="leave-one-out")
 quiet = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
@@ -143,7 +144,7 @@ def test_a_subsample_keeps_a_rare_arm_whole_and_weights_the_rest(has_effects):
     sample = Sample((each_row(n_rows),), None, effects)
     rows, sampling = spread_rows([residual], sample, [rare, ~rare])
     assert rare[rows].sum() == rare.sum()
-    assert MAX_ROWS < len(rows) < 1.1 * MAX_ROWS
+    assert budgets.SEARCH_ROWS < len(rows) < 1.1 * budgets.SEARCH_ROWS
     assert_allclose(sampling.sum(), n_rows, rtol=1e-3)
     assert spread_rows([residual], sample, [residual > 0])[1] is None
 

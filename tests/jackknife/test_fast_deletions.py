@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import fsdml
 from fsdml.jackknife import replicates as jackknife
 from fsdml.jackknife.spot_check import FIRST_DRAWS, MOST_DRAWS, SpotCheck
+from fsdml.support import budgets
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 N_FIRMS = 200
@@ -149,13 +150,13 @@ def test_many_movers_keep_the_approximation(refits):
 
 def test_without_an_exact_update_it_groups_or_says_so(monkeypatch):
     monkeypatch.setattr(fsdml.jackknife.effect_updates, "_MOST_LEVELS", 0)
-    monkeypatch.setattr(jackknife, "_FALLBACK_CELLS", 2 * 10**6)
+    monkeypatch.setattr(budgets, "FALLBACK_REFIT_CELLS", 2 * 10**6)
     data = movers()
     built = fsdml.dml("y ~ d + fe(worker + firm)", data, cluster="worker")
     grouped = built.fit("adaptive")
     assert any("in 100 groups" in note for note in grouped.notes)
     assert_allclose(spread(grouped), errors(exact_by_algebra(data), grouped.params), rtol=0.2)
-    monkeypatch.setattr(jackknife, "_UNGROUPED_CELLS", 0)
+    monkeypatch.setattr(budgets, "SINGLE_REFIT_CELLS", 0)
     for fit in (built.fit, built.fit().get_robustcov_results):
         with pytest.warns(fsdml.FsdmlWarning, match=r"approximate.*\d+% too small"):
             result = fit("adaptive")
