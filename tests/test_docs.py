@@ -8,10 +8,13 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from helpers import assert_same, model
+from helpers import assert_same, fit, model, ols
 from nbclient import NotebookClient
+from numpy.testing import assert_allclose
 
 import fsdml
+from fsdml.data import cluster_spec
+from fsdml.scores.registry import SCORES
 
 ROOT = Path(__file__).parents[1]
 GENERATED = {"_build", "generated"}  # the folders that Sphinx writes
@@ -81,6 +84,20 @@ def test_only_index_pages_have_directives():
 def test_the_readme_shows_the_real_output(capsys):
     runpy.run_module("fsdml", run_name="__main__")
     assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
+
+
+@pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
+def test_the_contributors_recipes_work(df, monkeypatch):
+    namespace = {}
+    exec("\n".join(blocks(ROOT / "docs" / "contributing.md", "python")), namespace)
+    monkeypatch.setitem(SCORES, "partialled", namespace["Partialled"])
+    monkeypatch.setattr(cluster_spec, "KINDS", [namespace["Ladder"]])
+    formula = "y ~ d + nuis(x1 + x2)"
+    assert_same(fit(df, formula, score="partialled"), fit(df, formula))
+    result = ols(df, formula, cluster="ladder(firm)")
+    sums = result.score_obs["d"].groupby(df.firm).sum().to_numpy()
+    ratio = 1 + sums[1:] @ sums[:-1] / (sums @ sums)
+    assert_allclose(result.bse**2, ratio * ols(df, formula, cluster="firm").bse ** 2)
 
 
 def test_the_tutorial_shows_the_real_output(capsys, tmp_path, monkeypatch):

@@ -103,7 +103,7 @@ def speed(options):
             [f'`"{learner}"`, `"{cov_type}"`', f"{faster:.0f}×", f"{times[1] / times[0]:.1f}×"]
         )
         print(rows[-1], peer, times, flush=True)
-    headers = ["Fit", "Faster than DoubleML on `mpdta`", "Time at 1,000,000 rows over 100,000"]
+    headers = ["Fit", "Faster than DoubleML on `mpdta`", "Time at 1,000,000 rows ÷ that at 100,000"]
     publish(rows, headers, "speed.md", "did", options.write)
 
 

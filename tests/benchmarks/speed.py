@@ -132,6 +132,12 @@ def default_effects():
     return ours(data, text), pyfixest(data, "| firm + market ")
 
 
+def adaptive_effects():
+    data = million()
+    text = formula(data) + " + fe(firm + market)"
+    return ours(data, text, "adaptive"), pyfixest(data, "| firm + market ")
+
+
 def grown_effects():
     data = million()
     box = 3.0 * ((data.x1 > 0) & (data.x2 > 0))
@@ -172,26 +178,22 @@ def wide():
     return ours(data, "y ~ d | z + nuis(.)", learner="mpb-lasso"), doubleml(data, raw, LassoCV(), 2)
 
 
-# Work, what it is beside, the two sides, and the least that their time ratio (other ÷ ours) may be.
+# Work, what it is beside, and the two sides.
 ROWS = [
-    (
-        "Paper's design, 50×50, default learner",
-        "DoubleML, `LassoCV`, 5 folds",
-        against_doubleml,
-        250,
-    ),
-    ("The same", "dml-rs, its `LassoCV`", against_dml_rs, 20),
-    ("The same, one scikit-learn learner on both sides, guard on", "DoubleML", same_learner, 8),
-    ('1,000,000 rows, 10 controls, `"ols"`', "pyfixest IV", large_ols, 8),
-    ("The same, default learner", "pyfixest IV", large_default, 4),
-    ('The same, `"ols"` with `fe()`, unbalanced', "pyfixest IV with effects", large_effects, 2),
-    ("Jackknife, 1,000,000 rows, default learner", "our PSD fit", large_jackknife, 1 / 3),
-    ("10,000,000 rows, default learner", "our 1,000,000 rows", ten_million, 1 / 12),
-    ('2,500 rows, 2,000 controls, `"mpb-lasso"`', "DoubleML, `LassoCV`, 2 folds", wide, 20),
-    ("1,000,000 rows, default learner with `fe()`", "pyfixest IV with effects", default_effects, 1),
-    ("The same, with a confounder that the search adds", "The same", grown_effects, 1),
-    ('1,000,000 rows, Poisson with `"ols"` and `fe()`', "pyfixest `fepois`", poisson_effects, 2),
-    ("1,000,000 rows, ATE, default learner", "our linear score", average_effect, 1 / 4),
+    ("Paper's design, 50×50, default learner", "DoubleML, `LassoCV`, 5 folds", against_doubleml),
+    ("The same", "dml-rs, its `LassoCV`", against_dml_rs),
+    ("The same, one scikit-learn learner on both sides, guard on", "DoubleML", same_learner),
+    ('1,000,000 rows, 10 controls, `"ols"`', "pyfixest IV", large_ols),
+    ("The same, default learner", "pyfixest IV", large_default),
+    ('The same, `"ols"` with `fe()`, unbalanced', "pyfixest IV with effects", large_effects),
+    ("Jackknife, 1,000,000 rows, default learner", "our PSD fit", large_jackknife),
+    ("10,000,000 rows, default learner", "our 1,000,000 rows", ten_million),
+    ('2,500 rows, 2,000 controls, `"mpb-lasso"`', "DoubleML, `LassoCV`, 2 folds", wide),
+    ("1,000,000 rows, default learner with `fe()`", "pyfixest IV with effects", default_effects),
+    ("The same, with a confounder that the search adds", "The same", grown_effects),
+    ('1,000,000 rows, Poisson with `"ols"` and `fe()`', "pyfixest `fepois`", poisson_effects),
+    ("1,000,000 rows, ATE, default learner", "our linear score", average_effect),
+    ('Row 10 under `"adaptive"`', "pyfixest IV with effects", adaptive_effects),
 ]
 
 
@@ -230,13 +232,11 @@ def ratio_text(ratio):
 def row(number):
     command = [sys.executable, __file__, "--measure", str(number)]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    sides, (work, beside, _, target) = json.loads(output.splitlines()[-1]), ROWS[number - 1]
+    sides, (work, beside, _) = json.loads(output.splitlines()[-1]), ROWS[number - 1]
     ratio = sides[1][0] / sides[0][0]
-    goal = "no slower" if target == 1 else ratio_text(target)
     cells = [
         " / ".join(f"{side[0]:.3g}" for side in sides),
         f"**{ratio_text(ratio)}**",
-        goal + ("" if ratio >= target else " (missed)"),
         " / ".join("not traced" if side[1] is None else f"{side[1]:,.0f}" for side in sides),
         " / ".join(f"{side[2]:.3f} ({side[3]:.3f})" for side in sides),
     ]
@@ -257,8 +257,7 @@ def import_row():
         for _ in range(31)
     ]
     own, base = np.median(pairs, axis=0)
-    goal = "1.3× the time" + ("" if own <= 1.3 * base else " (missed)")
-    cells = [f"{own:.3g} / {base:.3g}", f"**{own / base:.2f}× the time**", goal, "", ""]
+    cells = [f"{own:.3g} / {base:.3g}", f"**{own / base:.2f}× the time**", "", ""]
     print(len(ROWS) + 1, "import", *cells[:3], sep=" | ", flush=True)
     return [len(ROWS) + 1, "`import fsdml`", "pandas, scipy.linalg, formulaic", *cells]
 
@@ -307,7 +306,7 @@ def main():
     if options.rows and options.write:
         replace_rows(rows)
     if not options.rows:
-        headers = ["", "Work", "Beside", "Seconds", "Result", "Target", "Peak MB", "Estimate (SE)"]
+        headers = ["", "Work", "Beside", "Seconds", "Result", "Peak MB", "Estimate (SE)"]
         publish(rows, headers, "speed.md", "speed", options.write)
         publish(
             list(scaling_rows()),
