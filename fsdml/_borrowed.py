@@ -46,8 +46,8 @@ def network_stopped_by_likelihood() -> Any:
 
     class ByLikelihood(MLPClassifier):
         def _score(self, inputs: Any, target: Any, sample_weight: Any = None) -> float:
-            chance = np.clip(self.predict_proba(inputs)[:, 1], 1e-12, 1 - 1e-12)
-            logs = np.log(np.where(np.ravel(target) == 1, chance, 1 - chance))
+            probability = np.clip(self.predict_proba(inputs)[:, 1], 1e-12, 1 - 1e-12)
+            logs = np.log(np.where(np.ravel(target) == 1, probability, 1 - probability))
             return float(np.average(logs, weights=sample_weight))
 
     return ByLikelihood

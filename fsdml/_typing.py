@@ -1,4 +1,4 @@
-"""Names for the arrays that pass between stages."""
+"""Names for the arrays that pass between stages. They inform the reader: mypy sees one type."""
 
 from typing import Any, TypeAlias
 

@@ -21,15 +21,53 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class FormulaError(ValueError):
-    """The formula is malformed, or one of its terms cannot be evaluated."""
+    """The formula is malformed, or one of its terms cannot be evaluated.
+
+    It is raised when a model is built, for the text of the formula or of ``cluster=``, and by
+    methods that take a formula, such as ``cate``. It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> data = {"y": [1, 3, 2, 5], "d": [0, 1, 0, 1]}
+    >>> fsdml.dml("y ~ d + nuis()", data)
+    Traceback (most recent call last):
+    fsdml.errors.FormulaError: nuis() is empty. List its terms, or leave it out.
+    """
 
 
 class DataError(ValueError):
-    """The data, or a saved file, cannot be used as given."""
+    """The data, or a saved file, cannot be used as given.
+
+    Causes include numbers stored as text, infinite values, negative weights, a single cluster, a
+    request beyond the size limits, and new rows with levels that the fit never saw. The message
+    names the cause and a remedy. It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> data = {"y": [1, 3, 2, 5], "d": [0, 1, 0, 1], "w": [1, 1, 1, -1]}
+    >>> fsdml.dml("y ~ d", data, weights="w")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    fsdml.errors.DataError: The weights 'w' are negative in 1 row. ...
+    """
 
 
 class IdentificationError(ValueError):
-    """The data do not determine the parameters or their covariance."""
+    """The data do not determine the parameters or their covariance.
+
+    It is raised when a model is built or fitted: for example, if the controls or fixed effects
+    leave a treatment no variation, if there are fewer instruments than treatments, or if the GMM
+    weight matrix is singular. It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> data = {"y": [1, 3, 2, 5], "d": [0, 1, 0, 1]}
+    >>> fsdml.dml("y ~ d + nuis(d)", data)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    fsdml.errors.IdentificationError: The treatment 'd' is also among the controls ...
+    """
 
 
 class UnknownColumnError(FormulaError, DataError):
@@ -37,15 +75,48 @@ class UnknownColumnError(FormulaError, DataError):
 
 
 class KeywordError(TypeError, ValueError):
-    """A keyword argument does not exist."""
+    """A call was given a keyword argument that it does not have. The message suggests one."""
 
 
 class FsdmlWarning(UserWarning):
-    """Base class of fsdml's warnings. Those raised by a fit are also notes under its summary."""
+    """The base class of fsdml's warnings.
+
+    One is raised when a result can be computed but may mislead, as with few clusters, weak
+    instruments or poor overlap, and when the data look mistyped. Those raised by a fit are also
+    listed in ``res.notes`` and under its summary, even if the warning is filtered out.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import fsdml
+    >>> data = {"y": [1, 3, 2, 5, 4, 4], "d": [0, 1, 0, 1, 0, 1], "g": [1, 1, 2, 2, 3, 3]}
+    >>> with warnings.catch_warnings():  # doctest: +ELLIPSIS
+    ...     warnings.simplefilter("error", fsdml.FsdmlWarning)
+    ...     fsdml.dml("y ~ d", data, cluster="g").fit()
+    Traceback (most recent call last):
+    fsdml.errors.FsdmlWarning: 'g' has only 3 clusters, too few for reliable standard errors. ...
+    """
 
 
 class OverfitWarning(FsdmlWarning):
-    """A learner fits its own rows far better than it predicts new clusters."""
+    """A learner fits its own rows far better than it predicts held-out clusters.
+
+    A full-sample fit raises it, because such overfitting can bias the estimate. Regularise the
+    learner more, or pass ``cross_fit=`` to ``fit``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> from sklearn.neighbors import KNeighborsRegressor
+    >>> import fsdml
+    >>> data = dict(zip("ydx", np.random.default_rng(0).normal(size=(3, 500))))
+    >>> with warnings.catch_warnings():  # doctest: +ELLIPSIS
+    ...     warnings.simplefilter("error", fsdml.OverfitWarning)
+    ...     fsdml.dml("y ~ d + nuis(x)", data, learner=KNeighborsRegressor(2)).fit()
+    Traceback (most recent call last):
+    fsdml.errors.OverfitWarning: The learner ... overfits ...
+    """
 
 
 @dataclass(frozen=True)
@@ -141,6 +212,7 @@ def check_clip(clip: float) -> None:
 
 
 def _keyword_hint(name: str, known: list[str]) -> str:
+    """Say which call a misplaced keyword belongs in, or else suggest the nearest `known` one."""
     if "learner" in known and name in ("cov_type", "method", "use_t", "cross_fit", "n_rep"):
         return " It belongs in .fit()."
     if "cross_fit" in known and name in ("cluster", "learner", "score", "weights", "n_jobs"):

@@ -1,4 +1,8 @@
-"""Read a cohort column: when each row's unit is first treated, and which values mean never."""
+"""Read a cohort column: when each row's unit is first treated, and which values mean never.
+
+Each convention for the never treated has a function below, which appends to `notes` whatever it had
+to assume. docs/event-studies.md lists the conventions.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,11 @@ from fsdml.errors import DataError, Note, listing, warning
 from fsdml.frames.calendar import Calendar
 from fsdml.frames.clocks import Dates, Numbers
 from fsdml.frames.columns import factorize, says_missing
-from fsdml.sample.panel import written
+from fsdml.sample.panel import period_listing, written
 
 # The dates that a 0 becomes in Stata and SAS, in R and NumPy, and in spreadsheets.
 _ZERO_DATES = pd.to_datetime(["1960-01-01", "1970-01-01", "1899-12-30", "1899-12-31"])
+# A label means never treated if it matches the first and not the second, as "Not known" does.
 _SAYS_NEVER = re.compile(r"never|untreated|\b(no|not|non|none|control|comparison)\b", re.I)
 _SAYS_OTHERWISE = re.compile(
     r"known|data|avail|answer|report|record|info|\bdated?\b|observ|sure|respon|asked|stated|specif"
@@ -31,25 +36,27 @@ NEVER_CODES = "0, missing or infinite"
 
 @dataclass(frozen=True, eq=False)
 class Adoption:
-    """The cohort column's distinct `labels`, and their starts on the scale of `period_times`.
+    """The meaning of each of the cohort column's distinct `labels`.
 
-    A start is infinite for a code that means never, and NaN for a blank. The last stands for NaN.
+    `starts` holds each label's first treated time, on the scale of `period_times`. It is infinite
+    for a code that means never, and NaN for a blank. `starts` and `is_code` have one more entry
+    than `labels`, for missing values, so that `codes` can index them.
     """
 
     name: str
     codes: Codes  # each row's label, and -1 for NaN
     labels: pd.Index
     starts: Array
-    is_code: Mask  # by label: it means never in so many words, unlike a start after the sample
+    is_code: Mask  # the label is a code for never treated, and not just a start after the sample
     notes: list[Note]
 
     def shown(self, codes: Codes) -> str:
         """List the labels of some rows."""
-        return listing(map(written, self.labels[np.unique(codes[codes >= 0])]), 4)
+        return period_listing(self.labels[np.unique(codes[codes >= 0])], 4)
 
 
 def period_times(calendar: Calendar) -> tuple[Array, list[Note]]:
-    """Return each period's time, on the scale of event times.
+    """Return each period's time on the scale of event times, and a note if periods are uneven.
 
     Plain numbers stay as they are, and other periods count steps. Where there is no regular step,
     as between survey waves, they count the periods seen.
@@ -84,8 +91,8 @@ def read_adoption(cohort: pd.Series, calendar: Calendar) -> Adoption:
         raise DataError(
             f"The cohort {name!r} must hold the first treated {calendar.name}, "
             f"{'as a number' if calendar.is_plain else 'in the same form'}. It has "
-            f"{listing(map(written, labels[is_unread]), 3)} against "
-            f"{listing(map(written, calendar.labels), 3)}. Code the never treated as {NEVER_CODES}."
+            f"{period_listing(labels[is_unread])} against {period_listing(calendar.labels)}. "
+            f"Code the never treated as {NEVER_CODES}."
         )
     if (is_between := is_between & ~is_code).any():
         period = np.searchsorted(period_times(calendar)[0], starts[is_between][0])
@@ -117,7 +124,7 @@ def _never_as_nines(name: str, labels: pd.Index, calendar: Calendar, notes: list
     is_late = numbers > 2 * periods.max()
     is_code = is_nines & (is_late | ((numbers >= 9999) & (not calendar.is_plain)))
     if (is_code & ~is_late).any():
-        shown = listing(map(written, labels[is_code]))
+        shown = period_listing(labels[is_code], 5)
         notes.append(Note(f"{shown} in {name!r} is read as never treated."))
     if isinstance(calendar.clock, Dates):
         end = Dates().instants(pd.Index([_END_OF_TIME]))[0]
@@ -141,7 +148,7 @@ def _never_in_words(name: str, labels: pd.Index, is_unread: Mask, notes: list[No
 
 
 def _zero_is_never(name: str, calendar: Calendar, has_other: bool, notes: list[Note]) -> bool:
-    """Where 0 is also a period, it means never only if nothing else does."""
+    """Say whether 0 means never. If it is also a period, it does only when nothing else does."""
     periods = Numbers().instants(calendar.labels)
     if not periods.min() <= 0 <= periods.max():
         return True

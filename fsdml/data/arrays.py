@@ -45,6 +45,7 @@ def specify_arrays(endog: Any, treatment: Any, instruments: Any, controls: Any) 
 
 
 def _columns(role: str, given: Any) -> list[tuple[str, Any]]:
+    """Split one argument into named columns. Unnamed ones are called y, d, z, x1, x2 and so on."""
     if isinstance(given, str):
         raise DataError(
             f"{role} must be an array, not the text {given!r}. For a formula, use "

@@ -1,4 +1,7 @@
-"""Assemble the design of a built-in model from its terms."""
+"""Assemble the design of a built-in model from its terms.
+
+`specify` parses the formula, and `build_design` chooses the rows and builds every block on them.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.data import formula_warnings as slips
+from fsdml.data import formula_warnings
 from fsdml.data.recipe import Part, Recipe
 from fsdml.data.selection import Provenance, Sampling, Selection
 from fsdml.errors import (
@@ -21,15 +24,14 @@ from fsdml.errors import (
     listing,
     warning,
 )
-from fsdml.formula.base_levels import Margins
+from fsdml.formula.base_levels import BaseLevels
 from fsdml.formula.blocks import Summands, split_formula
 from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
-from fsdml.formula.held_linear import expand_with_linear
-from fsdml.formula.indicators import timeline
+from fsdml.formula.indicators import indicator_states, timeline
 from fsdml.formula.lexing import column_name
 from fsdml.formula.matrix import Materialiser
 from fsdml.formula.origins import coded_controls
-from fsdml.formula.terms import Factor, Term, expand, factors_of
+from fsdml.formula.terms import Factor, Term, expand, expand_with_linear, factors_of
 from fsdml.frames.table import Table
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
@@ -39,7 +41,10 @@ from fsdml.sample.ordering import order_by_data
 
 @dataclass(frozen=True)
 class Specification:
-    """The terms of each block, and where their values come from."""
+    """The terms of each block of a formula, and the evaluator that gives their values.
+
+    `effects` are the fixed effects.
+    """
 
     evaluator: Evaluator
     outcome: list[Term]
@@ -63,6 +68,7 @@ def specify(formula: str, data: Any, namespace: Mapping[str, Any]) -> Specificat
 
 
 def inputs_of(terms: Iterable[Term], evaluator: Evaluator) -> set[str]:
+    """Name the columns that some terms read."""
     return {name for factor in factors_of(terms) for name in evaluator.inputs(factor)}
 
 
@@ -81,14 +87,14 @@ def control_terms(pieces: Sequence[Any], others: Sequence[Term], rows: Selection
     as_levels = {column_name(declared_categorical(f) or "") for f in factors_of(terms)}
     written = {column_name(piece) for _, piece in pieces}
     terms = [term for term in terms if term.label not in as_levels - written]
-    rows.notes += slips.dot_notes([term.label for term in terms])
+    rows.notes += formula_warnings.dot_notes([term.label for term in terms])
     return terms
 
 
 def refuse_overlap(
     role: str, terms: Sequence[Term], controls: Sequence[Term], evaluator: Evaluator
 ) -> None:
-    """Refuse controls that are built from the variable they are meant to predict."""
+    """Refuse controls built from the variable that they should predict, whose `role` is named."""
     control_set = set(controls)
     for term in terms:
         inputs = inputs_of([term], evaluator)
@@ -121,6 +127,7 @@ def screened(source: Materialiser, terms: Sequence[Term], notes: list[Note]) -> 
 
 
 def _record_constants(source: Materialiser, block: Block, dropped: Sequence[str]) -> None:
+    """Store the value of each dropped column that is constant, to check new rows against it."""
     for name, column in zip(block.names, block.values.T, strict=True):
         if name in dropped and np.ptp(column) == 0:
             source.codings.constants[name] = float(column[0])
@@ -142,7 +149,13 @@ def build_design(
     drop_zero_groups: bool,
     separated: Callable[[Design], Mask | None],
 ) -> tuple[Design, Provenance]:
-    """Clean the sample and materialise every block on it. `separated` marks rows to leave out."""
+    """Choose the estimation sample, and build every block on it.
+
+    Incomplete rows and singletons of the fixed effects are dropped. With `drop_zero_groups`, so are
+    the levels whose outcomes are all zero, as a Poisson model needs. `separated` marks a design's
+    perfectly predicted rows, which go too. Each drop can cause others, so this repeats until none
+    is left.
+    """
     rows = Selection(spec.evaluator, sampling)
     modelled = [*spec.outcome, *spec.treatments, *(spec.instruments or [])]
     controls = control_terms(spec.controls, [*modelled, *spec.effects], rows)
@@ -153,7 +166,7 @@ def build_design(
     table = spec.evaluator.table
     groups = [table.column(name) for name in grouped if table.find(name)]
     assigned = factors_of([*spec.treatments, *(spec.instruments or [])])
-    rows.notes += slips.lost_never_treated(assigned, spec.evaluator, groups)
+    rows.notes += formula_warnings.lost_never_treated(assigned, spec.evaluator, groups)
     while True:
         source = rows.materialise(factors)
         outcome = single_column(source.block(spec.outcome), "outcome")
@@ -180,24 +193,27 @@ def _assemble(
     outcome: Block,
     effects: tuple[Grouping, ...],
 ) -> tuple[Design, Provenance]:
+    """Build the remaining blocks on the current rows, and record how to build them on new ones."""
     modelled = [*spec.treatments, *(spec.instruments or [])]
-    margins = Margins(source, effects, controls)
-    given = [*controls, *margins.absorbed(modelled)]
-    treatments = margins.without_base_arm(_modelled(source, spec.treatments, given, "treatment"))
+    base_levels = BaseLevels(source, effects, controls)
+    given = [*controls, *base_levels.absorbed(modelled)]
+    treatments = base_levels.without_base_arm(
+        _modelled(source, spec.treatments, given, "treatment")
+    )
     instruments = None
     if spec.instruments is not None:
         instruments = _modelled(source, spec.instruments, given, "instrument")
-        instruments = _name_exogenous(margins.without_base_arm(instruments), treatments)
+        instruments = _name_exogenous(base_levels.without_base_arm(instruments), treatments)
         excluded = [term for term in spec.instruments if term not in spec.treatments]
         is_bare = not (controls or effects)
-        rows.notes += slips.effects_as_instruments(
+        rows.notes += formula_warnings.effects_as_instruments(
             excluded, instruments, rows.cluster_columns, is_bare
         )
     timelines = _timelines(spec.treatments, treatments, rows.evaluator)
     features = screened(source, controls, rows.notes)
     rows.notes += source.notes
     for block in (outcome, treatments):
-        rows.notes += slips.disguised_copies(block, features)
+        rows.notes += formula_warnings.disguised_copies(block, features)
     sample, provenance = rows.finish(effects)
     clusters = order_by_data(sample.clusters, features, [*outcome.values.T, *treatments.values.T])
     sample = replace(sample, clusters=clusters)
@@ -209,6 +225,7 @@ def _assemble(
 
 
 def _check_roles(spec: Specification, controls: Sequence[Term]) -> None:
+    """Refuse an empty block, and a variable that has two roles which exclude each other."""
     roles = {"outcome": spec.outcome, "treatment": spec.treatments, "instrument": spec.instruments}
     for role, terms in roles.items():
         if terms is not None and not terms:
@@ -224,6 +241,7 @@ def _check_roles(spec: Specification, controls: Sequence[Term]) -> None:
 def _modelled(
     source: Materialiser, terms: Sequence[Term], controls: Sequence[Term], role: str
 ) -> Block:
+    """Build the treatments or the instruments, and refuse a term that gives no column."""
     block = source.block(terms, given=controls)
     empty = [term.label for term in terms if term.label not in block.terms]
     if empty:
@@ -238,10 +256,11 @@ def _modelled(
 
 def _without_empty_cells(block: Block, terms: Sequence[Term], source: Materialiser) -> Block:
     """Drop the columns of an interaction or an i() that are zero in every row, unless all are."""
-    crossed = {term.label for term in terms if len(term.factors) > 1}
-    is_cell = [t in crossed or "::" in n for n, t in zip(block.names, block.terms, strict=True)]
-    if not any(is_cell):
+    states_of = source.evaluator.states_of
+    with_cells = {t.label for t in terms if len(t.factors) > 1 or indicator_states(states_of(t))}
+    if not with_cells:
         return block
+    is_cell = [label in with_cells for label in block.terms]
     is_used = np.asarray(block.values.any(axis=0))
     empty = ~is_used & is_cell & np.isin(block.terms, np.array(block.terms)[is_used])
     if empty.any():
@@ -252,13 +271,9 @@ def _without_empty_cells(block: Block, terms: Sequence[Term], source: Materialis
 
 
 def _timelines(terms: Sequence[Term], block: Block, evaluator: Evaluator) -> dict[str, Any] | None:
-    """Describe each treatment that is an i()."""
-    found = {}
-    for term in terms:
-        states = [evaluator.states[factor] for factor in term.factors if factor.code]
-        if levels := timeline(states, block, term.label):
-            found[term.label] = levels
-    return found or None
+    """Map each treatment that is an i() to its `timeline`, or return None if there is none."""
+    found = {term.label: timeline(evaluator.states_of(term), block, term.label) for term in terms}
+    return {label: levels for label, levels in found.items() if levels} or None
 
 
 def _name_exogenous(instruments: Block, treatments: Block) -> Block:
@@ -272,21 +287,25 @@ def _name_exogenous(instruments: Block, treatments: Block) -> Block:
 
 
 def _drop_uninformative(rows: Selection, effects: Sequence[Grouping], counts: Array | None) -> bool:
-    """Drop rows that their fixed effects fit perfectly. Each drop can make more of them."""
+    """Drop the rows that their fixed effects fit perfectly, and say whether there were any.
+
+    Those are singletons and, if the outcome's `counts` are given, levels in which all are zero.
+    Dropping some can create more, so it repeats.
+    """
     if not effects:
         return False
-    reason = np.zeros(rows.n_rows, dtype=np.int8)
+    is_singleton, is_all_zero = np.zeros((2, rows.n_rows), dtype=bool)
     left = np.arange(rows.n_rows)
     while True:
         before = len(left)
         for effect in effects:
             codes = effect.codes[left]
             if counts is not None:
-                reason[left[np.bincount(codes, np.abs(counts[left]))[codes] == 0]] = 2
-            reason[left[np.bincount(codes)[codes] == 1]] = 1
-            left = left[reason[left] == 0]
+                is_all_zero[left] = np.bincount(codes, np.abs(counts[left]))[codes] == 0
+            is_singleton[left] = np.bincount(codes)[codes] == 1
+            left = left[~(is_singleton[left] | is_all_zero[left])]
         if len(left) == before:
             break
-    rows.drop(reason == 1, "singleton", " groups of the fixed effects")
-    rows.drop(reason[reason != 1] == 2, "all-zero group")
-    return bool(reason.any())
+    rows.drop(is_singleton, "singleton", " groups of the fixed effects")
+    rows.drop(is_all_zero[~is_singleton], "all-zero group")
+    return len(left) < len(is_singleton)

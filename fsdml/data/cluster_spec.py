@@ -21,6 +21,7 @@ from fsdml.sample.clusters import FEW_CLUSTERS, Clusters, Dimension, Grouping, e
 
 _CALL = re.compile(r"(\w+)\((.*)\)\Z", re.S)
 _OPTION = re.compile(r"(\w+)\s*=\s*(.*)", re.S)
+_MOST_LISTED_NAMES = 50  # a longer list of scalars is taken for labels, and not for column names
 
 
 def read_clusters(cluster: Any, table: Table) -> list[Labels]:
@@ -29,7 +30,7 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
     for key, entry in _entries(cluster, table):
         if isinstance(entry, str | int):
             dimensions += _named(str(entry), table)
-        elif isinstance(cluster, Mapping) and re.fullmatch(rf"({_functions()})\(.*\)", str(key)):
+        elif isinstance(cluster, Mapping) and re.fullmatch(rf"({_kind_pattern()})\(.*\)", str(key)):
             dimensions.append(_from_arrays(key, entry, table))
         else:
             column = align(entry, table.index, "cluster")
@@ -42,12 +43,13 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
     return dimensions
 
 
-def _functions() -> str:
+def _kind_pattern() -> str:
     """Return a regular expression for the name of any kind of dependence."""
     return "|".join(kind.function for kind in KINDS)
 
 
 def _usage() -> str:
+    """Return a sentence with an example of every kind of dependence."""
     *others, last = (example for kind in KINDS for example in kind.examples)
     return f"Write {', '.join(others)} or {last}, with column names."
 
@@ -76,6 +78,7 @@ def _read_call(piece: str, table: Table) -> Labels:
 
 
 def _refuse_repeats(dimensions: Sequence[Labels]) -> None:
+    """Refuse two dimensions of a kind that allows only one."""
     for kind in KINDS:
         names = [each.name for each in dimensions if isinstance(each, kind)]
         if kind.why_only_one and len(names) > 1:
@@ -93,13 +96,15 @@ def _from_arrays(key: str, values: Any, table: Table) -> Labels:
 
 
 def _entries(cluster: Any, table: Table) -> list[tuple[Any, Any]]:
+    """Split `cluster` into pairs of a name, or None, and a column name, formula or array."""
     if cluster is None:
         return []
     if isinstance(cluster, Mapping):
         return list(cluster.items())
     if hasattr(cluster, "columns"):
         frame = to_pandas(cluster)
-        frame = frame if frame is cluster else _by_position(frame, table)
+        if frame is not cluster and len(frame) == table.n_rows:
+            frame = frame.set_axis(table.index)  # polars and pyarrow have no index to align
         return list(frame.items())
     if isinstance(cluster, pd.MultiIndex):
         return [(name, cluster.get_level_values(k)) for k, name in enumerate(cluster.names)]
@@ -108,23 +113,21 @@ def _entries(cluster: Any, table: Table) -> list[tuple[Any, Any]]:
     if isinstance(cluster, list | tuple) and len(cluster) != table.n_rows:
         if not cluster:
             raise DataError("cluster is empty. Name a column, or pass None for independent rows.")
-        if len(cluster) <= 50 or not np.isscalar(cluster[0]):
+        if len(cluster) <= _MOST_LISTED_NAMES or not np.isscalar(cluster[0]):
             return [(None, entry) for entry in cluster]
     return [(None, cluster)]
 
 
-def _by_position(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
-    return frame.set_axis(table.index) if len(frame) == table.n_rows else frame
-
-
 def _named(text: str, table: Table) -> list[Labels]:
+    """Read a column's name, or a sum such as ``firm + time(year)``."""
     if table.find(text) is not None:
         return [Labels({text: table.column(text)})]
-    sums = split(re.sub(rf"\b({_functions()})\s+\(", r"\1(", protect_names(text)), "+")
+    sums = split(re.sub(rf"\b({_kind_pattern()})\s+\(", r"\1(", protect_names(text)), "+")
     return [_dimension(piece, text, table) for _, piece in sums]
 
 
 def _dimension(piece: str, text: str, table: Table) -> Labels:
+    """Read one summand of `text`: a column, an interaction of columns, or a call."""
     names = [column_name(name) for _, name in split(piece, ":")]
     if not all(names):
         raise FormulaError(f"A name is missing in cluster={text!r}. Write it as 'firm + year'.")
@@ -142,7 +145,10 @@ def _dimension(piece: str, text: str, table: Table) -> Labels:
 def encode_clusters(
     dimensions: Sequence[Labels], rows: Codes | None, index: pd.Index
 ) -> tuple[Clusters, list[Note]]:
-    """Code every dimension on the rows in use, and check that clustering by them makes sense."""
+    """Code every dimension on the rows in use, and check that clustering by them makes sense.
+
+    Without dimensions, each row is its own cluster, labelled by `index`.
+    """
     encoded = [dimension.dimension(rows) for dimension in dimensions]
     encoded = encoded or [(each_row(len(index), index), [])]
     clusters = tuple(grouping for grouping, _ in encoded)
@@ -155,6 +161,7 @@ def encode_clusters(
 
 
 def _count_notes(dimension: Dimension) -> list[Note]:
+    """Refuse a dimension with one cluster, and warn of one with few."""
     if dimension.count < 2:
         raise DataError(
             f"{dimension.name!r} has only one cluster among the rows in use, so it gives no "
@@ -170,6 +177,7 @@ def _count_notes(dimension: Dimension) -> list[Note]:
 
 
 def _nesting_notes(first: Dimension, second: Dimension) -> list[Note]:
+    """Note that one dimension is nested in the other, and refuse two that are the same."""
     coarse, fine = sorted(
         [first, second], key=lambda each: (each.count, each.has_independent_clusters)
     )

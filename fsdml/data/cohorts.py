@@ -12,8 +12,7 @@ from fsdml._typing import Array, Codes, Mask
 from fsdml.data.adoption import NEVER_CODES, period_times, read_adoption
 from fsdml.data.build import control_terms, refuse_overlap, screened, single_column
 from fsdml.data.cluster_spec import require_constant
-from fsdml.data.selection import Provenance, Sampling
-from fsdml.data.units import UnitSelection, earliest_rows
+from fsdml.data.selection import Provenance, Sampling, UnitSelection, earliest_rows
 from fsdml.dependence.base import Labels
 from fsdml.errors import DataError, FormulaError, Note, counted, listing, warning
 from fsdml.formula.blocks import split_outcome_and_controls
@@ -30,7 +29,7 @@ from fsdml.sample.panel import Panel, check_size, written
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns that lay out the panel."""
+    """The names of the columns that hold each row's unit, period and cohort."""
 
     unit: str
     time: str
@@ -44,7 +43,10 @@ class Roles:
 
 @dataclass(frozen=True, eq=False)
 class Staggered:
-    """A panel, and what reading it found. The provenance has one row from each unit."""
+    """A panel with staggered adoption, and what reading it found.
+
+    `outcome` is the outcome's name. The provenance has one row from each unit.
+    """
 
     panel: Panel
     outcome: str
@@ -56,7 +58,10 @@ class Staggered:
 def build_panel(
     formula: str, evaluator: Evaluator, roles: Roles, sampling: Sampling, anticipation: int
 ) -> Staggered:
-    """Lay out the rows that have an outcome. A row need not have the controls to stay."""
+    """Read a long frame as a panel of units by periods, and drop the units that cannot be used.
+
+    A row needs an outcome, a unit and a period to stay, but need not have the controls.
+    """
     left, pieces = split_outcome_and_controls(formula)
     rows, outcome = UnitSelection(evaluator, sampling), expand(left)
     unit, time, cohort = (column_term(name) for name in vars(roles).values())
@@ -81,15 +86,19 @@ def build_panel(
 
 
 class _Timing:
-    """The unit, period and start of each row in use. The columns are read once, before any drop."""
+    """The unit, period and first treated time (its start) of each row in use.
+
+    The columns are read once, before any unit is dropped, so that drops cannot change their
+    meaning. `units`, `periods` and `cohorts` have an entry for each row, and `times` for each
+    period. Drop rows through `drop`, which keeps these in step with the selection.
+    """
 
     def __init__(self, rows: UnitSelection, roles: Roles, anticipation: int) -> None:
         self._rows, self.anticipation = rows, anticipation
         table = rows.evaluator.table
         self.units, notes = Labels({roles.unit: table.column(roles.unit)}).encode(rows.rows)
-        time, cohort = (
-            subset(table.column(name), rows.rows) for name in (roles.time, roles.cohort)
-        )
+        time = subset(table.column(roles.time), rows.rows)
+        cohort = subset(table.column(roles.cohort), rows.rows)
         self.calendar = calendar = Calendar.of(time, self.units.codes)
         self.times, uneven = period_times(calendar)
         self._counts_seen = bool(uneven)
@@ -101,20 +110,20 @@ class _Timing:
         self.cohorts = self.adoption.codes
         rows.notes += [*notes, *irregularities(calendar), *uneven]
         rows.notes += [*misaligned_event_times(calendar, anticipation), *self.adoption.notes]
-        require_constant(
-            roles.cohort, self._starts(), self.units, "It is the first treated period."
-        )
+        reason = "It is the first treated period."
+        require_constant(roles.cohort, self._stated_starts(), self.units, reason)
         self._dropped: dict[str, int] = {}
         self.remarks = ""  # on dropped units, for an error that their loss may have caused
         self._keep(rows.settle_attributes(self.units, self.periods.codes), "no cluster or weight")
 
-    def _starts(self) -> Array:
+    def _stated_starts(self) -> Array:
+        """Return each row's start as the data give it: infinite only if never treated or blank."""
         return np.nan_to_num(self.adoption.starts, nan=np.inf, posinf=np.inf)[self.cohorts]
 
     @property
     def starts(self) -> Array:
         """Each row's start, which is infinite if its unit is untreated throughout the sample."""
-        starts = self._starts()
+        starts = self._stated_starts()
         return np.where(starts - self.anticipation > self.times[-1], np.inf, starts)
 
     def _keep(self, kept: Mask, kind: str) -> None:
@@ -131,10 +140,11 @@ class _Timing:
         self.cohorts = self.cohorts[kept]
 
     def n_units(self, rows: Mask) -> int:
+        """Count the units that have any of the marked rows."""
         return int(np.count_nonzero(self.units.at(rows).sizes()))
 
     def whole_units(self, rows: Mask) -> Mask:
-        """Mark the rows of the units that have no other kind of row."""
+        """Mark the rows of the units all of whose rows are marked."""
         return (self.units.at(~rows).sizes() == 0)[self.units.codes]
 
     def drop(self, lost: Mask, reason: str, kind: str) -> None:
@@ -143,7 +153,11 @@ class _Timing:
         self._keep(~lost, kind)
 
     def drop_unknown(self) -> None:
-        """A blank means never, unless a code says that. Then it is what a failed merge leaves."""
+        """Drop the units whose cohort is missing, if another code marks the never treated.
+
+        The blanks are then what a failed merge leaves. Without such a code, they mean never
+        treated.
+        """
         adoption = self.adoption
         is_code, is_blank = adoption.is_code[self.cohorts], np.isnan(adoption.starts)[self.cohorts]
         unknown = self.whole_units(is_blank)
@@ -162,7 +176,7 @@ class _Timing:
         self.drop(unknown, "missing", "of unknown cohort")
 
     def _note_blanks_beside_late_starts(self, is_blank: Mask) -> None:
-        """A start after the sample may be real, or may be these data's code for never."""
+        """Note that a start after the sample may be these data's code for never treated."""
         is_late = np.isinf(self.starts) & ~is_blank
         if is_late.any():
             late = self.adoption.shown(self.cohorts[is_late])
@@ -174,6 +188,7 @@ class _Timing:
             self._rows.notes.append(Note(text))
 
     def drop_early(self) -> None:
+        """Drop the units that are treated, or anticipate it, in the first period that they have."""
         entries = self.periods.codes[earliest_rows(self.units, self.periods.codes)]
         early = self.starts - self.anticipation <= self.times[entries][self.units.codes]
         self.require_treated(~early)
@@ -190,6 +205,7 @@ class _Timing:
             self.drop(early, "treated from the start", "treated from the start")
 
     def require_treated(self, kept: Mask, when: str = " after the first period") -> None:
+        """Refuse the panel if no treated unit is among the `kept` rows. `when` words the error."""
         if not np.isfinite(self.starts[kept]).any():
             when = when if np.isfinite(self.starts).any() else " within the sample's periods"
             raise DataError(
@@ -199,6 +215,7 @@ class _Timing:
             )
 
     def check_size(self, has_controls: bool) -> None:
+        """Refuse a panel with too many group-time effects."""
         starts = np.unique(self.starts[self.units.some_rows()])
         n_cohorts = int(np.isfinite(starts).sum())
         check_size(self.units.count, self.periods.count, n_cohorts, has_controls)
@@ -206,7 +223,7 @@ class _Timing:
     def facts(self) -> dict[str, str]:
         """Count the units of each kind, and state the step of event times."""
         some = self.units.some_rows()
-        starts, is_dated = self.starts[some], np.isfinite(self._starts()[some])
+        starts, is_dated = self.starts[some], np.isfinite(self._stated_starts()[some])
         counts = {
             "treated": np.isfinite(starts).sum(),
             "never treated": (~is_dated).sum(),
@@ -221,10 +238,12 @@ class _Timing:
 
 
 def _taken(groups: Grouping, rows: Mask) -> Grouping:
+    """Keep some rows as `Grouping.take` does, and the labels of the groups that remain."""
     return replace(groups.take(rows), labels=groups.labels[groups.at(rows).sizes() > 0])
 
 
 def _require_panel(units: Grouping, periods: Grouping, absences: str) -> None:
+    """Refuse a single period, repeated cross-sections, and duplicates of a unit and period."""
     if periods.count < 2:
         raise DataError(
             f"{periods.name!r} has one period only, so there is no change to compare.{absences}"
@@ -247,7 +266,10 @@ def _require_panel(units: Grouping, periods: Grouping, absences: str) -> None:
 
 
 def _controls(terms: Sequence[Term], rows: UnitSelection, timing: _Timing) -> tuple[Controls, Mask]:
-    """Build the controls on the rows that have them, and mark those. Other units are dropped."""
+    """Build the controls on the rows that have them, and mark those rows among all in use.
+
+    Units that have them in no row are dropped.
+    """
     source, has_controls, names = rows.materialise_apart(factors_of(terms))
     controls = screened(source, terms, rows.notes)
     rows.notes += source.notes
@@ -283,6 +305,7 @@ def _control_notes(timing: _Timing, has_controls: Mask, lost: Mask, names: str) 
 def _by_unit(
     timing: _Timing, outcome: Array, controls: Controls, has_controls: Mask, rows: UnitSelection
 ) -> tuple[Panel, Provenance]:
+    """Reshape the rows in use to periods by units, and finish a sample whose rows are units."""
     units, periods = timing.units, timing.periods
     outcomes = np.full((periods.count, units.count), np.nan)
     outcomes[periods.codes, units.codes] = outcome
@@ -318,7 +341,7 @@ def _controls_by_period(
 
 
 def _cohort_labels(timing: _Timing, starts: Array, codes: Codes) -> Mapping[float, Any]:
-    """Call each cohort after its first period, or else as the data do."""
+    """Map each start to its period's label or, if it is no period, to the cohort column's."""
     periods = dict(zip(timing.times.tolist(), timing.periods.labels.tolist(), strict=True))
     labels = {}
     for start in np.unique(starts[np.isfinite(starts)]).tolist():

@@ -1,4 +1,7 @@
-"""Warnings on formulas that are valid but are usually not what was meant."""
+"""Warnings on formulas that are valid but are usually not what was meant.
+
+The thresholds are rules of thumb. They decide when the user is warned, and change no estimate.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +21,20 @@ from fsdml.frames.table import Table
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block
 
-_MANY_LEVELS, _MANY_CODES = 10, 30
+# An instrument looks like a fixed effect with this many dummies, or consecutive whole-number codes.
+_MANY_LEVELS = 10
+_MANY_CODES = 30
 _YEARS = (1800, 2200)
+# A control looks like a copy of a variable if, over about 500 rows sorted by that variable, it
+# moves in step more than 99% of the time. With under 20 rises that could be an accident.
+_COPY_TRIAL_ROWS = 500
+_COPY_AGREEMENT = 0.99
+_COPY_LEAST_RISES = 20
 _ORDERINGS = {"lt", "le", "gt", "ge", "between", "less", "less_equal", "greater", "greater_equal"}
 
 
 def dot_notes(columns: Sequence[str]) -> list[Note]:
-    """Say what `.` took in."""
+    """List the controls that `.` stood for, and warn if one looks like a saved row index."""
     notes = [
         Note(f"With '.', the controls are {counted(len(columns), 'term')}: {listing(columns, 20)}.")
     ]
@@ -41,7 +51,7 @@ def dot_notes(columns: Sequence[str]) -> list[Note]:
 def misplaced_lags(
     factors: Sequence[Factor], evaluator: Evaluator, is_clustered: bool
 ) -> list[Note]:
-    """A term that goes by row order can cross units, or run against time."""
+    """Warn of terms that go by row order, if they cross units or time is not sorted."""
     notes, table = [], evaluator.table
     for factor in (each for each in factors if not evaluator.is_plain(each)):
         behaviour = evaluator.behaviour(factor)
@@ -56,10 +66,8 @@ def misplaced_lags(
             )
             notes.append(warning(text))
         called = functions_called(factor)
-        reaches = (
-            called & {"lag", "shift", "diff", "pct_change"}
-            or behaviour.undefined[[0, -1]].sum() == 1
-        )
+        lacks_one_end = behaviour.undefined[[0, -1]].sum() == 1
+        reaches = called & {"lag", "shift", "diff", "pct_change"} or lacks_one_end
         if unit is None and is_clustered and reaches and "groupby" not in called:
             text = (
                 f"{factor.label!r} uses the row above, whichever unit that belongs to. For a lag "
@@ -80,11 +88,8 @@ def _unsorted_time(table: Table, unit: str, used: Sequence[str]) -> str | None:
         except DataError:
             continue
         cells = pd.DataFrame({"unit": units, "period": periods}).dropna()
-        if (
-            name != unit
-            and 2 * cells.period.nunique() <= len(cells) > 0
-            and not cells.duplicated().any()
-        ):
+        has_repeated_periods = 0 < 2 * cells.period.nunique() <= len(cells)
+        if name != unit and has_repeated_periods and not cells.duplicated().any():
             if not (np.diff(periods[order])[same_unit] < 0).any():
                 return None
             unsorted.append(name)
@@ -117,8 +122,10 @@ def lost_never_treated(
                 f"{name!r} is missing in {counted(int(lost.sum()), 'row')}, which "
                 f"{factor.label!r} drops. If those are never-treated units, {remedy}."
             )
-            is_grave = not is_indicator and any(_are_whole_levels(lost, each) for each in groups)
-            notes.append(warning(text) if is_grave else Note(text))
+            loses_levels = not is_indicator and any(
+                _are_whole_levels(lost, each) for each in groups
+            )
+            notes.append(warning(text) if loses_levels else Note(text))
     return notes
 
 
@@ -133,12 +140,13 @@ def _compares(factor: Factor, evaluator: Evaluator) -> bool:
 
 
 def _are_whole_levels(rows: Mask, column: pd.Series) -> bool:
+    """Say whether the marked rows make up whole groups of a column whose values repeat."""
     codes, labels = factorize(column)
     return 2 * len(labels) <= len(codes) and not np.isin(codes[~rows], codes[rows]).any()
 
 
 def _looks_like_labels(values: Array, is_bare: bool) -> bool:
-    """Calendar years do; so do many consecutive codes, in a formula with no nuis() or fe()."""
+    """Say whether numbers are calendar years or, if `is_bare`, many consecutive codes."""
     if (values % 1 != 0).any():
         return False
     levels = np.unique(values)
@@ -151,7 +159,11 @@ def _looks_like_labels(values: Array, is_bare: bool) -> bool:
 def effects_as_instruments(
     terms: Sequence[Term], block: Block, clustered: Collection[str], is_bare: bool
 ) -> list[Note]:
-    """fixest puts fixed effects after the bar. C() or I() shows that instruments are meant."""
+    """Warn of instruments that look like fixed effects, which fixest puts after the bar.
+
+    `is_bare` says that the formula has neither nuis() nor fe(). Wrapping a term in C() or I() shows
+    that an instrument is meant.
+    """
     bare = [t.label for t in terms if len(t.factors) == 1 and t.factors[0].code is None]
     suspects = [
         name
@@ -168,7 +180,7 @@ def effects_as_instruments(
 
 
 def slopes_as_effects(columns: Mapping[str, pd.Series]) -> list[Note]:
-    """In fe(g:x), x is a set of levels and not a slope, which matters if it has fractions."""
+    """Warn if x in fe(g:x) has fractions, since it gives levels there and not a slope."""
     return [
         warning(
             f"In fe(), each distinct value of {name!r} is a level of its own. For a slope on it "
@@ -180,16 +192,16 @@ def slopes_as_effects(columns: Mapping[str, pd.Series]) -> list[Note]:
 
 
 def disguised_copies(block: Block, controls: Controls) -> list[Note]:
-    """Find a control that ranks the rows just as a modelled variable does, such as its log."""
-    rows, notes = slice(None, None, max(1, controls.n_rows // 500)), []
+    """Warn of a control that ranks the rows as an outcome or treatment does, such as its log."""
+    rows, notes = slice(None, None, max(1, controls.n_rows // _COPY_TRIAL_ROWS)), []
     for name, column in zip(block.names, block.values[rows].T, strict=True):
         order = np.argsort(column)
         rises = np.diff(column[order]) > 0
-        if rises.sum() < 20:
+        if rises.sum() < _COPY_LEAST_RISES:
             continue
         steps = np.sign(np.diff(controls.values[rows][order], axis=0)).T
         agreement = np.maximum((steps == rises).mean(axis=1), (-steps == rises).mean(axis=1))
-        for j in np.flatnonzero(agreement > 0.99):
+        for j in np.flatnonzero(agreement > _COPY_AGREEMENT):
             text = (
                 f"The control {controls.names[j]!r} rises and falls in step with {name!r}, so it "
                 "may be the same variable on another scale. If so, remove it from nuis()."

@@ -1,4 +1,7 @@
-"""Read the variables by which an effect varies: the groups of `by`, or a curve's formula."""
+"""Read the variables by which a treatment effect varies: groups, or a curve's formula.
+
+They serve ``group_effects`` and ``cate``. See docs/methods/group-effects.md for the estimator.
+"""
 
 from __future__ import annotations
 
@@ -23,12 +26,16 @@ from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import screen_controls
 from fsdml.sample.design import Design
 
-MAX_EFFECTS = 200
+MAX_EFFECTS = 200  # groups, or columns of a curve
 
 
 @dataclass(frozen=True, eq=False)
 class Modifiers:
-    """A basis of functions of the controls, which spans the constant."""
+    """A basis of functions of the controls, in which the treatment effect is taken to be linear.
+
+    `basis` has shape (n, columns) and spans the constant. `names`, `terms` and `labels` have an
+    entry for each column. It is either the dummies of `groups` or the columns of a `curve`.
+    """
 
     title: str
     basis: Array
@@ -55,7 +62,7 @@ class Curve:
 
 
 def read_groups(by: Any, provenance: Provenance, design: Design) -> Modifiers:
-    """Return a dummy for each group in use, in level order."""
+    """Return the basis of ``group_effects(by)``: a dummy for each group in use, in level order."""
     evaluator = Evaluator(provenance.table, caller_namespace())
     factors = [_factor(each, evaluator) for each in (by if isinstance(by, list | tuple) else [by])]
     if not factors:
@@ -101,19 +108,17 @@ def _levels(factor: Factor, evaluator: Evaluator, provenance: Provenance) -> Gro
 
 
 def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifiers:
-    """Return an intercept, and the formula's columns."""
+    """Return the basis of ``cate(formula)``: an intercept, and the formula's columns."""
     target, pieces = split_nuisance(formula)
     if target is not None:
         raise FormulaError("cate() takes the right side of a formula alone, as 'bs(age, df=4)'.")
     terms, evaluator = expand(pieces), Evaluator(provenance.table, caller_namespace())
     _require_known(factors_of(terms), evaluator, provenance, design)
     source = Materialiser(evaluator, provenance.rows)
-    if (least := source.fewest_columns(terms)) >= MAX_EFFECTS:
-        raise DataError(f"{formula!r} has {least:,} columns, and the limit is {MAX_EFFECTS}.")
+    _check_columns(formula, source.fewest_columns(terms))
     block = source.block(terms)
     _require_complete(formula, np.isnan(block.values.sum(axis=1)))
-    if block.size >= MAX_EFFECTS:
-        raise DataError(f"{formula!r} has {block.size:,} columns, and the limit is {MAX_EFFECTS}.")
+    _check_columns(formula, block.size)
     if dropped := screen_controls(block.values, block.names).dropped:
         raise IdentificationError(
             f"In {formula!r}, {listing(dropped)} is constant or collinear with the rest. "
@@ -130,6 +135,11 @@ def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifier
     )
 
 
+def _check_columns(formula: str, count: int) -> None:
+    if count >= MAX_EFFECTS:  # the intercept is one more
+        raise DataError(f"{formula!r} has {count:,} columns, and the limit is {MAX_EFFECTS}.")
+
+
 def _require_complete(label: str, absent: Array) -> None:
     if absent.any():
         raise DataError(
@@ -141,7 +151,10 @@ def _require_complete(label: str, absent: Array) -> None:
 def _require_known(
     factors: Sequence[Factor], evaluator: Evaluator, provenance: Provenance, design: Design
 ) -> None:
-    """The nuisances must have conditioned on each variable, or it could confound its own groups."""
+    """Refuse a variable that is neither a control nor absorbed by the fixed effects.
+
+    The nuisances must have conditioned on it, or it could confound the effects in its own groups.
+    """
     recipe = provenance.learned_recipe
     controls = recipe.parts["controls"].terms
     for factor in (each for each in factors if Term((each,)) not in controls):
@@ -152,7 +165,7 @@ def _require_known(
             own = Grouping(name, codes, len(labels))
             if any(effect.is_nested_in(own) for effect in design.sample.effects):
                 continue
-            if not any(_keeps_all(t, name, own, provenance) for t in controls):
+            if not any(_is_one_to_one(t, name, own, provenance) for t in controls):
                 written = name if as_numbers(column) is None or own.count > 12 else f"C({name})"
                 raise DataError(
                     f"{name!r} is neither a control nor absorbed by fe(), so the nuisances ignore "
@@ -161,7 +174,7 @@ def _require_known(
                 )
 
 
-def _keeps_all(term: Term, name: str, values: Grouping, provenance: Provenance) -> bool:
+def _is_one_to_one(term: Term, name: str, values: Grouping, provenance: Provenance) -> bool:
     """Say whether a control is a one-to-one function of a variable, as its log or dummies are."""
     recipe = provenance.learned_recipe
     if recipe.reads(term) != {name}:

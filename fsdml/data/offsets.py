@@ -16,36 +16,43 @@ from fsdml.frames.table import Table, align
 
 @dataclass(frozen=True, eq=False)
 class Offset:
-    """The offset plus the log of the exposure, NaN where missing, and the columns named."""
+    """The offset plus the log of the exposure, for every row of the frame, with NaN if missing.
+
+    `sources` maps "offset" or "exposure" to its column's name, or to None if it was an array.
+    """
 
     values: Array
     sources: dict[str, str | None]
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns that it reads."""
         return [name for name in self.sources.values() if name is not None]
 
     @property
     def facts(self) -> dict[str, str]:
+        """Its lines in the summary's header."""
         return {kind.capitalize(): name or "an array" for kind, name in self.sources.items()}
 
     def on(self, table: Table, given: Mapping[str, Any]) -> Array:
         """Read the same columns from new data, or else the values `given` for it."""
         arguments = {k: name if given[k] is None else given[k] for k, name in self.sources.items()}
-        for kind in (kind for kind, argument in arguments.items() if argument is None):
+        if kind := next((kind for kind, each in arguments.items() if each is None), None):
             raise DataError(f"The model's {kind} was an array. Pass the new rows' as {kind}=.")
-        found = read_offset(arguments, table)
-        assert found is not None
-        return found.values
+        return _total(arguments, table)
 
 
 def read_offset(arguments: Mapping[str, Any], table: Table) -> Offset | None:
-    """Return None if neither argument was given."""
+    """Read the arguments "offset" and "exposure". Return None if neither was given."""
     given = {kind: each for kind, each in arguments.items() if each is not None}
     if not given:
         return None
-    values = sum((_read(kind, each, table) for kind, each in given.items()), np.zeros(table.n_rows))
-    return Offset(values, {k: each if isinstance(each, str) else None for k, each in given.items()})
+    sources = {kind: each if isinstance(each, str) else None for kind, each in given.items()}
+    return Offset(_total(given, table), sources)
+
+
+def _total(given: Mapping[str, Any], table: Table) -> Array:
+    return sum((_read(kind, each, table) for kind, each in given.items()), np.zeros(table.n_rows))
 
 
 def _read(kind: str, argument: Any, table: Table) -> Array:

@@ -39,7 +39,14 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """What evaluating some blocks learned. `columns` are the inputs of the terms that are code."""
+    """All that a fit learned in building its columns, so that new rows can get the same ones.
+
+    `parts` holds the blocks by name, and `effects` the terms of the fixed effects. `inputs` names
+    the columns that each factor reads. `columns` keeps, for every row of the frame, the inputs of
+    factors that are code, and the caller's own arrays. `rows` is the sample. `states` and `codings`
+    are what transforms and categoricals learned. `fitted` has the values of the factors that
+    `formula.replay` must check.
+    """
 
     parts: Mapping[str, Part]
     effects: Sequence[Term]
@@ -57,6 +64,7 @@ class Recipe:
     def of(
         cls, source: Materialiser, parts: Mapping[str, Part], effects: Sequence[Term] = ()
     ) -> Recipe:
+        """Record what `source` learned in building the blocks of `parts`."""
         terms = [term for part in parts.values() for term in (*part.terms, *part.given)]
         evaluator, factors = source.evaluator, factors_of([*terms, *effects])
         inputs = {factor: evaluator.inputs(factor) for factor in factors}
@@ -86,10 +94,11 @@ class Recipe:
         return {**self.__dict__, "variables": kept}
 
     def reads(self, term: Term) -> set[str]:
+        """Name the columns that a term reads."""
         return {name for factor in term.factors for name in self.inputs[factor]}
 
     def without(self, controls: Controls, names: Sequence[str], table: Table) -> Controls:
-        """Return the controls of a formula without the terms named, or that read a column named."""
+        """Return the controls without the terms that are named, or that read a column named."""
         part, lost = self.parts["controls"], set[str]()
         known = {term.label: {term.label, *self.reads(term)} for term in part.terms}
         for name in names or [""]:
@@ -173,7 +182,10 @@ def new_table(data: Any) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """A recipe applied to the complete rows of a frame."""
+    """A recipe applied to the complete rows of a frame, which are `source.rows`.
+
+    Blocks and codes cover those rows alone. Masks cover every row of the frame.
+    """
 
     recipe: Recipe
     source: Materialiser
@@ -198,21 +210,23 @@ class NewRows:
         return block.select(np.array([block.names.index(name) for name in names], dtype=np.intp))
 
     def controls(self, like: Controls) -> Controls:
+        """Return the controls of these rows, with the columns and rotation of the fitted `like`."""
         block = self.block("controls", like.names)
         originals = self.source.originals(self.recipe.parts["controls"].terms, block)
         return replace(like, values=np.asfortranarray(block.values), originals=originals)
 
-    def _labels(self, term: Term) -> Grouping:
+    def _match(self, term: Term, effect: Grouping) -> tuple[Grouping, Codes]:
+        """Return a fixed effect's levels in these rows, and each one's code in the fit or -1."""
         source = self.source
         columns = dict(effect_column(f, source.evaluator, source.rows) for f in term.factors)
-        return Labels(columns).encode(None)[0]
+        own = Labels(columns).encode(None)[0]
+        return own, effect.labels.get_indexer(own.labels)
 
     def levels(self, known: Sequence[Grouping]) -> list[Codes]:
-        """Return each row's level of every fitted effect."""
+        """Return each row's code in each of the fit's fixed effects. Unseen levels are refused."""
         found = []
         for term, effect in zip(self.recipe.effects, known, strict=True):
-            own = self._labels(term)
-            codes = effect.labels.get_indexer(own.labels)
+            own, codes = self._match(term, effect)
             if (codes < 0).any():
                 raise DataError(
                     f"The new data have unseen levels of the fixed effect {effect.name!r}, in "
@@ -224,12 +238,12 @@ class NewRows:
         return found
 
     def in_dropped_levels(self, known: Sequence[Grouping], fitted: Table) -> Mask:
-        """Mark the rows in a level of an effect that left the fit whole, as a singleton does."""
+        """Mark the rows whose level of a fixed effect the fit dropped, as it does a singleton."""
         rows, found = self.source.rows, np.zeros(len(self.index), dtype=bool)
         assert rows is not None
         for term, effect in zip(self.recipe.effects, known, strict=True):
-            own = self._labels(term)
-            unseen = rows[(effect.labels.get_indexer(own.labels) < 0)[own.codes]]
+            own, codes = self._match(term, effect)
+            unseen = rows[codes[own.codes] < 0]
             found[self._matching_dropped(unseen, self.recipe.reads(term), fitted)] = True
         return found
 
@@ -270,4 +284,5 @@ class NewRows:
 
     @property
     def index(self) -> pd.Index:
+        """The index of the whole frame, incomplete rows included."""
         return self.source.evaluator.table.index

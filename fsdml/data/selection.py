@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from fsdml.data.formula_warnings import misplaced_lags, slopes_as_effects
 from fsdml.data.offsets import Offset, read_offset
 from fsdml.data.recipe import Recipe
 from fsdml.dependence.base import Labels
-from fsdml.errors import DataError, FormulaError, Note, check_option, counted, warning
+from fsdml.errors import DataError, FormulaError, Note, check_option, counted, listing, warning
 from fsdml.formula.factors import Evaluator, effect_column
 from fsdml.formula.lags import lag_facts, lag_notes
 from fsdml.formula.matrix import Materialiser
@@ -26,7 +27,8 @@ from fsdml.sample.clusters import Clusters, Grouping
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import unit_mean
 
-_MIN_ROWS = 3
+_MIN_ROWS = 3  # an intercept and a slope leave no residual in fewer
+_MOST_REEVALUATIONS = 5  # of transforms that give new NaN each time that rows are dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,11 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Provenance:
-    """Which of the user's rows are in the sample, and why the others are not."""
+    """Which of the user's rows are in the sample, and why the others are not.
+
+    `rows` holds the sample's positions in `table`, or is None for all, and `index` its labels.
+    `dropped` counts the other rows by reason. `recipe` builds the model's columns on new rows.
+    """
 
     table: Table
     rows: Codes | None
@@ -58,6 +64,7 @@ class Provenance:
 
     @property
     def learned_recipe(self) -> Recipe:
+        """The recipe, which only a pickle from an earlier release lacks."""
         if self.recipe is None:
             raise DataError("This result was pickled by an earlier fsdml. Fit the model again.")
         return self.recipe
@@ -90,12 +97,17 @@ def _require_unit_attributes(
 
 
 def _worst(counts: Mapping[str, int]) -> str:
+    """List the columns with the most missing values."""
     worst = sorted(counts, key=lambda name: -counts[name])[:8]
     return ", ".join(f"{name!r}: {counts[name]:,}" for name in worst)
 
 
 class Selection:
-    """The rows still in use. Every model narrows them in the same steps."""
+    """The rows still in use while a model is built, and the notes gathered on the way.
+
+    `rows` holds their positions in the table, or is None while all are in use. A model calls
+    `drop_missing`, then `materialise` and any `drop` of its own, and last `finish`.
+    """
 
     def __init__(self, evaluator: Evaluator, sampling: Sampling) -> None:
         check_option("missing", sampling.missing, ["drop", "raise"])
@@ -111,6 +123,7 @@ class Selection:
 
     @property
     def cluster_columns(self) -> set[str]:
+        """The names of the columns that the clusters use."""
         return set(_label_columns(self._dimensions))
 
     @property
@@ -123,12 +136,20 @@ class Selection:
     def n_rows(self) -> int:
         return self._table.n_rows if self.rows is None else len(self.rows)
 
+    @property
+    def row_numbers(self) -> Codes:
+        """The positions in the table of the rows in use."""
+        return np.arange(self._table.n_rows) if self.rows is None else self.rows
+
     def current(self, values: Any) -> Any:
         """Keep the entries of a full-length array that are still in use."""
         return values if self.rows is None else values[self.rows]
 
     def drop(self, lost: Mask, reason: str, detail: str = "") -> bool:
-        """Drop some of the current rows. Returns whether there were any."""
+        """Drop the current rows marked in `lost`, counted under `reason`. Say if there were any.
+
+        `detail` follows the reason in the error that is raised if too few rows are left.
+        """
         count = int(lost.sum())
         if self.n_rows - count < _MIN_ROWS:
             raise DataError(
@@ -137,12 +158,15 @@ class Selection:
                 + (f", after dropping {reason}{detail}." if count else ".")
             )
         if count:
-            self.rows = self.current(np.arange(self._table.n_rows))[~lost]
+            self.rows = self.row_numbers[~lost]
             self._dropped[reason] = self._dropped.get(reason, 0) + count
         return bool(count)
 
     def drop_missing(self, factors: Sequence[Factor], others: Mapping[str, Mask] = {}) -> None:
-        """Drop rows with a missing value in any column used, then those of zero weight."""
+        """Drop rows with a missing value in any column used, then those of zero weight.
+
+        `others` marks further incomplete rows of the whole table, by the name of their cause.
+        """
         lost, counts = np.zeros(self.n_rows, dtype=bool), {}
         for found in (*map(self.evaluator.missing, factors), others, self._absent()):
             for name, rows in found.items():
@@ -177,7 +201,7 @@ class Selection:
     def materialise(self, factors: Sequence[Factor]) -> Materialiser:
         """Evaluate the factors, dropping rows where a transform is undefined, until none is."""
         self.notes += misplaced_lags(factors, self.evaluator, bool(self._dimensions))
-        for _ in range(5):
+        for _ in range(_MOST_REEVALUATIONS):
             materialiser = Materialiser(self.evaluator, self.rows)
             undefined = {f.label: materialiser.undefined(f) for f in factors}
             found = {label: rows for label, rows in undefined.items() if rows is not None}
@@ -211,18 +235,6 @@ class Selection:
         """Code the clusters and weights on the final rows."""
         return self._finish(self.rows, self.current(self._table.index), effects)
 
-    def finish_by_unit(self, units: Grouping, first: Codes) -> tuple[Sample, Provenance]:
-        """Do so for a sample of units, each known by its `first` row among the current ones."""
-        _require_unit_attributes(self._dimensions, self.rows, units)
-        if self._weights is not None:
-            name, values = self._weights[0], self.current(self._weights[1])
-            if (values != values[first][units.codes]).any():
-                text = f"The weights {name!r} change within units, so each keeps its earliest."
-                self.notes.append(Note(text))
-        rows, index = self.current(np.arange(self._table.n_rows))[first], units.labels
-        sample, provenance = self._finish(rows, index.set_names([units.name]), ())
-        return sample, replace(provenance, units=(self.rows, units))
-
     def _finish(
         self, rows: Codes | None, index: pd.Index, effects: tuple[Grouping, ...]
     ) -> tuple[Sample, Provenance]:
@@ -236,3 +248,95 @@ class Selection:
         unique = tuple(dict.fromkeys([*self.notes, *notes]))
         provenance = Provenance(self._table, rows, index, self._dropped, name, unique, self._offset)
         return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(states))
+
+
+class UnitSelection(Selection):
+    """A selection of the rows of a panel, whose clusters and weights belong to the units.
+
+    A row that lacks a cluster or weight stays until `settle_attributes` has tried to fill it in.
+    One that lacks only controls stays too: see `materialise_apart`.
+    """
+
+    def __init__(self, evaluator: Evaluator, sampling: Sampling) -> None:
+        super().__init__(evaluator, sampling)
+        self._is_settled = False
+        self._missing: dict[str, int] = {}
+
+    @property
+    def absences(self) -> str:
+        """A sentence on the missing values met so far, to append to an error, or ""."""
+        counts = [f"{name!r} in {counted(n, 'row')}" for name, n in self._missing.items()]
+        return f" Missing values may be the cause: {', '.join(counts[:8])}." if counts else ""
+
+    def _absent(self) -> dict[str, Mask]:
+        return super()._absent() if self._is_settled else {}
+
+    def refuse_missing(self, lost: Mask, counts: Mapping[str, int]) -> None:
+        super().refuse_missing(lost, counts)
+        self._missing |= counts if lost.any() else {}
+
+    def settle_attributes(self, units: Grouping, periods: Codes) -> Mask:
+        """Fill gaps in the clusters and weights from each unit's earliest row that has them.
+
+        Units that have none are dropped. Returns which of the rows so far in use are kept.
+        """
+        before = self.row_numbers
+
+        def filled(column: pd.Series) -> pd.Series:
+            absent = missing_rows(column)[before]
+            if not absent.any():
+                return column
+            donors = before[earliest_rows(units, periods + absent * (periods.max() + 1))]
+            sources = np.arange(len(column))
+            sources[before[absent]] = donors[units.codes[absent]]
+            return column.iloc[sources].reset_index(drop=True)
+
+        self._dimensions = [
+            replace(each, columns={name: filled(column) for name, column in each.columns.items()})
+            for each in self._dimensions
+        ]
+        if self._weights is not None:
+            self._weights = self._weights[0], filled(pd.Series(self._weights[1])).to_numpy()
+        self._is_settled = True
+        self.drop_missing([])
+        return self._remain(before)
+
+    def materialise_apart(self, factors: Sequence[Factor]) -> tuple[Materialiser, Mask, str]:
+        """Evaluate factors on the rows that have them, and leave the other rows in use.
+
+        Returns the materialiser, a mask of its rows among those in use, and the quoted names of the
+        columns that the others lack.
+        """
+        part = copy.copy(self)
+        part._dropped, part._missing, part._is_settled = {}, {}, False
+        part.drop_missing(factors)
+        source = part.materialise(factors)
+        self._missing |= part._missing
+        self.notes = part.notes
+        return source, part._remain(self.row_numbers), listing(part._missing)
+
+    def finish_by_unit(self, units: Grouping, first: Codes) -> tuple[Sample, Provenance]:
+        """Code the clusters and weights of units, from each one's `first` row among the current."""
+        _require_unit_attributes(self._dimensions, self.rows, units)
+        if self._weights is not None:
+            name, values = self._weights[0], self.current(self._weights[1])
+            if (values != values[first][units.codes]).any():
+                text = f"The weights {name!r} change within units, so each keeps its earliest."
+                self.notes.append(Note(text))
+        index = units.labels.set_names([units.name])
+        sample, provenance = self._finish(self.row_numbers[first], index, ())
+        return sample, replace(provenance, units=(self.rows, units))
+
+    def _remain(self, rows: Codes) -> Mask:
+        """Mark which of some positions in the table are still in use."""
+        is_kept = np.zeros(self._table.n_rows, dtype=bool)
+        is_kept[self.row_numbers] = True
+        return is_kept[rows]
+
+
+def earliest_rows(units: Grouping, periods: Codes) -> Codes:
+    """Return the row of each unit that has its lowest period."""
+    entries = np.full(units.count, periods.max())
+    np.minimum.at(entries, units.codes, periods)
+    rows = np.flatnonzero(periods == entries[units.codes])
+    return rows[units.at(rows).some_rows()]

@@ -1,7 +1,8 @@
-"""Assemble the sample and nuisances of a user-defined model."""
+"""Assemble the sample and the nuisances' inputs for a `MomentModel`, whose score a user writes."""
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,12 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Mask
-from fsdml.data.build import (
-    control_terms,
-    refuse_overlap,
-    screened,
-    single_column,
-)
+from fsdml.data.build import control_terms, refuse_overlap, screened, single_column
 from fsdml.data.selection import Provenance, Selection
 from fsdml.errors import DataError, FormulaError, counted
 from fsdml.formula.blocks import Summands, split_nuisance
@@ -29,11 +25,13 @@ from fsdml.sample.ordering import order_by_data
 
 # Calls all of the user's functions on a frame, given placeholder nuisances.
 TrialCall = Callable[[pd.DataFrame], Array]
+# Arrays over all rows of the frame, by "predictions" or "subset" and the nuisance's name.
+_Given = dict[tuple[str, str], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Where one nuisance comes from, as the user gave it."""
+    """Where one nuisance comes from: the arguments of `Nuisance`, as the user gave them."""
 
     formula: str | None
     target: Callable[..., Any] | None
@@ -43,7 +41,11 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Built:
-    """One nuisance on the sample. Without controls, `target` holds its predictions."""
+    """One nuisance's inputs on the sample: its target, controls and training subset.
+
+    `target` has shape (n,), or is the user's function. If `controls` is None, the nuisance is not
+    learned and `target` holds its given predictions.
+    """
 
     target: Any
     controls: Controls | None = None
@@ -58,9 +60,13 @@ class _Parsed:
 
 
 def build_nuisances(
-    sources: Mapping[str, Source], probe: TrialCall, rows: Selection
+    sources: Mapping[str, Source], trial: TrialCall, rows: Selection
 ) -> tuple[dict[str, Built], pd.DataFrame, Sample, Provenance]:
-    """Clean the sample over every column in use, and evaluate each nuisance's inputs on it."""
+    """Drop the rows that lack any column in use, and evaluate each nuisance's inputs on the rest.
+
+    Returns those inputs by name, the frame that the user's functions will see, the sample, and its
+    provenance.
+    """
     table = rows.evaluator.table
     parsed = {n: _parse(n, s) for n, s in sources.items() if s.formula is not None}
     targets = [term for each in parsed.values() for term in each.target]
@@ -71,7 +77,7 @@ def build_nuisances(
     factors += [each.subset for each in parsed.values() if each.subset]
     frame = _numeric_frame(table)
     given = _given_arrays(sources, table, frame)
-    rows.drop_missing(factors, _missing_inputs(frame, probe, given))
+    rows.drop_missing(factors, _missing_inputs(frame, trial, given))
     source = rows.materialise(factors)
     built = _evaluate(sources, parsed, features, given, source, rows)
     rows.notes += source.notes
@@ -104,9 +110,7 @@ def _numeric_frame(table: Table) -> pd.DataFrame:
     return frame
 
 
-def _given_arrays(
-    sources: Mapping[str, Source], table: Table, frame: pd.DataFrame
-) -> dict[str, Array]:
+def _given_arrays(sources: Mapping[str, Source], table: Table, frame: pd.DataFrame) -> _Given:
     """Line up ready-made predictions and subsets given as arrays or functions."""
     given = {}
     for name, source in sources.items():
@@ -120,16 +124,15 @@ def _given_arrays(
             numbers = as_numbers(column)
             if numbers is None or np.isinf(numbers).any():
                 raise DataError(f"The {label} must be finite numbers.")
-            given[label] = numbers
+            given[what, name] = numbers
     return given
 
 
-def _missing_inputs(
-    frame: pd.DataFrame, probe: TrialCall, given: Mapping[str, Array]
-) -> dict[str, Mask]:
-    absent = {label: np.isnan(values) for label, values in given.items()}
+def _missing_inputs(frame: pd.DataFrame, trial: TrialCall, given: _Given) -> dict[str, Mask]:
+    """Mark the rows that lack a given array, or a column that the user's functions read."""
+    absent = {f"{what} of {name}": np.isnan(values) for (what, name), values in given.items()}
     table = Table(frame)
-    for position in _columns_read(frame, probe, table):
+    for position in _columns_read(frame, trial, table):
         name = str(frame.columns[position])
         column = table.column(name)
         if column.dtype.kind == "f" and np.isinf(column).any():
@@ -139,18 +142,24 @@ def _missing_inputs(
     return absent
 
 
-def _columns_read(frame: pd.DataFrame, probe: TrialCall, table: Table) -> list[int]:
-    """Find which incomplete columns the user's functions read, by seeing if they do without."""
+def _columns_read(frame: pd.DataFrame, trial: TrialCall, table: Table) -> list[int]:
+    """Return the positions of the incomplete columns that the user's functions read.
+
+    A set of columns is unread if the functions give the same values without it. Otherwise each half
+    is tried in turn.
+    """
     duplicated = frame.columns.duplicated(keep=False)
-    suspects = [j for j in range(frame.shape[1]) if duplicated[j] or _is_suspect(frame.iloc[:, j])]
+    suspects = [
+        j for j in range(frame.shape[1]) if duplicated[j] or _is_incomplete(frame.iloc[:, j])
+    ]
     try:
-        expected = probe(frame)
+        expected = trial(frame)
     except Exception as error:
         raise _explain(error, frame, table) from error
 
     def needed(columns: list[int]) -> list[int]:
         try:
-            without = probe(frame.iloc[:, np.setdiff1d(np.arange(frame.shape[1]), columns)])
+            without = trial(frame.iloc[:, np.setdiff1d(np.arange(frame.shape[1]), columns)])
             if np.array_equal(without, expected, equal_nan=True):
                 return []
         except Exception:  # any failure shows that one of the columns is read
@@ -161,7 +170,7 @@ def _columns_read(frame: pd.DataFrame, probe: TrialCall, table: Table) -> list[i
     return needed(suspects) if suspects else []
 
 
-def _is_suspect(column: pd.Series) -> bool:
+def _is_incomplete(column: pd.Series) -> bool:
     if column.dtype.kind == "f":
         return not np.isfinite(column.to_numpy()).all()
     try:
@@ -174,7 +183,7 @@ def _explain(error: Exception, frame: pd.DataFrame, table: Table) -> Exception:
     """Name the column behind an error in the user's function, where the data are at fault."""
     name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
     on_frame = isinstance(error, KeyError) or isinstance(getattr(error, "obj", None), pd.DataFrame)
-    if on_frame and isinstance(name, str) and not name.startswith("No nuisance"):
+    if on_frame and isinstance(name, str) and not _is_raised_by_fsdml(error):
         return table.unknown(name)
     if isinstance(error, TypeError | ValueError):
         for label in table.columns:
@@ -184,31 +193,39 @@ def _explain(error: Exception, frame: pd.DataFrame, table: Table) -> Exception:
     return error
 
 
+def _is_raised_by_fsdml(error: Exception) -> bool:
+    """Tell our own KeyError, for an unknown nuisance, from pandas' for an unknown column."""
+    innermost, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+    return innermost.f_globals.get("__name__", "").startswith("fsdml.")
+
+
 def _evaluate(
     sources: Mapping[str, Source],
     parsed: Mapping[str, _Parsed],
     features: Mapping[str, list[Term]],
-    given: Mapping[str, Array],
+    given: _Given,
     source: Materialiser,
     rows: Selection,
 ) -> dict[str, Built]:
-    """Nuisances with the same features or subset share one object, so they are learned together."""
+    """Build each nuisance's inputs on the final rows.
+
+    Nuisances with the same features or subset share one object, so that they are learned together.
+    """
     built: dict[str, Built] = {}
     controls: dict[frozenset[Term], Controls] = {}
     subsets: dict[bytes, Mask] = {}
     for name, own in sources.items():
         if name not in parsed:
-            built[name] = Built(rows.current(given[f"predictions of {name}"]).copy())
+            built[name] = Built(rows.current(given["predictions", name]).copy())
             continue
         key = frozenset(features[name])
         if key not in controls:
             held = {t for own in features.values() if key == set(own) for t in own if t.is_linear}
             terms = [replace(term, is_linear=term in held) for term in features[name]]
             controls[key] = screened(source, terms, rows.notes)
-        target = (
-            own.target or single_column(source.block(parsed[name].target), "target").values[:, 0]
-        )
-        subset = _subset(name, parsed[name].subset, given, source, rows)
+        spec = parsed[name]
+        target = own.target or single_column(source.block(spec.target), "target").values[:, 0]
+        subset = _subset(name, spec.subset, given, source, rows)
         if subset is not None:
             subset = subsets.setdefault(subset.tobytes(), subset)
         built[name] = Built(target, controls[key], subset)
@@ -216,16 +233,13 @@ def _evaluate(
 
 
 def _subset(
-    name: str,
-    factor: Factor | None,
-    given: Mapping[str, Array],
-    source: Materialiser,
-    rows: Selection,
+    name: str, factor: Factor | None, given: _Given, source: Materialiser, rows: Selection
 ) -> Mask | None:
+    """Mark the rows on which a nuisance is trained, or return None for all."""
     if factor is not None:
         values = source.block([Term((factor,))]).values
-    elif f"subset of {name}" in given:
-        values = rows.current(given[f"subset of {name}"])[:, None]
+    elif ("subset", name) in given:
+        values = rows.current(given["subset", name])[:, None]
     else:
         return None
     if values.shape[1] != 1 or not np.isin(values, (0, 1)).all():
@@ -236,6 +250,7 @@ def _subset(
 
 
 def _ordered(sample: Sample, built: Sequence[Built]) -> Sample:
+    """Number the clusters by their data, using the nuisance that has the most controls."""
     none = no_controls(sample.n_rows)
     controls = max((b.controls for b in built if b.controls), key=lambda c: c.size, default=none)
     targets = [b.target for b in built if not callable(b.target)]

@@ -17,12 +17,17 @@ from fsdml.sample.clusters import Dimension, Grouping
 
 @dataclass(frozen=True)
 class Labels:
-    """Plain clusters, or a fixed effect: rows are grouped where all of the columns agree."""
+    """The label columns of plain clusters or a fixed effect. Rows are grouped where all agree.
+
+    `columns` cover every row of the user's frame, and may have missing values. Rows with those are
+    dropped before the labels are coded.
+    """
 
     columns: dict[str, pd.Series]
 
     @property
     def name(self) -> str:
+        """The name in the summary, such as ``state:year``."""
         return ":".join(self.columns)
 
     def encode(self, rows: Codes | None) -> tuple[Grouping, list[Note]]:
@@ -37,34 +42,66 @@ class Labels:
         return Grouping(self.name, cells.codes, cells.count, tuples), notes
 
     def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
-        """Return the dimension on `rows`, and notes for the summary."""
+        """Return the dimension on `rows`, and notes or warnings for the summary.
+
+        `rows` are positions in the columns, or None for all, and no label is missing in them. A
+        `Kind` overrides this to return an instance of `builds`, named `self.name`, with one row for
+        each of `rows`. It must number the clusters independently of the order of the rows, unless
+        its `reorder` renumbers them. It raises `DataError` if the columns cannot be used.
+        """
         return self.encode(rows)
 
     def by_column(self, rows: Codes | None) -> list[Grouping]:
-        """Return each column's own groups on `rows`."""
+        """Return each column's own groups on `rows`, numbered in order of first appearance."""
         coded = {name: factorize(subset(column, rows)) for name, column in self.columns.items()}
         return [Grouping(name, codes, len(own), own) for name, (codes, own) in coded.items()]
 
 
 @dataclass(frozen=True)
 class Kind(Labels):
-    """A kind of dependence that is written as a call, such as ``time(year)``.
+    """A kind of dependence that `cluster=` names with a call, such as ``time(year)``.
 
-    A subclass sets the class attributes, overrides `dimension`, and is listed in `registry.KINDS`.
+    It holds what the user wrote, and builds a `Dimension` once the rows in use are known. To add
+    one, write a frozen dataclass that sets the class attributes below and overrides `dimension`,
+    and list it in `registry.KINDS`. If it has options, give it a field for each and override
+    `read`. Parsing, error messages, saved files and the contract test all follow the registry.
+
+    Attributes
+    ----------
+    function : str
+        The name that users call, which no other kind may have.
+    builds : type
+        The class that `dimension` returns. Saved files know it by its name and its fields' names,
+        so those must stay once released.
+    examples : tuple of str
+        Valid calls, which error messages quote.
+    n_columns : int
+        How many different columns the call names, before any option.
+    options : tuple of str
+        The keywords that the call may have. Each is optional, and its value cannot hold a comma.
+    why_only_one : str or None
+        If a model may have only one such dimension, the reason, as a sentence without its full
+        stop. It is needed if the dimension's `links` set `Links.rows`.
     """
 
-    function: ClassVar[str]  # the name that users call
-    builds: ClassVar[type[Dimension]]  # what `dimension` returns, so that saved files can hold it
-    examples: ClassVar[tuple[str, ...]]  # for error messages
+    function: ClassVar[str]
+    builds: ClassVar[type[Dimension]]
+    examples: ClassVar[tuple[str, ...]]
     n_columns: ClassVar[int] = 1
-    options: ClassVar[tuple[str, ...]] = ()  # the keywords that the call may have
-    why_only_one: ClassVar[str | None] = None  # the reason, if a model may not have two
+    options: ClassVar[tuple[str, ...]] = ()
+    why_only_one: ClassVar[str | None] = None
 
     @classmethod
     def read(cls, columns: dict[str, pd.Series], options: Mapping[str, str], call: str) -> Kind:
-        """Build it from its columns and the text of its options. `call` is for error messages."""
+        """Build it from a parsed call.
+
+        `columns` has `n_columns` entries, in the order written. `options` maps the keywords that
+        were given to their unparsed text. Raise `FormulaError` for a bad value, quoting `call`.
+        Checks on the data belong in `dimension`, since no row has been dropped yet.
+        """
         return cls(columns)
 
     @property
     def name(self) -> str:
+        """The call without its options, such as ``time(year)``."""
         return f"{self.function}({', '.join(self.columns)})"

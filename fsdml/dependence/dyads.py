@@ -15,18 +15,22 @@ from fsdml.errors import DataError, Note, counted, listing, warning
 from fsdml.frames.columns import factorize, label_warnings, spelling
 from fsdml.sample.clusters import Dimension, Grouping, Links, Selected, dealt, ranks
 
-# If the two columns share less than these fractions of their labels: a note, and a warning.
+# If the two columns share less than these fractions of their labels, there is a note or a warning
+# that they may be coded differently. They are rules of thumb, and change no estimate.
 _MOSTLY_SHARED = 0.5
 _HARDLY_SHARED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Dyads(Dimension):
-    """Its clusters are the nodes, and they overlap. A self-pair counts once for its node."""
+    """Dyadic dependence. The clusters are the nodes, so each row is in two, or one if a self-pair.
+
+    `roles` names the two columns, and `nodes`, of shape (2, n), holds each row's node on each side.
+    """
 
     name: str
     roles: tuple[str, ...]
-    nodes: Codes  # the two sides by rows
+    nodes: Codes
     count: int
     labels: Any = None
 
@@ -68,7 +72,7 @@ class Dyads(Dimension):
         return Dyads(self.name, self.roles, groups[self.nodes], int(groups.max()) + 1)
 
     def links(self) -> list[Links]:
-        """Rows of one pair share both of its nodes, so the sum over nodes counts them twice."""
+        """Return the sum over nodes, less that over unordered pairs, whose rows it counts twice."""
         (rows, nodes), sides = self.entries, self.nodes[:, self._between]
         low, high = (Grouping("", f(*sides), self.count) for f in (np.minimum, np.maximum))
         pairs = [Links(low.intersect(high), -1, self._between)] if sides.size else []
@@ -80,7 +84,7 @@ class Dyads(Dimension):
 
 @dataclass(frozen=True)
 class DyadLabels(Kind):
-    """``dyad(first, second)``. A label means the same node in both columns."""
+    """The call ``dyad(first, second)``. A label means the same node in both columns."""
 
     function = "dyad"
     builds = Dyads
@@ -97,7 +101,7 @@ class DyadLabels(Kind):
             raise DataError(
                 f"{self.name} needs the same units in both columns, but they share no label: "
                 f"{listing(first.labels[:3])} against {listing(second.labels[:3])}. "
-                f"{_cause(first, second)}"
+                f"{_why_no_shared_label(first, second)}"
             )
         nodes = np.array([codes[first.codes], codes[first.count + second.codes]])
         if (nodes[0] == nodes[1]).all():
@@ -138,7 +142,8 @@ def _padding_warnings(name: str, labels: pd.Index) -> list[Note]:
     return [warning(text, is_harmless=True)] if len(twins) else []
 
 
-def _cause(first: Grouping, second: Grouping) -> str:
+def _why_no_shared_label(first: Grouping, second: Grouping) -> str:
+    """Suggest why the two columns have no label in common."""
     one, two = ({spelling(x).lstrip("0") for x in side.labels.tolist()} for side in (first, second))
     if one & two:
         return "They differ in type, case, spaces or leading zeros: code both in the same way."

@@ -1,4 +1,7 @@
-"""A dimension of time, whose shocks may persist from one period to the next."""
+"""A dimension of time, whose shocks may persist from one period to the next.
+
+docs/methods/adaptive-covariance.md has the formulas, under "Deletions" and "The GMM weight".
+"""
 
 from __future__ import annotations
 
@@ -18,18 +21,22 @@ from fsdml.frames.irregularities import irregularities
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.kernels import KernelDimension
 
+# Rules of thumb. Fewer periods are refused. Four blocks leave the jackknife three degrees of
+# freedom, and more would be shorter, so that they would cover less serial correlation.
 LEAST_PERIODS = 5
 _LEAST_BLOCKS = 4
 _BLOCK_RATE = 0.42  # times T^(2/3), near the degrees of freedom that Lazarus et al. (2018) advise
-_ANDREWS = 1.8171
+_ANDREWS = 1.8171  # 6^(1/3): the constant of Andrews' (1991) bandwidth for Bartlett weights
+_LARGEST_RHO = 0.9999  # keeps that bandwidth finite at a unit root
 
 
 @dataclass(frozen=True, eq=False)
 class Periods(KernelDimension):
-    """Rows grouped by period, in time's order. Sandwiches use Bartlett's weights on `lags`.
+    """Rows grouped by period, in time order. Sandwiches use Bartlett weights over `lags` lags.
 
-    Deletions and folds are blocks of consecutive periods. The index of `labels` is named after
-    the calendar's step, such as "1 month", and a saved result keeps it so.
+    If `lags` is None, `fitted_to` chooses it. Deletions and folds are blocks of consecutive
+    periods. The index `labels` is named after the calendar's step, such as "1 month", and a saved
+    result keeps it so.
     """
 
     positions: Codes = field(kw_only=True)  # each period's steps since the first, gaps included
@@ -44,7 +51,8 @@ class Periods(KernelDimension):
         return int(self.positions[-1] - self.positions[0]) + 1
 
     @property
-    def _width(self) -> int:
+    def _bandwidth(self) -> int:
+        """M = lags + 1, the distance at which the weight reaches zero."""
         assert self.lags is not None
         return self.lags + 1
 
@@ -56,15 +64,20 @@ class Periods(KernelDimension):
         from scipy.sparse import csr_array
 
         gaps = np.abs(self.positions[:, None] - self.positions)
-        return csr_array(np.maximum(1 - gaps / self._width, 0))
+        return csr_array(np.maximum(1 - gaps / self._bandwidth, 0))
 
     def fitted_to(self, values: Array) -> Periods:
         return self if self.lags is not None else replace(self, lags=self._andrews_lags(values))
 
     def _andrews_lags(self, values: Array) -> int:
-        """Andrews' AR(1) rule, as Chiang, Hansen and Sasaki pool it over columns.
+        """Choose the lags by Andrews' AR(1) rule, pooled as by Chiang, Hansen and Sasaki (2024).
 
-        Periods count as neighbours if they are no further apart than most are.
+        With ρ_j the AR(1) slope of the period sums of column j, Δ the median gap between periods,
+        and S the span, the lags are the whole part of the following, and at most S − 1:
+
+            1.8171 Δ (r S / Δ)^(1/3),   r = Σ_j ρ_j² / (1 − ρ_j)⁴ ÷ Σ_j (1 − ρ_j²)² / (1 − ρ_j)⁴.
+
+        The slopes use only the neighbouring periods that are at most Δ apart.
         """
         sums, gaps = self.sums(values), np.diff(self.positions)
         step = np.sort(gaps)[(len(gaps) - 1) // 2]
@@ -73,12 +86,14 @@ class Periods(KernelDimension):
         varies = squares > 1e-20 * np.einsum("ij,ij->j", values, values)
         if not varies.any():
             return 0
-        rho = np.clip((earlier * later).sum(axis=0)[varies] / squares[varies], -0.9999, 0.9999)
+        slopes = (earlier * later).sum(axis=0)[varies] / squares[varies]
+        rho = np.clip(slopes, -_LARGEST_RHO, _LARGEST_RHO)
         ratio = (rho**2 / (1 - rho) ** 4).sum() / ((1 - rho**2) ** 2 / (1 - rho) ** 4).sum()
         return int(min(step * _ANDREWS * np.cbrt(ratio * self.span / step), self.span - 1))
 
     def correction(self) -> float:
-        share = self._width / self.span
+        """Return Chen and Vogelsang's (2024) bias correction, 1 / (1 − b + b²/3), b = M / span."""
+        share = self._bandwidth / self.span
         return 1 / (1 - share + share**2 / 3)
 
     def products(self, values: Array, correct: bool = False) -> Array:
@@ -101,11 +116,11 @@ class Periods(KernelDimension):
         if groups is not None:
             periods, cells = cells, groups.intersect(cells)
             some = cells.some_rows()
-            times = times[periods.codes[some]] + groups.codes[some] * (self.span + self._width)
-        sums, changes = cells.sums(values[rows]), np.r_[times, times + self._width]
+            times = times[periods.codes[some]] + groups.codes[some] * (self.span + self._bandwidth)
+        sums, changes = cells.sums(values[rows]), np.r_[times, times + self._bandwidth]
         order = np.argsort(changes, kind="stable")
         moving = np.cumsum(np.vstack([sums, -sums])[order[:-1]], axis=0)
-        return (moving * (np.diff(changes[order]) / self._width)[:, None]).T @ moving
+        return (moving * (np.diff(changes[order]) / self._bandwidth)[:, None]).T @ moving
 
     @property
     def n_deletions(self) -> int:
@@ -114,6 +129,7 @@ class Periods(KernelDimension):
         return min(blocks, self.count, max(2, self.span // (1 + (self.lags or 0))))
 
     def _blocks(self, n_blocks: int) -> Codes:
+        """Return each period's block, for blocks of consecutive periods of nearly equal length."""
         return np.arange(self.count) * min(n_blocks, self.count) // self.count
 
     def deletions(self, limit: int | None = None, seed: int = 0) -> tuple[Codes, Dimension]:
@@ -124,11 +140,12 @@ class Periods(KernelDimension):
         return self._blocks(n_folds)[self.codes][None], np.ones(n_folds)
 
     def degrees_of_freedom(self, effective: Array) -> tuple[Array, float]:
-        """Blocks less one, unless some hold so little leverage that a whole block is lost."""
+        """Return the effective blocks, rounded up, less one. The cap is all blocks less one."""
         return np.maximum(np.ceil(effective - 1e-9) - 1, 1.0), self.n_deletions - 1.0
 
     def independent(self, effective: Array) -> Array:
-        return effective / max(self._width * self.count / self.span, 1.0)
+        """Divide effective numbers of periods by the number of periods in one bandwidth."""
+        return effective / max(self._bandwidth * self.count / self.span, 1.0)
 
     def describe(self, deletes: bool) -> str:
         gaps = f" in a span of {self.span:,}" if self.span > self.count else ""
@@ -136,12 +153,12 @@ class Periods(KernelDimension):
         periods = f"{self.count:,} periods{gaps}" + (f"; the step is {step}" if step else "")
         if deletes:
             return f"{self.n_deletions} blocks of consecutive periods, from {periods}"
-        return f"{counted(self._width - 1, 'lag')} with Bartlett weights, on {periods}"
+        return f"{counted(self._bandwidth - 1, 'lag')} with Bartlett weights, on {periods}"
 
 
 @dataclass(frozen=True)
 class TimeLabels(Kind):
-    """``time(column, lags=)``."""
+    """The call ``time(column, lags=)``, whose column is read on a `Calendar`."""
 
     lags: int | None = None
 
@@ -186,6 +203,7 @@ class TimeLabels(Kind):
         return periods, [*irregularities(calendar), *self._uneven(calendar)]
 
     def _uneven(self, calendar: Calendar) -> list[Note]:
+        """Warn if the lags were given in steps, and most periods are several steps apart."""
         if not self.lags or calendar.spacing.is_regular:
             return []
         text = (

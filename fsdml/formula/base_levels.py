@@ -20,8 +20,11 @@ from fsdml.sample.clusters import Grouping
 from fsdml.sample.design import Block
 
 
-class Margins:
-    """A categorical among the controls absorbs as a fixed effect does."""
+class BaseLevels:
+    """Finds the base levels that interactions must leave out, given what is absorbed.
+
+    A categorical among the controls absorbs as a fixed effect does.
+    """
 
     def __init__(
         self, source: Materialiser, effects: Sequence[Grouping], controls: Sequence[Term]
@@ -29,7 +32,10 @@ class Margins:
         self._source, self._effects, self._controls = source, effects, controls
 
     def absorbed(self, terms: Sequence[Term]) -> list[Term]:
-        """Return the absorbed terms that the interactions are to be coded beside."""
+        """Return the absorbed lower-order terms of interactions, as `treated` in `treated:post`.
+
+        Coding an interaction beside such a term makes formulaic leave out the base level.
+        """
         margins = []
         for term in (term for term in terms if len(term.factors) > 1):
             for factor in filter(self._has_base, term.factors):
@@ -39,7 +45,10 @@ class Margins:
         return list(dict.fromkeys(margins))
 
     def without_base_arm(self, block: Block) -> Block:
-        """Do the same for ``i(year, treated)``, where `treated` has two labelled levels."""
+        """Drop the base arm's columns of ``i(year, treated)``, if both arms' sums are absorbed.
+
+        This applies where `treated` has two labelled levels.
+        """
         columns, lost = dict(zip(block.names, block.values.T, strict=True)), set()
         for base, treated in two_arms(self._source.evaluator.states.values()):
             pairs = {n: n.removesuffix(base) + treated for n in columns if n.endswith(base)}
@@ -49,16 +58,18 @@ class Margins:
         return block.select(np.flatnonzero([n not in lost for n in block.names])) if lost else block
 
     def _has_base(self, factor: Factor) -> bool:
-        """Of more than two levels, the user must say which one the others are compared with."""
+        """Say whether a factor has a base level: it has two levels, or names a contrast."""
         return names_a_contrast(factor) or len(self._source.codings.levels.get(factor, ())) == 2
 
     @cached_property
     def _groups(self) -> list[Grouping]:
+        """The fixed effects, and the categoricals among the controls."""
         alone = [term.factors[0] for term in self._controls if len(term.factors) == 1]
         coded = [codes for codes in map(self._source.labels, alone) if codes is not None]
         return [*self._effects, *(Grouping("", codes, codes.max() + 1) for codes in coded)]
 
     def _absorbs(self, values: Array) -> bool:
+        """Say whether `values` are constant within the levels of one of the `_groups`."""
         return any(
             np.allclose(values[groups.some_rows()][groups.codes], values, 1e-12, 0)
             for groups in self._groups

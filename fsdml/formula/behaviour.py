@@ -16,7 +16,7 @@ from fsdml.frames.columns import as_numbers, factorize, missing_rows
 
 # Evaluates the term on some rows (None for all), with some of its columns replaced.
 Evaluation = Callable[[Codes | None, Mapping[str, pd.Series]], Any]
-_SPOTS = 7
+_TRIED_ROWS = 7  # the rows whose own entry is altered, at two evaluations of the term each
 
 
 def comparable(value: Any) -> Array:
@@ -40,13 +40,18 @@ def agreement(first: Array, second: Array) -> Mask:
 
 
 class Behaviour:
-    """A trial that fails to evaluate shows nothing, and the term then counts as an ordinary one."""
+    """Experiments on one term, which show whether it reads other rows or handles missing values.
+
+    Such a term, like a lag or a fill, must be evaluated before incomplete rows are dropped. `run`
+    evaluates it, and `columns` are its inputs. A trial that fails to evaluate shows nothing, and
+    the term then counts as an ordinary one.
+    """
 
     def __init__(self, run: Evaluation, columns: Mapping[str, pd.Series], n_rows: int) -> None:
         self._run, self._columns, self._n_rows = run, columns, n_rows
 
     def _trial(self, rows: Codes | None = None, columns: Mapping[str, pd.Series] = {}) -> Any:
-        """Return the term as an array of floats or of objects, or None."""
+        """Return the term's `comparable` value on altered data, or None if it fails there."""
         try:
             value = self._run(rows, columns)
         except ValueError:
@@ -55,19 +60,21 @@ class Behaviour:
 
     @cached_property
     def _whole(self) -> Any:
+        """The term's value on the unaltered data, with which each trial is compared."""
         return self._trial()
 
     def _agrees(self, other: Any, rows: Codes | slice = slice(None)) -> Mask:
         return agreement(self._whole[rows], other)
 
-    def _survives(self, order: Codes) -> bool:
+    def _is_unchanged_by(self, order: Codes) -> bool:
+        """Say whether each row keeps its value when the rows are put in another order."""
         moved = None if self._whole is None else self._trial(order)
         return moved is None or bool(self._agrees(moved, order).all())
 
     @cached_property
     def depends_on_order(self) -> bool:
         """Whether shuffling the rows changes some row's value."""
-        return not self._survives(np.random.default_rng(0).permutation(self._n_rows))
+        return not self._is_unchanged_by(np.random.default_rng(0).permutation(self._n_rows))
 
     def stays_within(self, groups: pd.Series) -> bool:
         """Say whether only the order of the rows within each group matters."""
@@ -76,7 +83,7 @@ class Behaviour:
             return False
         ranks = np.random.default_rng(0).permutation(len(labels))
         orders = (np.argsort(sign * ranks[codes], kind="stable") for sign in (1, -1))
-        return all(map(self._survives, orders))
+        return all(map(self._is_unchanged_by, orders))
 
     @cached_property
     def undefined(self) -> Mask:
@@ -86,7 +93,7 @@ class Behaviour:
         return np.any(pd.isna(self._whole), axis=1)
 
     def looks_up_other_rows(self) -> bool:
-        """Say whether it is like a lag by value: sometimes absent, and blind to its own row."""
+        """Say whether it acts as a lag: missing in some complete rows, and ignoring its own."""
         absent = np.logical_or.reduce([missing_rows(each) for each in self._columns.values()])
         if not (self.undefined & ~absent).any():
             return False
@@ -97,7 +104,7 @@ class Behaviour:
         values, defined = as_numbers(self._columns[name]), np.flatnonzero(~self.undefined)
         if values is None or self._whole is None or not len(defined):
             return True
-        for row in defined[np.linspace(0, len(defined) - 1, _SPOTS).astype(int)]:
+        for row in defined[np.linspace(0, len(defined) - 1, _TRIED_ROWS).astype(int)]:
             for extreme in _extremes(values):
                 changed = np.where(np.arange(len(values)) == row, extreme, values)
                 moved = self._trial(columns={name: pd.Series(changed, name=name)})
@@ -128,6 +135,7 @@ class Behaviour:
 
 
 def _extremes(values: Any) -> tuple[float, float]:
+    """Return a number far below all of the values, and one far above."""
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
     reach = 1e3 * (1 + abs(low) + abs(high))

@@ -6,9 +6,7 @@ import re
 from dataclasses import dataclass
 
 from fsdml.errors import FormulaError
-from fsdml.formula.lexing import protect_names, shown, split, summands, tokens
-
-Summands = list[tuple[str, str]]
+from fsdml.formula.lexing import Summands, protect_names, shown, split, summands, tokens
 
 _SHAPE = "Write 'y ~ d + nuis(x1 + x2)', or 'y ~ d | z + nuis(x1 + x2)' with an instrument."
 _BLOCK_CALL = re.compile(r"(?<![\w.])(nuis|fe)\(")
@@ -16,7 +14,10 @@ _BLOCK_CALL = re.compile(r"(?<![\w.])(nuis|fe)\(")
 
 @dataclass(frozen=True)
 class Blocks:
-    """The signed pieces of text in each block, not yet expanded into terms."""
+    """The signed pieces of text in each block of a formula, not yet expanded into terms.
+
+    `controls` are the contents of nuis(), and `effects` those of fe().
+    """
 
     outcome: Summands
     treatments: Summands
@@ -52,7 +53,7 @@ def split_formula(formula: str) -> Blocks:
     if not all(parts):
         raise FormulaError(f"{shown(right)} has nothing on one side of the |. {_SHAPE}")
     found: dict[str, Summands] = {"nuis": [], "fe": []}
-    sides = [_pull_blocks(part, found) for part in parts]
+    sides = [_extract_blocks(part, found) for part in parts]
     for side, role in zip(sides, ["treatment", "instrument after the |"], strict=False):
         if not side:
             raise FormulaError(f"{shown(right)} names no {role}. {_SHAPE}")
@@ -64,7 +65,11 @@ def split_outcome_and_controls(formula: str) -> tuple[Summands, Summands]:
     """Return both parts of ``y ~ nuis(x1 + x2)``, or of ``y ~ 1``."""
     outcome, right = _split_sides(protect_names(formula))
     found: dict[str, Summands] = {"nuis": [], "fe": []}
-    if len(split(right, "|")) > 1 or set(_pull_blocks(right, found)) - {("+", "1")} or found["fe"]:
+    if (
+        len(split(right, "|")) > 1
+        or set(_extract_blocks(right, found)) - {("+", "1")}
+        or found["fe"]
+    ):
         raise FormulaError(
             f"fsdml.did takes the outcome and controls alone, not {shown(right)}: cohort= sets the "
             "treatment, and differencing removes the effects. Write 'y ~ nuis(x1 + x2)' or 'y ~ 1'."
@@ -87,7 +92,7 @@ def split_nuisance(formula: str) -> tuple[Summands | None, Summands]:
     return target, summands(features)
 
 
-def _pull_blocks(part: str, found: dict[str, Summands]) -> Summands:
+def _extract_blocks(part: str, found: dict[str, Summands]) -> Summands:
     """Move the contents of nuis() and fe() to `found`, and return the other pieces."""
     rest = []
     for sign, piece in summands(part):
@@ -103,6 +108,7 @@ def _pull_blocks(part: str, found: dict[str, Summands]) -> Summands:
 
 
 def _check_inside(block: str, inside: str) -> None:
+    """Refuse contents of nuis() or fe() that are not a sum of terms."""
     if not inside:
         raise FormulaError(f"{block}() is empty. List its terms, or leave it out.")
     _refuse_blocks(inside)
@@ -115,6 +121,7 @@ def _check_inside(block: str, inside: str) -> None:
 
 
 def _refuse_blocks(text: str) -> None:
+    """Refuse nuis() or fe() in a place where neither may stand."""
     call = _BLOCK_CALL.search(text)
     if call:
         raise FormulaError(

@@ -1,4 +1,9 @@
-"""Evaluate factors on chosen rows, with the data's columns and the caller's own names."""
+"""Evaluate factors on chosen rows, with the data's columns and the caller's own names.
+
+Most factors are evaluated on the estimation sample, so that ``center(x)`` uses that sample's mean.
+One that reads other rows or gives missing values a meaning, such as a lag or a fill, is evaluated
+on every row of the frame first. `Evaluator.excused` tells the two apart.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +38,7 @@ from fsdml.formula.operands import (
     one_value_per_row,
     own_type,
 )
-from fsdml.formula.terms import Factor
+from fsdml.formula.terms import Factor, Term
 from fsdml.frames.columns import as_labels, as_numbers, missing_rows, numbers_as_text, subset
 from fsdml.frames.table import Table, align
 
@@ -44,7 +49,7 @@ _WHOLE_COLUMN = {
     *("fillna", "interpolate", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"),
 }
 _FUNCTIONS = {**TRANSFORMS, "panel_lag": panel_lag, "i": indicators}
-_CALLED = "_fsdml_call_"
+_CALLED = "_fsdml_call_"  # a prefix for functions, which keeps them apart from columns
 _REACHING = (ast.Subscript, ast.MatMult, ast.comprehension, ast.In, ast.NotIn)  # to other rows
 
 
@@ -70,6 +75,7 @@ def _callees(tree: ast.AST) -> list[ast.Name]:
 
 
 def _variables(tree: ast.AST) -> list[str]:
+    """List the identifiers that code reads as values, and does not itself bind."""
     nodes = list(ast.walk(tree))
     skip = set(map(id, _callees(tree)))
     names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in skip]
@@ -102,9 +108,10 @@ def functions_called(factor: Factor) -> set[str]:
 
 
 class Evaluator:
-    """Resolves each name to a column, or else to one of the caller's variables.
+    """Evaluates factors, resolving each name to a column or else to one of the caller's variables.
 
-    `states` gathers what transforms such as bs() learn. Those in `learned` are applied instead.
+    `states` gathers, by factor, what transforms such as bs() learn. Those in `learned` are applied
+    instead. An argument `rows` holds positions in the table, or is None for every row.
     """
 
     def __init__(
@@ -133,8 +140,15 @@ class Evaluator:
         own = names - set(self.inputs(factor))
         return {name: self._namespace[name] for name in own if name in self._namespace}
 
+    def states_of(self, term: Term) -> list[dict[str, Any]]:
+        """Return what the transforms in a term learned when it was evaluated."""
+        return [self.states[factor] for factor in term.factors if factor.code]
+
     def missing(self, factor: Factor) -> dict[str, Mask]:
-        """Mark the rows that lack an input, or the value itself where that sees every row."""
+        """Mark the rows that a factor makes incomplete, by the name of each column at fault.
+
+        A factor that sees every row also gives its own undefined rows, under its label.
+        """
         excused, found = self.excused(factor), {}
         if excused is not None:
             found[factor.label] = self._undefined(factor)
@@ -149,8 +163,7 @@ class Evaluator:
         """Return a Series, or formulaic's own object for categoricals and spline bases."""
         if factor.code is None:
             return subset(self._column(factor.label), rows)
-        sees_all = rows is not None and self.excused(factor) is not None
-        if not sees_all:
+        if rows is None or self.excused(factor) is None:
             value = self._run(factor, rows)
             self.states[factor] = self._latest
             return value
@@ -169,7 +182,7 @@ class Evaluator:
         return self._values[factor]
 
     def behaviour(self, factor: Factor) -> Behaviour:
-        """Return trials of a factor that is code."""
+        """Return the experiments that show how a factor that is code uses its rows."""
         if factor not in self._behaviours:
             columns = {name: self._column(name) for name in self.inputs(factor)}
 
@@ -182,7 +195,7 @@ class Evaluator:
         return self._behaviours[factor]
 
     def is_plain(self, factor: Factor) -> bool:
-        """Say whether a factor calls only functions that are known to ignore order and gaps."""
+        """Say whether a factor calls only functions known to ignore row order and to keep NaN."""
         nodes = ast.walk(factor.tree) if factor.code else ()
         return all(self._is_plain_function(n.func) for n in nodes if isinstance(n, ast.Call))
 
@@ -206,12 +219,17 @@ class Evaluator:
         return is_contrast or bool(np.isnan(_on_missing(node, 0.0)))
 
     def excused(self, factor: Factor) -> set[str] | None:
-        """If a factor must see every row, name the inputs that may be missing. Otherwise None."""
+        """Return None for an ordinary factor, which is evaluated after incomplete rows are dropped.
+
+        For one that must see every row, return the inputs whose missing values are excused: they do
+        not drop a row, unless the factor's own value is missing there.
+        """
         if factor not in self._whole:
             self._whole[factor] = None if self.is_plain(factor) else self._judge(factor)
         return self._whole[factor]
 
     def _judge(self, factor: Factor) -> set[str] | None:
+        """Decide `excused` from the functions that a factor calls, and else by experiment."""
         inputs, behaviour = set(self.inputs(factor)), self.behaviour(factor)
         if functions_called(factor) & _WHOLE_COLUMN or behaviour.depends_on_order:
             return inputs
@@ -221,6 +239,7 @@ class Evaluator:
         return set(filter(behaviour.handles_missing, inputs)) or None
 
     def _is_column(self, name: str) -> bool:
+        """Say whether a name has a value for each row. Refuse one that is defined nowhere."""
         if self.table.find(name) is not None:
             return True
         if name in self._namespace:
@@ -233,6 +252,7 @@ class Evaluator:
         raise self.table.unknown(name)
 
     def _column(self, name: str) -> pd.Series:
+        """Return a column of the table, or the caller's own array lined up with it."""
         if name not in self._columns:
             outside = self._namespace.get(name) if self.table.find(name) is None else None
             if isinstance(outside, list) or getattr(outside, "ndim", 0) == 1:
@@ -245,7 +265,10 @@ class Evaluator:
     def _run(
         self, factor: Factor, rows: Codes | None, replaced: Mapping[str, pd.Series] = {}
     ) -> Any:
-        """Evaluate on the columns' own types and index. Floats stand in where those fail."""
+        """Evaluate a factor's code on some rows, with any columns `replaced` for a trial.
+
+        The columns keep their own types and index. Floats stand in where that fails or overflows.
+        """
         names = self.inputs(factor)
         columns = {name: subset(replaced.get(name, self._column(name)), rows) for name in names}
         index = self.table.index if rows is None else self.table.index[rows]
@@ -259,9 +282,8 @@ class Evaluator:
                 return self._attempt(factor, columns, as_float, numbered)
             except FormulaError:
                 raise error from error.__cause__
-        if functions_called(factor) - {"I", "C"} and any(
-            c.dtype.kind in "iub" for c in columns.values()
-        ):
+        has_integers = any(column.dtype.kind in "iub" for column in columns.values())
+        if has_integers and functions_called(factor) - {"I", "C"}:
             with contextlib.suppress(ValueError):
                 floated = self._attempt(factor, columns, as_float, index)
                 return floated if is_degraded(unwrapped(value), unwrapped(floated)) else value
@@ -274,6 +296,7 @@ class Evaluator:
         convert: Callable[[pd.Series], pd.Series],
         index: pd.Index,
     ) -> Any:
+        """Evaluate once, on columns passed through `convert`. What it learns goes in `_latest`."""
         level = column_name(declared_categorical(factor) or "")
         operands = {n: (as_labels if n == level else convert)(c) for n, c in columns.items()}
         tree, scope = self._scope(factor, {n: c.set_axis(index) for n, c in operands.items()})
@@ -290,6 +313,7 @@ class Evaluator:
     def _scope(
         self, factor: Factor, operands: Mapping[str, pd.Series]
     ) -> tuple[ast.AST, dict[str, Any]]:
+        """Return a factor's syntax tree rewritten for evaluation, and the values of its names."""
         outer = ChainMap(operands, self._namespace, _FUNCTIONS, vars(builtins))  # type: ignore[arg-type]
         tree = copy.deepcopy(factor.tree)
         scope = {identifier: outer[column_name(identifier)] for identifier in _variables(tree)}
@@ -308,6 +332,7 @@ class Evaluator:
         return callable(self._namespace.get(name))
 
     def _function(self, name: str) -> Any:
+        """Find a function by name: the caller's, then ours and formulaic's, then Python's."""
         for scope in (self._namespace, _FUNCTIONS, vars(builtins)):
             if callable(scope.get(name)):
                 return scope[name]
@@ -325,6 +350,7 @@ class Evaluator:
         )
 
     def _explain(self, factor: Factor, error: Exception) -> Exception:
+        """Turn an exception from a factor's code into an error that names the likely cause."""
         if isinstance(error, DataError):
             return error
         for state in self._learned.get(factor, {}).values():

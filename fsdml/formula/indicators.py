@@ -17,7 +17,7 @@ from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, listing
 from fsdml.formula.lexing import as_written, column_name
 from fsdml.frames.clocks import DATE_KINDS, Numbers, dates_clock
-from fsdml.frames.columns import as_labels, as_numbers, factorize, numbers_as_text
+from fsdml.frames.columns import as_labels, as_numbers, factorize, numbers_as_text, refuse_unseen
 from fsdml.sample.design import Block
 from fsdml.sample.panel import written as as_text
 from fsdml.support import budgets
@@ -35,7 +35,12 @@ def indicators(
     written: Sequence[str] = _ARGUMENTS,
     _state: Any = None,
 ) -> Any:
-    """Name the columns as fixest does: year::2005, year::2005:treated or year::2005:group::b."""
+    """Evaluate ``i(x, other, ref=, ref2=)`` to a column for each level or pair of levels.
+
+    Columns are named as in fixest: year::2005, year::2005:treated or year::2005:group::b. `written`
+    is the text of the two variables, which `pass_names` supplies. formulaic keeps `_state` from the
+    fit, so that new rows get the same columns.
+    """
     if extra or (other is not None and np.ndim(unwrapped(other)) == 0):
         given = extra[0] if extra else other
         raise DataError(f"i() takes one or two variables. For a reference write ref={given!r}.")
@@ -72,33 +77,36 @@ class _Levels:
         zone = getattr(column.dtype, "tz", None)
         if zone is not None and state.get("zone") is not None:
             column = column.dt.tz_convert(state["zone"])
+        given = _listed(ref)
         if not state:
-            n_references = len(ref) if pd.api.types.is_list_like(ref) else ref is not None
-            _check_size(len(factorize(column)[1]) - n_references, len(column), name)
+            _check_size(len(factorize(column)[1]) - len(given), len(column), name)
         labels = as_labels(column)
         present = [as_text(level) for level in labels.cat.categories.tolist()]
         if not state:
-            references = _references(ref, labels.cat.categories, present, name)
+            references = _references(given, labels.cat.categories, present, name)
             state.update(name=name, levels=present, references=references, zone=zone)
-        known, place = set(state["levels"]), {level: k for k, level in enumerate(present)}
-        if unseen := [level for level in present if level not in known]:
-            raise DataError(
-                f"The new data have unseen levels of {name!r}: {listing(unseen)}. Leave those "
-                "rows out."
-            )
+        refuse_unseen(name, present, set(state["levels"]))
+        place = {level: k for k, level in enumerate(present)}
         kept = {x: place.get(x, -2) for x in state["levels"] if x not in state["references"]}
         _check_size(len(kept), len(labels), name)
         return cls(name, labels.cat.codes.to_numpy(), kept)
 
     def dummies(self) -> dict[str, Array]:
+        """Return each kept level's column by name, with NaN where the variable is missing."""
         return {
             f"{self.name}::{level}": np.where(self.codes < 0, np.nan, self.codes == code)
             for level, code in self.kept.items()
         }
 
 
-def _references(ref: Any, labels: pd.Index, levels: list[str], name: str) -> list[str]:
-    given = [] if ref is None else list(ref) if pd.api.types.is_list_like(ref) else [ref]
+def _listed(ref: Any) -> list[Any]:
+    if ref is None:
+        return []
+    return list(ref) if pd.api.types.is_list_like(ref) else [ref]
+
+
+def _references(given: list[Any], labels: pd.Index, levels: list[str], name: str) -> list[str]:
+    """Return the levels that `ref=` names. `levels` is the text of each of the `labels`."""
     references = [_level_named(each, labels, levels) for each in given]
     if absent := [each for each in references if each not in levels]:
         raise DataError(
@@ -125,7 +133,8 @@ def _check_size(n_columns: int, n_rows: int, name: str) -> None:
     if n_columns > budgets.MAX_TERM_COLUMNS or n_columns * n_rows > budgets.MAX_BLOCK_CELLS:
         raise DataError(
             f"i({name}) gives {n_columns:,} columns of {n_rows:,} rows, and the limits are "
-            f"{budgets.MAX_TERM_COLUMNS:,} columns and {budgets.MAX_BLOCK_CELLS:,} cells. Pool the distant periods."
+            f"{budgets.MAX_TERM_COLUMNS:,} columns and {budgets.MAX_BLOCK_CELLS:,} cells. "
+            "Pool the distant periods."
         )
 
 
@@ -150,9 +159,20 @@ def two_arms(states: Iterable[Mapping[str, Any]]) -> Iterator[tuple[str, str]]:
             yield base, treated
 
 
+def indicator_states(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """Return the name, levels and references of the first variable of each i() in some factors.
+
+    `states` holds the factors' entries in `Evaluator.states`.
+    """
+    return [s["x"] for state in states for s in state.values() if "references" in s.get("x", ())]
+
+
 def timeline(states: Iterable[Mapping[str, Any]], block: Block, term: str) -> dict[str, Any] | None:
-    """Map each level of a term's one i() to its column, or to None if it is a reference."""
-    own = [s["x"] for state in states for s in state.values() if "references" in s.get("x", ())]
+    """Map each level of a term's i() to its column's name, or to None if it is a reference.
+
+    Event-study plots read this. There is none unless the term has one i(), and a column per level.
+    """
+    own = indicator_states(states)
     if len(own) != 1:
         return None
     names = [name for name, owner in zip(block.names, block.terms, strict=True) if owner == term]

@@ -12,13 +12,22 @@ import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.errors import DataError, Note, counted, listing, warning
+from fsdml.errors import DataError, Note, counted, warning
 from fsdml.frames.calendar import Calendar
-from fsdml.frames.columns import as_labels, as_numbers, factorize, missing_rows, numbers_as_text
+from fsdml.frames.columns import (
+    as_labels,
+    as_numbers,
+    factorize,
+    missing_rows,
+    numbers_as_text,
+    refuse_unseen,
+)
 from fsdml.frames.irregularities import irregularities
 from fsdml.support import budgets
 
-_FEW_FOUND = 0.25  # of the rows that could have a lag; Stata's example, nlswork, has 46%
+# Warn if less than this share of the rows that could have a lag do. A rule of thumb, set well below
+# the 46% of nlswork, Stata's example of a panel with gaps.
+_FEW_FOUND = 0.25
 
 
 @stateful_transform
@@ -87,14 +96,11 @@ def _dummies(
         raise problem
     present = as_labels(x.mask(missing_rows(x))).cat.categories.tolist()
     levels = state.setdefault("levels", present)
-    if unseen := [level for level in present if level not in levels]:
-        raise DataError(
-            f"The new data have unseen levels of {x.name!r}: {listing(unseen)}. Leave those "
-            "rows out."
-        )
+    refuse_unseen(x.name, present, levels)
     if (n_columns := len(lagged) * (len(levels) - 1)) > budgets.MAX_DEGREE:
         raise DataError(
-            f"The lags of {x.name!r} give {n_columns:,} dummies, and the limit is {budgets.MAX_DEGREE}."
+            f"The lags of {x.name!r} give {n_columns:,} dummies, and the limit is "
+            f"{budgets.MAX_DEGREE}."
         )
     return {
         f"{lag}, {level}": column.isin([level]).astype(float).mask(missing_rows(column))
@@ -109,6 +115,7 @@ def panel_lag(x: pd.Series, *args: Any, **kwargs: Any) -> Any:
 
 
 def _lags(k: Any) -> list[int]:
+    """Check the argument `k`, and return its distinct lags."""
     given = k if isinstance(k, list | tuple | range) or np.ndim(k) == 1 else [k]
     if len(given[: budgets.MAX_DEGREE + 1]) > budgets.MAX_DEGREE:
         raise DataError(f"panel_lag is given too many lags: the limit is {budgets.MAX_DEGREE}.")
@@ -120,14 +127,17 @@ def _lags(k: Any) -> list[int]:
 
 
 def _one_lag(calendar: Calendar) -> str:
+    """Write the length of a lag of 1 in words, such as "1 month"."""
     return calendar.spacing.unit.describe(calendar.spacing.step / calendar.stride)
 
 
 def _in_units(calendar: Calendar) -> str:
+    """Return a clause on how long a lag of 1 is, or nothing for plain numbers."""
     return "" if _one_lag(calendar) == "1" else f", where a lag of 1 is {_one_lag(calendar)}"
 
 
 def _lag_states(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """Pick out what each panel_lag() stored, from entries of `Evaluator.states`."""
     return [own for state in states for own in state.values() if "calendar" in own]
 
 

@@ -1,4 +1,7 @@
-"""Cut formula text at its top-level operators, using formulaic's tokens."""
+"""Cut formula text at its top-level operators, using formulaic's tokens.
+
+A column name in backticks is first replaced by an alias, a Python identifier that encodes it.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from formulaic.parser.types import Token
 from fsdml.errors import FormulaError
 from fsdml.support import budgets
 
-MAX_NESTING = 50
+Summands = list[tuple[str, str]]  # the pieces of a sum, each after its sign, "+" or "-"
 
 _STRING = r"\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
 _QUOTED = re.compile(rf"`([^`]*)`|\bQ\(\s*(?:\"([^\"]*)\"|'([^']*)')\s*\)|{_STRING}")
@@ -37,7 +40,7 @@ def _decoded(match: re.Match[str]) -> str:
 
 
 def column_name(identifier: str) -> str:
-    """Undo `alias`."""
+    """Return the column name that an alias stands for. Other identifiers stand for themselves."""
     match = _ALIAS.fullmatch(identifier)
     return _decoded(match) if match else identifier
 
@@ -56,8 +59,8 @@ def protect_names(text: str) -> str:
         )
     if len(text) > budgets.MAX_FORMULA_LENGTH:
         raise FormulaError(
-            f"The formula has {len(text):,} characters and the limit is {budgets.MAX_FORMULA_LENGTH:,}. "
-            "Write nuis(.) to use every remaining column."
+            f"The formula has {len(text):,} characters and the limit is "
+            f"{budgets.MAX_FORMULA_LENGTH:,}. Write nuis(.) to use every remaining column."
         )
 
     def replace(match: re.Match[str]) -> str:
@@ -72,10 +75,10 @@ def _check_brackets(text: str) -> None:
     depth = 0
     for bracket in re.findall(r"[()\[\]{}]", re.sub(_STRING, "", text)):
         depth += 1 if bracket in "([{" else -1
-        if depth > MAX_NESTING:
+        if depth > budgets.MAX_FORMULA_NESTING:
             raise FormulaError(
-                f"The formula's brackets nest deeper than the limit of {MAX_NESTING}. "
-                "Compute the inner expressions as columns first."
+                f"The formula's brackets nest deeper than the limit of "
+                f"{budgets.MAX_FORMULA_NESTING}. Compute the inner expressions as columns first."
             )
         if depth < 0:
             break
@@ -131,7 +134,7 @@ def split(text: str, symbols: str) -> list[tuple[str, str]]:
     ]
 
 
-def summands(text: str) -> list[tuple[str, str]]:
+def summands(text: str) -> Summands:
     """Cut a sum into its signed pieces."""
     pieces = split(text, "+-")
     if len(pieces) > 1 and not pieces[0][1]:

@@ -29,6 +29,8 @@ _DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta"
 
 @dataclass(frozen=True)
 class _Evaluated:
+    """A factor's values before coding, its number of columns or levels, and any NaN rows."""
+
     values: Any
     width: int
     undefined: Mask | None
@@ -36,7 +38,11 @@ class _Evaluated:
 
 @dataclass(frozen=True)
 class Codings:
-    """What coding learned, such as levels, and formulaic's spec for each set of terms."""
+    """What coding the fitted rows learned, so that new rows get the same columns.
+
+    `levels` has each categorical's levels, and `specs` formulaic's model spec for each set of
+    terms.
+    """
 
     levels: dict[Factor, pd.Index] = field(default_factory=dict)
     specs: dict[tuple[Term, ...], Any] = field(default_factory=dict)
@@ -45,7 +51,10 @@ class Codings:
 
 
 class Materialiser:
-    """Evaluates each factor once on the given rows, and builds blocks from them."""
+    """A builder of blocks of columns on fixed rows, which evaluates each factor once.
+
+    It records its `codings`. Given those `learned` in a fit, it applies them instead.
+    """
 
     def __init__(
         self, evaluator: Evaluator, rows: Codes | None, learned: Codings | None = None
@@ -80,9 +89,11 @@ class Materialiser:
         """Code the terms as a regression would beside an intercept and the `given` terms."""
         crossed = {f for term in terms if len(term.factors) > 1 for f in term.factors}
         coded = [t for t in terms if t.members & crossed or not self._is_plain(t.factors[0])]
-        self._check_size(coded)
         given = [term for term in given if term.members <= crossed and term not in terms]
-        built = self._encode([*given, *coded]) if coded else {}
+        built = {}
+        if coded:
+            self._check_size(coded)
+            built = self._encode([*given, *coded])
         names, owners, columns = [], [], []
         for term in terms:
             plain = [(term.label, self._factor(term.factors[0]).values)]
@@ -108,6 +119,7 @@ class Materialiser:
         return tuple(found)
 
     def _is_plain(self, factor: Factor) -> bool:
+        """Say whether a factor is one numeric column, which needs no coding."""
         return type(self._factor(factor).values) is np.ndarray and self._factor(factor).width == 1
 
     def _factor(self, factor: Factor) -> _Evaluated:
@@ -117,6 +129,7 @@ class Materialiser:
         return self._factors[factor]
 
     def _prepare(self, factor: Factor, value: Any) -> _Evaluated:
+        """Classify a factor's value as numeric, categorical or many columns, and check it."""
         if isinstance(value, FactorValues) or not isinstance(value, pd.Series):
             return self._prepare_coded(factor, value)
         numbers = as_numbers(value)
@@ -141,6 +154,7 @@ class Materialiser:
         return _Evaluated(value, numbers.shape[1], undefined)
 
     def _categorical(self, factor: Factor, value: Any, labels: pd.Series) -> _Evaluated:
+        """Record a categorical's levels, or on new rows check them against those recorded."""
         if self._replays:
             self._refuse_unseen(factor, labels.cat.categories)
         else:
@@ -166,32 +180,34 @@ class Materialiser:
                 f"{factor.label!r} holds {value.dtype} values, which are not real numbers. Write "
                 f"C({factor.label}) for one dummy per value, or convert it, as with .dt.year."
             )
-        if factor.code is None or not isinstance(value.dtype, pd.CategoricalDtype):
-            problem = numbers_as_text(factor.label, value)
-            if problem:
-                raise problem
+        is_declared = factor.code is not None and isinstance(value.dtype, pd.CategoricalDtype)
+        if not is_declared and (problem := numbers_as_text(factor.label, value)):
+            raise problem
 
     def _check_size(self, coded: Sequence[Term]) -> None:
         widths = {t: math.prod(self._factor(factor).width for factor in t.factors) for t in coded}
-        widest, total = max(coded, key=widths.__getitem__, default=None), sum(widths.values())
-        if widest is not None and widths[widest] > budgets.MAX_TERM_COLUMNS:
+        widest = max(coded, key=widths.__getitem__)
+        total = sum(widths.values())
+        if widths[widest] > budgets.MAX_TERM_COLUMNS:
             raise DataError(
                 f"{widest.label!r} has {widths[widest]:,} levels, or columns, and the limit for "
-                f"one term is {budgets.MAX_TERM_COLUMNS:,}. Absorb it with fe(...), which needs no dummies."
+                f"one term is {budgets.MAX_TERM_COLUMNS:,}. Absorb it with fe(...), which needs no "
+                "dummies."
             )
-        if widest is not None and total > 50 and total * self._n_rows > budgets.MAX_BLOCK_CELLS:
+        if total > budgets.FEW_BLOCK_COLUMNS and total * self._n_rows > budgets.MAX_BLOCK_CELLS:
             raise DataError(
                 f"Terms such as {widest.label!r} expand to {total:,} columns of {self._n_rows:,} "
-                f"rows, and the limit is {budgets.MAX_BLOCK_CELLS:,} cells. Absorb categoricals with fe(...), "
-                "and leave interactions to the learner."
+                f"rows, and the limit is {budgets.MAX_BLOCK_CELLS:,} cells. Absorb categoricals "
+                "with fe(...), and leave interactions to the learner."
             )
 
     def _encode(self, terms: Sequence[Term]) -> dict[Term, list[tuple[str, Array]]]:
+        """Have formulaic code the terms beside an intercept, and return their named columns."""
         terms = sorted(terms, key=lambda term: len(term.factors))
-        context = {f.label: self._factor(f).values for term in terms for f in term.factors}
+
         intercept = parsed.Term([parsed.Factor("1", eval_method="literal")])
         # A suffix keeps a column named "1" apart from the intercept.
-        context = {f"{label}\0": values for label, values in context.items()}
+        context = {f"{factor.label}\0": self.values(factor) for factor in factors_of(terms)}
         lookups = [
             parsed.Term([parsed.Factor(f"{f.label}\0", eval_method="lookup") for f in t.factors])
             for t in terms
@@ -220,6 +236,7 @@ class Materialiser:
 
 
 def _undefined(label: str, values: Array) -> Mask | None:
+    """Mark the NaN values, or return None if there are none. Infinite values are refused."""
     if np.isfinite(values).all():
         return None
     infinite = int(np.isinf(values).sum())

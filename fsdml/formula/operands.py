@@ -45,7 +45,7 @@ def _labelled_numbers(column: pd.Series) -> Array | None:
 
 
 class SafeArithmetic(ast.NodeTransformer):
-    """Sends +, −, × and powers through `arithmetic`."""
+    """A rewriter of syntax trees that sends +, −, × and powers through `arithmetic`."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
@@ -59,7 +59,7 @@ class SafeArithmetic(ast.NodeTransformer):
 
 def arithmetic(name: str, left: Any, right: Any) -> Any:
     """Apply an operator. Booleans count as 0 and 1, and integers that would overflow are floats."""
-    apply, (left, right) = _OPERATORS[name], (_counted(left), _counted(right))
+    apply, (left, right) = _OPERATORS[name], (_as_operand(left), _as_operand(right))
     if not all(map(_is_whole, (left, right))) or (np.isscalar(left) and np.isscalar(right)):
         return apply(left, right)
     floated = apply(1.0 * left, 1.0 * right)
@@ -72,7 +72,8 @@ def _kind(value: Any) -> str:
     return getattr(getattr(value, "dtype", None), "kind", "")
 
 
-def _counted(value: Any) -> Any:
+def _as_operand(value: Any) -> Any:
+    """Turn booleans into integers, and refuse a categorical whose levels are not numbers."""
     if isinstance(value, pd.Series) and is_categorical(value) and _labelled_numbers(value) is None:
         name, levels = value.name or "x", value.cat.categories
         raise DataError(
@@ -95,7 +96,7 @@ def numbers(value: Any) -> Any:
 
 
 def as_matrix(value: Any) -> Any:
-    """Do so for an array or a dict of columns."""
+    """Return an array or a dict of columns as floats of shape (n, columns), or None."""
     try:
         parts = list(value.values()) if isinstance(value, dict) else [value]
         return np.column_stack([np.asarray(part, dtype=float) for part in parts])
@@ -104,7 +105,10 @@ def as_matrix(value: Any) -> Any:
 
 
 def is_degraded(exact: Any, floated: Any) -> bool:
-    """Say whether a function overflowed on integers, or rounded on booleans, as floats did not."""
+    """Say whether a term's value on integer or boolean columns is worse than that on floats.
+
+    Integers can overflow, and NumPy computes functions of booleans in half precision.
+    """
     own, other = numbers(exact), numbers(floated)
     if own is None or other is None or own.shape != other.shape:
         return False
@@ -124,20 +128,15 @@ def one_value_per_row(label: str, value: Any, index: pd.Index) -> Any:
             "Compute it as a column of the data first."
         )
     if isinstance(plain, pd.Series | pd.DataFrame):
-        ordered = _in_order(label, plain, index).reset_index(drop=True)
+        numbered = pd.RangeIndex(len(index))
+        is_numbered = isinstance(plain.index, pd.RangeIndex) and plain.index.equals(numbered)
+        if not (is_numbered or plain.index.equals(index)):
+            raise FormulaError(
+                f"{label!r} returns its rows with another index, so they may be in another order. "
+                "Compute it as a column of the data first."
+            )
+        ordered = plain.reset_index(drop=True)
         value = ordered if value is plain else rewrapped(ordered, value)
     if unwrapped(value) is not value:
         return value
     return value if isinstance(value, dict) or getattr(value, "ndim", 1) == 2 else pd.Series(value)
-
-
-def _in_order(label: str, value: Any, index: pd.Index) -> Any:
-    is_fresh = isinstance(value.index, pd.RangeIndex) and value.index.equals(
-        pd.RangeIndex(len(index))
-    )
-    if value.index.equals(index) or is_fresh:
-        return value
-    raise FormulaError(
-        f"{label!r} returns its rows with another index, so they may be in another order. "
-        "Compute it as a column of the data first."
-    )

@@ -1,4 +1,7 @@
-"""Say where each coded control came from, and write the Python that gives it again."""
+"""Build the controls, each with the term that it came from and Python code that reproduces it.
+
+The search uses that code to write its added terms so that they can be pasted into a formula.
+"""
 
 from __future__ import annotations
 
@@ -31,14 +34,14 @@ def coded_controls(source: Materialiser, terms: Sequence[Term]) -> tuple[Control
     """Return the terms as controls without the redundant columns, and as a block with them."""
     block = source.block(terms)
     controls = screen_controls(block.values, block.names, _own_rounding(source, terms, block))
-    controls = replace(controls, originals=source.originals(terms, block))
-    return replace(controls, origins=origins(source, terms, block)), block
+    originals = source.originals(terms, block)
+    return replace(controls, originals=originals, origins=_origins(source, terms, block)), block
 
 
 def _own_rounding(source: Materialiser, terms: Sequence[Term], block: Block) -> Array:
-    """Return what each control inherits from float32 columns that no other control reads.
+    """Return each control's rounding error from float32 columns that no other control reads.
 
-    Powers of one column share its rounding, which therefore does not keep them apart.
+    Powers of one column share its rounding error, which therefore does not make them collinear.
     """
     evaluator = source.evaluator
     reads = {t.label: {n for f in t.factors if f.code for n in evaluator.inputs(f)} for t in terms}
@@ -50,7 +53,7 @@ def _own_rounding(source: Materialiser, terms: Sequence[Term], block: Block) -> 
     )
 
 
-def origins(source: Materialiser, terms: Sequence[Term], block: Block) -> dict[str, Origin]:
+def _origins(source: Materialiser, terms: Sequence[Term], block: Block) -> dict[str, Origin]:
     """Describe each column of a block of controls."""
     positions: dict[str, list[int]] = {}
     for j, label in enumerate(block.terms):
@@ -84,6 +87,7 @@ def _coded(source: Materialiser, term: Term, columns: dict[str, Any]) -> dict[st
 
 
 def _operand(factor: Factor, unwrap: tuple[str, ...] = ("I",)) -> str:
+    """Return a factor's code, safe to use in a product, without outer calls named in `unwrap`."""
     node = factor.tree.body
     while isinstance(node, ast.Call) and getattr(node.func, "id", None) in unwrap and node.args:
         node = node.args[0]

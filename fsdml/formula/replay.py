@@ -1,7 +1,8 @@
-"""The one check that a term means on new rows what it meant in the fit.
+"""Evaluate a fit's terms on new rows, and check that they mean there what they meant in the fit.
 
-A term that is code is evaluated on the fitted rows and the new ones together. If the fitted rows'
-values come out as they were, the new values are right. If not, the term is refused.
+``I(x - x.mean())`` would be another variable on new data. So a term that could read other rows is
+evaluated on the fitted rows and the new ones together. If the fitted rows' values come out as they
+were, the new values are right. If not, the term is refused.
 """
 
 from __future__ import annotations
@@ -30,7 +31,10 @@ _FAR = 1e300  # stands for a missing value where the nearest is sought
 
 @dataclass(frozen=True, eq=False)
 class FittedTerm:
-    """A factor that could read other rows or the caller's state, as it was in the fit."""
+    """The fitted values of a factor that could read other rows or the caller's variables.
+
+    `values` is its `comparable` value on the rows that it saw.
+    """
 
     values: Array
     excused: set[str] | None  # if it saw dropped rows too, the inputs that may be missing
@@ -38,6 +42,7 @@ class FittedTerm:
 
     @classmethod
     def of(cls, factor: Factor, evaluator: Evaluator, rows: Codes | None) -> FittedTerm:
+        """Record a factor as it is evaluated for the sample `rows`."""
         excused = evaluator.excused(factor)
         value = evaluator.evaluate(factor, rows if excused is None else None)
         by_order = excused is not None and evaluator.behaviour(factor).depends_on_order
@@ -57,14 +62,16 @@ class FittedData:
     terms: Mapping[Factor, FittedTerm]
 
     def frame(self, factor: Factor, rows: Codes | None) -> pd.DataFrame:
+        """Return the columns that a factor reads, on some of the fitted frame's rows."""
         return _frame({name: self.columns[name] for name in self.inputs[factor]}, self.index, rows)
 
     def rows_seen(self, factor: Factor) -> Codes | None:
+        """Return the rows on which a factor was evaluated: the sample, or None for all."""
         return self.rows if self.terms[factor].excused is None else None
 
 
-class _Resolved(Evaluator):
-    """Names mean what they did in the fit, whatever other columns the new data have."""
+class _FittedNames(Evaluator):
+    """An evaluator whose names mean what they did in the fit, whatever columns the table has."""
 
     def __init__(self, table: Table, namespace: Mapping[str, Any], fitted: FittedData) -> None:
         super().__init__(table, namespace, fitted.states)
@@ -86,8 +93,8 @@ class _Resolved(Evaluator):
             ) from None
 
 
-class Replay(_Resolved):
-    """Evaluates a fit's factors on another table, or on the fit's own if `is_fitted`."""
+class Replay(_FittedNames):
+    """An evaluator of a fit's factors on another table, or on the fit's own if `is_fitted`."""
 
     def __init__(self, table: Table, fitted: FittedData, is_fitted: bool = False) -> None:
         super().__init__(table, fitted.variables, fitted)
@@ -115,7 +122,7 @@ class Replay(_Resolved):
 
 
 class _Check:
-    """Finds one factor's values on new rows, or refuses it."""
+    """The check of one factor on new rows, which gives its values there or refuses it."""
 
     def __init__(self, factor: Factor, fitted: FittedData) -> None:
         self._factor, self._fitted = factor, fitted
@@ -124,7 +131,12 @@ class _Check:
         self._namespace = {**caller_namespace(), **fitted.variables}
 
     def on(self, new: pd.DataFrame) -> Any:
-        """Return the values in the new rows."""
+        """Return the values in the new rows.
+
+        Rows that are recognisably those of the fit get their fitted values. Others are evaluated
+        beside the fitted rows. If they could be fitted rows under another index, they must also get
+        the values that those had.
+        """
         if _is_bare_lag(self._factor, self._namespace):
             return self._evaluate(new)
         new = new.apply(lambda column: _typed_like(column, self._old[column.name]))
@@ -150,11 +162,15 @@ class _Check:
         return _take(value, places)
 
     def _evaluate(self, frame: pd.DataFrame, **functions: Any) -> Any:
+        """Evaluate the factor on all rows of a frame. `functions` stand in for ours."""
         namespace = functions | self._namespace
-        return _Resolved(Table(frame), namespace, self._fitted).evaluate(self._factor, None)
+        return _FittedNames(Table(frame), namespace, self._fitted).evaluate(self._factor, None)
 
     def _places_by_label(self, new: pd.DataFrame) -> Codes | slice | None:
-        """Find new rows that are all rows of the fit, with their labels or in their order."""
+        """Return the new rows' positions among the fitted ones, or None unless all are found.
+
+        They are matched by their order or their index, and must hold the same values.
+        """
         old, fitted = self._old, self._fitted
         if not len(old.columns):
             return None
@@ -276,6 +292,7 @@ def _places_by_value(
 
 
 def _agrees_where_defined(value: Any, expected: Array) -> bool:
+    """Say whether a term's value is as expected in every row where it is not missing."""
     found = comparable(value)
     return bool((agreement(expected, found) | pd.isna(found).any(axis=1)).all())
 

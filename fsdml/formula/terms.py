@@ -1,12 +1,16 @@
-"""Expand the pieces of a block into terms, with formulaic's operators and our size limits."""
+"""Expand the pieces of a block into terms, with formulaic's operators and our size limits.
+
+As in R, a term is a product of factors, and a factor is a column or a piece of Python code.
+"""
 
 from __future__ import annotations
 
 import ast
 import functools
 import math
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
@@ -14,10 +18,22 @@ from formulaic.parser.types import ASTNode
 
 from fsdml._borrowed import dot_context
 from fsdml.errors import FormulaError
-from fsdml.formula.lexing import alias, as_written, column_name, protect_names, reading, shown
+from fsdml.formula.lexing import (
+    Summands,
+    alias,
+    as_written,
+    column_name,
+    protect_names,
+    reading,
+    shown,
+    split,
+    summands,
+    tokens,
+)
 from fsdml.support import budgets
 
-_EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")
+_EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")  # transforms that take a degree or df
+_LINEAR_CALL = re.compile(r"linear\s*\((.*)\)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,7 @@ class Factor:
 
     @functools.cached_property
     def tree(self) -> ast.Expression:
+        """The syntax tree of its code, or of its column's alias."""
         return ast.parse(self.code or alias(self.label), mode="eval")
 
 
@@ -45,6 +62,7 @@ class Term:
 
     @property
     def label(self) -> str:
+        """The term as results name it, such as ``d:x``."""
         return ":".join(factor.label for factor in self.factors)
 
 
@@ -96,6 +114,7 @@ def _parser() -> DefaultFormulaParser:
 
 
 def _piece_terms(piece: str, dot: Sequence[str] | None) -> list[Term]:
+    """Expand one summand, such as ``a*b`` or ``(a + b)**2``."""
     if piece.isidentifier():
         return [column_term(column_name(piece))]
     if piece == "." and dot is not None:
@@ -110,6 +129,7 @@ def _piece_terms(piece: str, dot: Sequence[str] | None) -> list[Term]:
 
 
 def _factor(parsed: Any) -> Factor:
+    """Convert one of formulaic's factors, refusing ^ as a power and oversized expansions."""
     if parsed.eval_method.value == "lookup":
         return Factor(column_name(parsed.expr))
     factor = Factor(as_written(parsed.expr), parsed.expr)
@@ -125,15 +145,12 @@ def _factor(parsed: Any) -> Factor:
 def _check_degree(factor: Factor) -> None:
     for call in ast.walk(factor.tree):
         if isinstance(call, ast.Call) and getattr(call.func, "id", None) in _EXPANSIONS:
-            given = [
-                *call.args[1:2],
-                *(k.value for k in call.keywords if k.arg in ("df", "degree")),
-            ]
-            sizes = [getattr(node, "value", None) for node in given]
+            keywords = [k.value for k in call.keywords if k.arg in ("df", "degree")]
+            sizes = [getattr(node, "value", None) for node in call.args[1:2] + keywords]
             if any(isinstance(size, int) and size > budgets.MAX_DEGREE for size in sizes):
                 raise FormulaError(
-                    f"{factor.label!r} asks for more columns than the limit of {budgets.MAX_DEGREE} for a "
-                    "polynomial or spline. Lower its degree or df."
+                    f"{factor.label!r} asks for more columns than the limit of "
+                    f"{budgets.MAX_DEGREE} for a polynomial or spline. Lower its degree or df."
                 )
 
 
@@ -159,6 +176,7 @@ def _count_terms(node: Any, piece: str, dot: Sequence[str] | None) -> int:
 
 
 def _count_power(base: int, exponent: str, piece: str) -> int:
+    """Count the terms of a sum of `base` terms raised to a power."""
     if base == 1 or not exponent.isdecimal() or int(exponent) < 1:
         raise FormulaError(
             f"In {shown(piece)}, ** and ^ cross the terms of a sum, as in (a + b)**2, and do not "
@@ -169,8 +187,8 @@ def _count_power(base: int, exponent: str, piece: str) -> int:
     _check_size(count, piece)
     if base**degree > budgets.MAX_FORMULA_PRODUCTS:
         raise FormulaError(
-            f"{shown(piece)} needs more than the limit of {budgets.MAX_FORMULA_PRODUCTS:,} products to expand. "
-            "Lower the power, or join the terms with *."
+            f"{shown(piece)} needs more than the limit of {budgets.MAX_FORMULA_PRODUCTS:,} "
+            "products to expand. Lower the power, or join the terms with *."
         )
     return count
 
@@ -179,7 +197,8 @@ def _check_size(count: int, piece: str) -> None:
     if count > budgets.MAX_FORMULA_TERMS:
         raise FormulaError(
             f"With {shown(piece)} the formula expands to {count:,} terms, and the limit is "
-            f"{budgets.MAX_FORMULA_TERMS:,}. List the controls alone: the learner adds interactions itself."
+            f"{budgets.MAX_FORMULA_TERMS:,}. List the controls alone: the learner adds "
+            "interactions itself."
         )
 
 
@@ -195,3 +214,38 @@ def expression(text: str) -> Factor:
     with reading(code):
         _ = factor.tree
     return factor
+
+
+def expand_with_linear(pieces: Summands, dot: Sequence[str]) -> tuple[list[Term], Summands]:
+    """Expand controls that may include ``linear(x1 + x2)``, which the learner must not expand.
+
+    Returns the terms, with `is_linear` set, and the pieces with each linear() replaced by its
+    contents. A minus inside linear() removes terms from that linear() alone.
+    """
+    grouped: list[tuple[str, str | list[Term]]] = []
+    opened: Summands = []
+    held: set[Term] = set()
+    for sign, piece in pieces:
+        if (contents := _inside_linear(sign, piece)) is None:
+            grouped.append((sign, piece))
+            opened.append((sign, piece))
+            continue
+        own, inside = expand_with_linear(contents, dot)
+        grouped.append((sign, own))
+        opened += inside
+        held.update(own)
+    terms = expand(grouped, dot)
+    return [replace(term, is_linear=True) if term in held else term for term in terms], opened
+
+
+def _inside_linear(sign: str, piece: str) -> Summands | None:
+    """Return what stands inside linear(), or None if the piece is anything else."""
+    call = _LINEAR_CALL.fullmatch(piece)
+    if call is None or len(tokens(f"linear({call[1]})")) > 1:
+        return None
+    if sign == "-" or not call[1].strip() or len(split(call[1], ",")) > 1:
+        raise FormulaError(
+            f"Cannot read '{sign} {shown(piece)[1:-1]}'. Add the controls to hold linear as "
+            "a sum: nuis(x1 + linear(x2 + x3))."
+        )
+    return summands(call[1].strip())

@@ -1,4 +1,9 @@
-"""The one reading of a time column, which time(), panel_lag, did and the plots all ask."""
+"""The reading of a time column that time(), panel_lag, did and the event-study plot share.
+
+A `clocks.Clock` turns the column's labels into instants, which are floats that rise with time. A
+`spacing.Spacing` finds their step, and gives each a position. A `Calendar` holds both.
+docs/formulas.md states the rules, under "Time columns".
+"""
 
 from __future__ import annotations
 
@@ -21,15 +26,8 @@ from fsdml.frames.clocks import (
     dates_clock,
 )
 from fsdml.frames.columns import factorize, is_categorical, missing_rows
-from fsdml.frames.spacing import (
-    SLACK,
-    Own,
-    Spacing,
-    date_spacing,
-    exact_spacing,
-    year_codes,
-)
-from fsdml.sample.panel import written
+from fsdml.frames.spacing import SLACK, Own, Spacing, date_spacing, exact_spacing, year_codes
+from fsdml.sample.panel import period_listing
 
 _TEXT_KINDS = ("string", "mixed", "mixed-integer", "interval")
 _LARGEST = 2.0**62  # differences of periods must fit in an int64
@@ -37,12 +35,12 @@ _LARGEST = 2.0**62  # differences of periods must fit in an int64
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """A time column's periods and their step.
+    """A time column's periods and the step between them.
 
     A period's position is its whole steps since the first period, so gaps count. `labels` are the
-    column's distinct values in time's order, and `sizes` their numbers of rows. A `stride` is one
-    step in the column's own units, where it counts in some: 10 for the years of a census, and 1
-    for dates and codes.
+    column's distinct values in time order, and `sizes` their numbers of rows. `stride` is the
+    length of a step in the units that `panel_lag` counts: 10 for the years of a census, and 1 for
+    dates and codes.
     """
 
     name: str
@@ -56,9 +54,10 @@ class Calendar:
     def of(
         cls, time: pd.Series, units: Codes | None = None, repeats: Array | None = None
     ) -> Calendar:
-        """Read a column, each of whose values may stand for several rows: its `repeats`.
+        """Read a time column. `repeats` gives the number of rows that each value stands for.
 
-        Two dates at which one of the `units` is seen are never one period.
+        `units` holds each row's panel unit. Two dates at which one unit is seen are never merged
+        into one period.
         """
         codes, labels = _distinct(time)
         if labels.empty:
@@ -72,11 +71,11 @@ class Calendar:
         return replace(calendar, spacing=date_spacing(instants, may_merge=False))
 
     def _merges_rows(self, time: pd.Series, units: Codes) -> bool:
+        """Say whether some unit has two different dates that fall in one period."""
         if (np.diff(self.spacing.positions) > 0).all() or not self.is_dated:
             return False
-        rows = pd.DataFrame({"unit": units, "label": _distinct(time)[0]}).assign(
-            position=self.positions(time)
-        )
+        labels = _distinct(time)[0]
+        rows = pd.DataFrame({"unit": units, "label": labels, "position": self.positions(time)})
         return bool(rows.dropna().drop_duplicates().duplicated(["unit", "position"]).any())
 
     @property
@@ -91,6 +90,7 @@ class Calendar:
 
     @property
     def is_dated(self) -> bool:
+        """Whether the labels are dates, pandas periods or codes such as 20151231."""
         return isinstance(self.clock, Dates | DayCodes)
 
     @property
@@ -102,22 +102,22 @@ class Calendar:
         """Return each row's position, or NaN if its time is missing. The rows may be new ones."""
         codes, labels = _distinct(time)
         instants = self.clock.instants(labels)
-        if (
-            isinstance(self.clock, OrderedLevels)
-            and np.isnan(instants).any()
-            and _has_own_order(time)
-        ):
-            instants = OrderedLevels(time.cat.categories).instants(labels)  # it has gained levels
+        has_new_levels = isinstance(self.clock, OrderedLevels) and np.isnan(instants).any()
+        if has_new_levels and _has_own_order(time):
+            instants = OrderedLevels(time.cat.categories).instants(labels)
         places = self.spacing.place(instants)
         if not (is_read := np.isfinite(places)).all():
             raise DataError(
-                f"{self.name!r} has {_shown(labels[~is_read])}, but the model's periods are "
-                f"written as {_shown(self.labels)}. Write them in the same form."
+                f"{self.name!r} has {period_listing(labels[~is_read])}, but the model's periods "
+                f"are written as {period_listing(self.labels)}. Write them in the same form."
             )
         return np.r_[places if self.is_plain else self._rounded(places, labels), np.nan][codes]
 
     def _rounded(self, places: Array, labels: pd.Index) -> Array:
-        """Round new dates to periods. All may lie on another day of theirs, but not several."""
+        """Round new dates to positions, and refuse any that fall between two periods.
+
+        They may all be shifted alike, as when the fit had month ends and they are mid-month.
+        """
         slack = max(SLACK, self.spacing.miss + 1e-6)
         for shifted in (places, places - places[:1] % 1):
             is_off = np.abs(shifted - np.round(shifted)) > slack
@@ -125,15 +125,16 @@ class Calendar:
                 return np.round(shifted)
         raise DataError(
             f"The model's periods of {self.name!r} are {self.step} apart, and "
-            f"{_shown(labels[is_off])} falls between two. Give rows at that spacing."
+            f"{period_listing(labels[is_off])} falls between two. Give rows at that spacing."
         )
 
     def first_from(self, labels: pd.Index) -> tuple[Array, Mask]:
-        """Return the position of the first period that does not end before each label starts.
+        """Return the first period from each label on, as a cohort's first treated period.
 
-        That period may lie in a gap or outside the sample. It is NaN for a label in another form.
-        A period that a holiday brought forward lasts until the date on which it was due.
-        Also marks the labels that fall after the start of one period and before the next.
+        The first array holds the position of the first period that does not end before the label
+        starts. That period may lie in a gap or outside the sample, and is NaN for a label in
+        another form. A period that a holiday brought forward lasts until the date on which it was
+        due. The second array marks the labels that fall strictly between the starts of two periods.
         """
         wanted, own = self.clock.instants(labels), self.spacing.positions
         starts, ends = self.clock.instants(self.labels), self.clock.instants(self.labels, "end")
@@ -150,10 +151,6 @@ class Calendar:
         return found, is_seen & ~np.isin(wanted, starts)
 
 
-def _shown(labels: pd.Index) -> str:
-    return listing(map(written, labels), 3)
-
-
 def _distinct(time: pd.Series) -> tuple[Codes, pd.Index]:
     """Return each row's code, -1 if it is missing or blank, and the labels in use."""
     codes, labels = factorize(time)
@@ -163,6 +160,7 @@ def _distinct(time: pd.Series) -> tuple[Codes, pd.Index]:
 
 
 def _read(time: pd.Series, labels: pd.Index) -> Calendar:
+    """Choose the clock that suits a column's type, and build the calendar of its `labels`."""
     name, kind = str(time.name), pd.api.types.infer_dtype(labels)
     is_numeric = not np.isnan(Numbers().instants(labels)).any()
     if _has_own_order(time):
@@ -176,13 +174,14 @@ def _read(time: pd.Series, labels: pd.Index) -> Calendar:
     if kind in DATE_KINDS:
         return _on_clock(name, dates_clock(labels), labels)
     raise DataError(
-        f"{name!r} has no order in time: it holds {kind} values, such as {_shown(labels)}. Use "
-        "whole numbers, dates, periods or an ordered categorical; pd.to_datetime reads text such "
-        "as '2001-03-31', and pd.PeriodIndex such as '2001Q1'."
+        f"{name!r} has no order in time: it holds {kind} values, such as "
+        f"{period_listing(labels)}. Use whole numbers, dates, periods or an ordered categorical; "
+        "pd.to_datetime reads text such as '2001-03-31', and pd.PeriodIndex such as '2001Q1'."
     )
 
 
 def _of_numbers(name: str, labels: pd.Index) -> Calendar:
+    """Build the calendar of whole numbers, which may be codes for days, such as 20151231."""
     numbers = Numbers().instants(labels)
     if np.isinf(numbers).any():
         raise DataError(f"{name!r} has an infinite period. Drop or recode those rows.")
@@ -199,6 +198,7 @@ def _of_numbers(name: str, labels: pd.Index) -> Calendar:
 
 
 def _on_clock(name: str, clock: Clock, labels: pd.Index) -> Calendar:
+    """Sort the labels by a clock, and find their spacing."""
     instants = clock.instants(labels)
     order = np.argsort(instants, kind="stable")
     labels, instants = labels[order], instants[order]
@@ -212,7 +212,7 @@ def _on_clock(name: str, clock: Clock, labels: pd.Index) -> Calendar:
 
 
 def _period_stride(labels: pd.Index, spacing: Spacing) -> float:
-    """Pandas periods count in their own frequency, where a step is a fixed number of those."""
+    """Return the step in the frequency of pandas periods, or 1 if it is no fixed number of them."""
     if not isinstance(labels[0], pd.Period):
         return 1.0
     own = exact_spacing(Own(), np.array([label.ordinal for label in labels]))
@@ -220,7 +220,10 @@ def _period_stride(labels: pd.Index, spacing: Spacing) -> float:
 
 
 def _has_own_order(time: pd.Series) -> bool:
-    """Say whether a categorical's order counts. Rising numbers and dates also show their gaps."""
+    """Say whether time follows the order of a categorical's levels, and refuse a missorted one.
+
+    Levels that are rising numbers or dates are read by their values instead, so that gaps show.
+    """
     if not (is_categorical(time) and time.cat.ordered):
         return False
     levels = time.cat.categories

@@ -1,4 +1,7 @@
-"""Read time labels of any type as instants: plain numbers that rise with time."""
+"""Read time labels of any type as instants: floats that rise with time.
+
+This is the first step in reading a time column. See `calendar` for the whole.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,10 @@ _DAY_OR_MONTH_FIRST = re.compile(r"\s*\d{1,2}[-/.]\d{1,2}[-/.]")
 
 
 class Clock(ABC):
-    """How one time column is written. Labels of other columns are read in the same way."""
+    """The way in which one time column is written, which converts its labels to instants.
+
+    Cohorts and new rows are read with the same clock, so that they can be compared with it.
+    """
 
     @abstractmethod
     def instants(self, labels: pd.Index, side: Side = "start") -> Array:
@@ -34,7 +40,7 @@ class Clock(ABC):
 
 @dataclass(frozen=True)
 class Numbers(Clock):
-    """Numbers of any type, and the digits that Stata's value labels turn them into."""
+    """The clock of numbers of any type, and of the digits that Stata's labels make of them."""
 
     def instants(self, labels: pd.Index, side: Side = "start") -> Array:
         if labels.dtype.kind in "fiub":
@@ -59,9 +65,10 @@ class OrderedLevels(Clock):
 
 @dataclass(frozen=True)
 class Dates(Clock):
-    """Dates and pandas periods, as microseconds since 1970 on the wall clock of `zone`.
+    """The clock of dates and pandas periods: microseconds since 1970, in the local time of `zone`.
 
-    Within a day, time is `elapsed` instead, since wall clocks repeat an hour in autumn.
+    If a day has several periods, `elapsed` is True and the time is UTC instead, since local time
+    repeats an hour in autumn.
     """
 
     zone: Any = None
@@ -73,6 +80,7 @@ class Dates(Clock):
         return np.array([self._instant(label, side) for label in labels.tolist()], dtype=float)
 
     def _instant(self, label: Any, side: Side) -> float:
+        """Read one label. Text such as 03/04/2015 is ambiguous, and gives NaN."""
         if isinstance(label, pd.Period):
             # The last millisecond, since a float would round the last microsecond up.
             moment = np.datetime64(label.asfreq("ms", side).ordinal, "ms")

@@ -6,8 +6,9 @@ import numbers
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,12 @@ _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
 _NUMBER_LIKE = re.compile(r"[\s(<>=+\-−$€£¥'\"]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%+\-)$€£*\"]*")
 _MISSING_CODES = {".", "-", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"}
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
-_TRIAL_ROWS = 2_000
+_ROUNDING_TRIAL_ROWS = 2_000  # about as many rows are examined for float32 rounding
+_MOST_NUMERIC_LEVELS = 20  # a categorical of more distinct numbers is taken for a misread variable
 
 
 def is_categorical(column: pd.Series) -> bool:
+    """Say whether a column has pandas' categorical type."""
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
@@ -101,17 +104,18 @@ def numbers_as_text(name: str, column: pd.Series) -> DataError | None:
     odd = [text for text in texts if not _NUMBER.fullmatch(text)]
     if is_categorical(column) and not odd and all(t.strip().lstrip("-").isdigit() for t in texts):
         return None  # whole-number codes that the user has declared to be categories
-    if not odd and pd.api.types.infer_dtype(labels) in _NUMERIC_OBJECTS and len(texts) <= 20:
+    is_few = len(texts) <= _MOST_NUMERIC_LEVELS
+    if not odd and is_few and pd.api.types.infer_dtype(labels) in _NUMERIC_OBJECTS:
         return None
-    found = f"numbers mixed with text such as {listing(odd)}" if odd else "numbers stored as text"
+    found = "mixed with text" if odd else "stored as text,"
     return DataError(
-        f"Column {name!r} holds {found if odd else f'{found}, such as {listing(texts[:3])}'}. "
+        f"Column {name!r} holds numbers {found} such as {listing(odd or texts[:3])}. "
         f"{_remedy(name, odd)} If the values are categories, write C({name})."
     )
 
 
 def require_numbers(column: pd.Series, name: str, what: str) -> Array:
-    """As `as_numbers`, but refuse a column that is not numeric. `what` begins the message."""
+    """Return a column as float64, or refuse it if it is not numeric. `what` begins the message."""
     values = as_numbers(column)
     if values is None:
         raise numbers_as_text(name, column) or DataError(
@@ -121,6 +125,7 @@ def require_numbers(column: pd.Series, name: str, what: str) -> Array:
 
 
 def _remedy(name: str, odd: list[str]) -> str:
+    """Advise how to read a text column as numbers, given its `odd` entries that are not numbers."""
     if name in odd:
         return "The header is repeated among the rows: drop those rows, then use pd.to_numeric."
     if any("," in text for text in odd):
@@ -131,7 +136,7 @@ def _remedy(name: str, odd: list[str]) -> str:
 
 
 def spelling(label: object) -> str:
-    """Reduce a label to what a reader would see in it."""
+    """Reduce a label to what a reader would see in it, ignoring its type, case and spacing."""
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
     text = " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
     text = text if text.isprintable() else "".join(filter(str.isprintable, text))
@@ -150,28 +155,29 @@ def label_warnings(name: str, labels: pd.Index) -> list[Note]:
     spellings = defaultdict(list)
     for label in labels.tolist():
         spellings[spelling(label)].append(label)
-    notes = []
+    texts = []
     twins = [label for group in spellings.values() if len(group) > 1 for label in group]
     if twins:
-        notes.append(
-            warning(
-                f"Labels of {name!r} differ only by case, spaces, type or encoding, so they count "
-                "apart: "
-                f"{listing(twins, 6)}. If they are the same, use "
-                ".astype('string').str.strip().str.lower().",
-                is_harmless=True,
-            )
+        texts.append(
+            f"Labels of {name!r} differ only by case, spaces, type or encoding, so they count "
+            f"apart: {listing(twins, 6)}. If they are the same, use "
+            ".astype('string').str.strip().str.lower()."
         )
     coded = [spellings[code][0] for code in sorted(_MISSING_CODES - {"none"}) if code in spellings]
     if coded:
-        notes.append(
-            warning(
-                f"{name!r} has the label {listing(coded)}, which counts as a group of its own. "
-                "If it means missing, replace it with NaN.",
-                is_harmless=True,
-            )
+        texts.append(
+            f"{name!r} has the label {listing(coded)}, which counts as a group of its own. "
+            "If it means missing, replace it with NaN."
         )
-    return notes
+    return [warning(text, is_harmless=True) for text in texts]
+
+
+def refuse_unseen(name: object, present: Iterable[Any], known: Container[Any]) -> None:
+    """Refuse new rows whose levels of a variable are not among those `known` from the fit."""
+    if unseen := [level for level in present if level not in known]:
+        raise DataError(
+            f"The new data have unseen levels of {name!r}: {listing(unseen)}. Leave those rows out."
+        )
 
 
 def subset(column: pd.Series, rows: Codes | None) -> pd.Series:
@@ -180,10 +186,13 @@ def subset(column: pd.Series, rows: Codes | None) -> pd.Series:
 
 
 def inherited_rounding(columns: Iterable[pd.Series]) -> float:
-    """Return the rounding that a term inherits from any float32 columns, over its spread."""
+    """Return the rounding error that a term inherits from any float32 columns that it reads.
+
+    It is the largest of the columns' errors, each as a share of its standard deviation.
+    """
     shares = [0.0]
     for values in (each for each in map(as_numbers, columns) if each is not None):
-        some = values[:: max(1, len(values) // _TRIAL_ROWS)]
+        some = values[:: max(1, len(values) // _ROUNDING_TRIAL_ROWS)]
         some = some[np.isfinite(some)]
         if len(some) and np.ptp(some) and (error := rounding_error(some)) > ROUNDING:
             shares.append(float(error * np.hypot(some.mean(), some.std()) / some.std()))

@@ -1,4 +1,7 @@
-"""Notes on a time column that may not mean what its calendar reads in it."""
+"""Notes and warnings on a time column that may not mean what its calendar reads in it.
+
+The thresholds are rules of thumb. They decide when the user is told, and change no estimate.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Mask
-from fsdml.errors import Note, counted, listing, warning
+from fsdml.errors import Note, counted, warning
 from fsdml.frames.calendar import Calendar
 from fsdml.frames.clocks import Dates, Numbers, OrderedLevels
 from fsdml.frames.spacing import YearParts
-from fsdml.sample.panel import written
+from fsdml.sample.panel import period_listing, written
 
 # Codes, by their base and parts, that could also be the first few months or quarters of each year.
-_DOUBTFUL_CODES = {
+_AMBIGUOUS_CODES = {
     (10, 2): "half-years",
     (100, 2): "half-years",
     (100, 4): "quarters",
@@ -23,21 +26,22 @@ _LATE_WEEK = 40  # codes that stop before it may count fortnights, or thirteen p
 # Other codes, by their base: the endings that can close a year, as in 1512, 2015365 and 151231.
 _LAST_PARTS = {100: (12, 52, 53), 1_000: (365, 366), 10_000: (1231,)}
 _JUMP = 3  # a year's end shows in such codes as a gap of over this many typical ones
-_FAR = 2  # a gap is far beyond this many times all the periods laid end to end
+_FAR = 2  # a period is far if a gap of this many times the number of periods cuts it off
 _FAR_IF_THIN = 0.5  # the same, for periods that hold few rows
-_STRAY_SHARE = 0.1  # of the periods; more than that beyond a gap are a second era, and no slip
-_FEW_SLIPS = 3
-_THIN, _THIN_TOTAL = 0.25, 0.05  # of a typical period's rows, and of all rows
+_STRAY_SHARE = 0.1  # of the periods; more than that beyond a gap are a second era, and no mistake
+_FEW_MISTAKES = 3  # this many labels off the step may be mistakes, however few the periods
+_THIN = 0.25  # a label is thin if it has at most this share of a typical period's rows
+_THIN_TOTAL = 0.05  # and all such labels together have at most this share of the rows
 _UNEQUAL_MONTHS = 1.15  # the ratio of 31 days to 28, with some room
 _WEEK = 7  # gaps of fewer units than this are whole periods, and no count of days
 
 
 def irregularities(calendar: Calendar) -> list[Note]:
-    """Return what every user of a calendar must say about its reading."""
+    """Return the notes that any model which uses this calendar must show."""
     is_thin = _thin_labels(calendar)
     is_far = _far_labels(calendar, is_thin)
     return [
-        *_doubtful_codes(calendar),
+        *_ambiguous_codes(calendar),
         *_unread_codes(calendar),
         *_far_periods(calendar, is_far),
         *_step_set_by_strays(calendar, is_far | is_thin),
@@ -49,21 +53,17 @@ def has_far_periods(calendar: Calendar) -> bool:
     return bool(_far_labels(calendar, _thin_labels(calendar)).any())
 
 
-def _shown(labels: pd.Index) -> str:
-    return listing(map(written, labels), 3)
-
-
-def _doubtful_codes(calendar: Calendar) -> list[Note]:
+def _ambiguous_codes(calendar: Calendar) -> list[Note]:
     """Say how codes were read, where they could mean something else."""
     unit, labels = calendar.spacing.unit, calendar.labels
     if not isinstance(unit, YearParts):
         return []
     year, part = np.divmod(calendar.clock.instants(labels), unit.base)
-    if year[0] == year[-1] or (unit.base, unit.parts) not in _DOUBTFUL_CODES:
+    if year[0] == year[-1] or (unit.base, unit.parts) not in _AMBIGUOUS_CODES:
         return []
     text = (
         f"The codes of {calendar.name!r}, such as {written(labels[0])}, never end in more "
-        f"than {part.max():g}, and are read as {_DOUBTFUL_CODES[unit.base, unit.parts]}. If "
+        f"than {part.max():g}, and are read as {_AMBIGUOUS_CODES[unit.base, unit.parts]}. If "
         "they are something else, give dates or number the periods."
     )
     if unit.parts < 52:
@@ -89,7 +89,10 @@ def _unread_codes(calendar: Calendar) -> list[Note]:
 
 
 def _first_year_end(numbers: Array, base: int, last_parts: tuple[int, ...]) -> int | None:
-    """Return the place of the first jump, if the last digits start afresh at each `base`."""
+    """Return the position of the first jump such as 1512 to 1601, or None if there is none.
+
+    The numbers are split as year × `base` + part, and `last_parts` can end a year.
+    """
     (year, part), gaps = np.divmod(numbers, base), np.diff(numbers)
     is_end = np.diff(year) > 0
     could_be_years = numbers[-1] < 10_000 and part.min() == 0  # such as 1900 and 2000
@@ -103,7 +106,7 @@ def _first_year_end(numbers: Array, base: int, last_parts: tuple[int, ...]) -> i
 
 
 def _thin_labels(calendar: Calendar) -> Mask:
-    """Mark the labels that so few rows have that they may be slips."""
+    """Mark the labels that so few rows have that they may be mistakes."""
     sizes = calendar.sizes
     is_thin = sizes <= _THIN * np.average(sizes, weights=sizes)
     return is_thin & (sizes[is_thin].sum() <= _THIN_TOTAL * sizes.sum())
@@ -116,6 +119,7 @@ def _far_labels(calendar: Calendar, is_thin: Mask) -> Mask:
     gaps = np.diff(positions) / calendar.spacing.typical_gap
 
     def beyond(gap: float) -> Mask:
+        """Mark the labels in small runs of periods that gaps longer than `gap` cut off."""
         eras = np.r_[0, np.cumsum(gaps > gap)]
         sizes = np.bincount(eras)[eras]
         is_stray = (sizes <= max(1, _STRAY_SHARE * count)) & (sizes < sizes.max())
@@ -125,13 +129,14 @@ def _far_labels(calendar: Calendar, is_thin: Mask) -> Mask:
 
 
 def _far_periods(calendar: Calendar, is_far: Mask) -> list[Note]:
+    """Warn of the labels marked as far from all others, such as a year 9999."""
     if not is_far.any():
         return []
     first, last = calendar.labels[~is_far][[0, -1]]
     text = (
-        f"{calendar.name!r} has {_shown(calendar.labels[is_far])}, far from its other periods, "
-        f"which run from {written(first)} to {written(last)}. If that is a slip or a code for "
-        "missing, recode it: the distance counts as time."
+        f"{calendar.name!r} has {period_listing(calendar.labels[is_far])}, far from its other "
+        f"periods, which run from {written(first)} to {written(last)}. If that is a mistake or a "
+        "code for missing, recode it: the distance counts as time."
     )
     return [warning(text)]
 
@@ -149,13 +154,13 @@ def _step_set_by_strays(calendar: Calendar, is_stray: Mask) -> list[Note]:
     places = others.spacing.place(others.clock.instants(calendar.labels))
     is_off = is_stray & (places != np.round(places))
     is_cause = is_off if is_off.any() else is_stray
-    if is_cause.sum() > max(_FEW_SLIPS, _STRAY_SHARE * len(is_cause)):
+    if is_cause.sum() > max(_FEW_MISTAKES, _STRAY_SHARE * len(is_cause)):
         return []  # a pattern, such as quiet weekends
     text = (
-        f"{calendar.name!r} has {_shown(calendar.labels[is_cause])} in "
+        f"{calendar.name!r} has {period_listing(calendar.labels[is_cause])} in "
         f"{counted(int(calendar.sizes[is_cause].sum()), 'row')}, which makes its step "
         f"{calendar.step}, though the other periods are {others.step} apart. That changes lags "
-        "and event times. If it is a slip or a code for missing, recode or drop it."
+        "and event times. If it is a mistake or a code for missing, recode or drop it."
     )
     return [warning(text)]
 

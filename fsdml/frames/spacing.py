@@ -1,4 +1,8 @@
-"""Find the step between some instants, and number them by it."""
+"""Find the step between a time column's instants, and number its periods by that step.
+
+A `Unit` measures instants, such as in months or working days. A `Spacing` is a step in one unit,
+with the position of each instant. docs/formulas.md states the rules, under "Time columns".
+"""
 
 from __future__ import annotations
 
@@ -14,17 +18,18 @@ from fsdml.frames.clocks import CODED_YEARS, DAY
 
 _SECOND = DAY / 86_400
 _DURATIONS = {"week": 7 * DAY, "day": DAY, "hour": DAY / 24, "minute": 60e6, "second": _SECOND}
+# Rules of thumb for nearly regular dates. Looser ones would read more uneven dates as regular.
 SLACK = 0.25  # the share of a step by which a date may miss its period
 _LONG_WEEKEND = 3.1 * DAY  # the furthest that a holiday moves a date, with an hour of summer time
 _WEEKDAYS = (True,) * 5 + (False,) * 2
 _WEEKS_TO_TELL = 4  # to tell that days other than Saturday and Sunday are never worked
-_RARELY = 0.1  # a day of the week is not worked if it is seen this often, against the commonest
+_RARELY = 0.1  # a day of the week is not worked if seen at most this often, relative to the most
 _ON_SCHEDULE = 0.4  # the least share of dates on a schedule; 5 in 7 months end on a working day
 _Rounding = Callable[[Array], tuple[Array, float]]
 
 
 class Unit(ABC):
-    """What steps are measured in."""
+    """A unit in which the distance between instants is measured."""
 
     @abstractmethod
     def count(self, instants: Array) -> Array:
@@ -37,7 +42,7 @@ class Unit(ABC):
 
 @dataclass(frozen=True)
 class Own(Unit):
-    """The column's own numbers, or its levels."""
+    """The unit of a column of plain numbers or ordered levels, which count as they stand."""
 
     noun: str = ""
 
@@ -50,7 +55,7 @@ class Own(Unit):
 
 @dataclass(frozen=True)
 class Elapsed(Unit):
-    """Microseconds."""
+    """Elapsed time, in microseconds."""
 
     def count(self, instants: Array) -> Array:
         return instants
@@ -90,7 +95,10 @@ class Months(Unit):
 
 @dataclass(frozen=True)
 class WorkingDays(Unit):
-    """Days from `first`, on the days of the week that are `worked`. Others fall between two."""
+    """Working days: the days of the week marked in `worked`, with times of day as at `first`.
+
+    Any other day counts as a fraction, between two working days.
+    """
 
     first: float
     worked: tuple[bool, ...]  # from Monday
@@ -144,7 +152,11 @@ class SplitYears(Unit):
 
 @dataclass(frozen=True, eq=False)
 class Spacing:
-    """Rising instants, as `counts` of a unit and as `positions`: whole steps since the first."""
+    """The step between some rising instants, and their positions on a grid with that step.
+
+    `counts` and `positions` have an entry for each instant: its measure in `unit`, and its whole
+    steps since the first. Instants with the same position are one period. `step` is in units.
+    """
 
     unit: Unit
     step: float
@@ -154,8 +166,8 @@ class Spacing:
 
     @property
     def typical_gap(self) -> float:
-        """The steps between neighbouring periods: the lower median."""
-        return _typical(np.diff(np.unique(self.positions)))
+        """The lower median of the gaps between neighbouring periods, in steps."""
+        return _lower_median(np.diff(np.unique(self.positions)))
 
     @property
     def is_regular(self) -> bool:
@@ -182,14 +194,13 @@ class Spacing:
         if sizes.max() < _ON_SCHEDULE * len(delays):
             return unknown
         usual, finite = delays[some[sizes == sizes.max()][-1]], np.isfinite(instants)
-        steps = (
-            self.unit.count(np.where(finite, instants, 0)) - self.counts[0]
-        ) / self.step - usual
+        counts = self.unit.count(np.where(finite, instants, 0))
+        steps = (counts - self.counts[0]) / self.step - usual
         return np.where(finite & (np.abs(steps - np.round(steps)) < 1e-6), np.round(steps), unknown)
 
 
 def exact_spacing(unit: Unit, instants: Array) -> Spacing:
-    """Take the longest step that fits every instant."""
+    """Return the spacing with the longest step that fits every instant: their gaps' gcd."""
     counts = unit.count(instants)
     offsets = np.round(counts - counts[0]).astype(np.int64)
     step = max(int(np.gcd.reduce(offsets)), 1)
@@ -197,7 +208,7 @@ def exact_spacing(unit: Unit, instants: Array) -> Spacing:
 
 
 def year_codes(numbers: Array) -> Unit | None:
-    """Say how some numbers are codes that start with a year, if all of them are."""
+    """Return the unit of rising codes such as 201512 or 201516, or None unless all are such."""
     if len(numbers) > 1 and not np.isnan(SplitYears().count(numbers)).any():
         return SplitYears()
     for base, parts in ((10, 4), (100, 12), (100, 52)):
@@ -211,22 +222,28 @@ def year_codes(numbers: Array) -> Unit | None:
 
 
 def date_spacing(instants: Array, may_merge: bool = True) -> Spacing:
-    """Find the step of some dates: one that fits them exactly, or else nearly.
+    """Find the step of some rising dates. The first of these that fits is taken.
 
-    Dates that are days apart may then share a period, as when a holiday moves it for some units.
+    1. Whole months, if the dates fall on the same day of each.
+    2. An exact elapsed time, if most neighbours are one step apart.
+    3. Months or elapsed time that fit nearly, whichever moves the dates least.
+    4. Calendar quarters, years or months, if no two dates share one. Otherwise the exact step.
+
+    With `may_merge`, dates that are days apart may share a period, as when a holiday moves it for
+    some units.
     """
     months, exact = exact_spacing(Months(1), instants), exact_spacing(Elapsed(), instants)
-    is_monthly = _keeps_apart(months)
+    is_monthly = (np.diff(months.positions) > 0).all()
     is_aligned = is_monthly and np.ptp(Months().count(instants) - months.counts) < 1e-6
     if is_aligned and (months.is_regular or months.step >= 12):
         return months
     if exact.is_regular and not is_aligned:
         return _by_working_day(exact, instants)
-    by_month = _near(Months(), instants, _on_grid, may_merge)
+    by_month = _rounded_spacing(Months(), instants, _on_grid, may_merge)
     fits = [by_month]
     if exact.step < _DURATIONS["week"] and not is_aligned:
         methods = [_on_grid] if by_month else [_on_grid, _gap_by_gap]
-        fits += [_near(Elapsed(), instants, method, may_merge) for method in methods]
+        fits += [_rounded_spacing(Elapsed(), instants, method, may_merge) for method in methods]
     if any(fits):
         return _by_working_day(min(filter(None, fits), key=lambda fit: fit.miss), instants)
     if not is_monthly or (exact.step > 31 * DAY and not is_aligned):
@@ -235,19 +252,17 @@ def date_spacing(instants: Array, may_merge: bool = True) -> Spacing:
     return next((each for each in longer if (np.diff(each.positions) == 1).all()), months)
 
 
-def _keeps_apart(spacing: Spacing) -> bool:
-    return bool((np.diff(spacing.positions) > 0).all())
-
-
-def _near(unit: Unit, instants: Array, method: _Rounding, may_merge: bool) -> Spacing | None:
-    """Round dates to steps of their typical gap, if none has far to move."""
+def _rounded_spacing(
+    unit: Unit, instants: Array, method: _Rounding, may_merge: bool
+) -> Spacing | None:
+    """Round dates to steps of their median gap. Return None if any would move too far."""
     counts = unit.count(instants)
-    step = _round_step(unit, _typical(np.diff(counts)))
+    step = _round_step(unit, _lower_median(np.diff(counts)))
     if not step:
         return None
     positions, miss = method((counts - counts[0]) / step)
     is_weekly = isinstance(unit, Elapsed) and step >= _DURATIONS["week"]
-    if miss >= max(SLACK - 1e-9, is_weekly * _LONG_WEEKEND / step):
+    if miss >= max(SLACK - 1e-9, _LONG_WEEKEND / step if is_weekly else 0):
         return None
     merged = np.diff(instants)[np.diff(positions) == 0]
     if len(merged) and (not may_merge or merged.max() >= _DURATIONS["week"]):
@@ -256,7 +271,10 @@ def _near(unit: Unit, instants: Array, method: _Rounding, may_merge: bool) -> Sp
 
 
 def _on_grid(steps: Array) -> tuple[Array, float]:
-    """Round to one even grid, laid through the typical date. Also return the longest move."""
+    """Round to an even grid, and return the positions and the longest move, in steps.
+
+    The grid passes through the circular mean of the fractions, and is then centred on their median.
+    """
     steps = steps - np.angle(np.exp(2j * np.pi * steps).sum()) / (2 * np.pi)
     steps -= np.median(steps - np.round(steps))
     return np.round(steps) - np.round(steps[0]), float(np.abs(steps - np.round(steps)).max())
@@ -277,10 +295,10 @@ def _round_step(unit: Unit, gap: float) -> float:
 
 
 def _by_working_day(daily: Spacing, instants: Array) -> Spacing:
-    """Where daily dates skip every weekend, neither weekends nor holidays are gaps.
+    """Count daily dates in working days if they skip weekends, and else return `daily` as it is.
 
-    Holidays are working days that no row has, for less than a week on end. A rare session on
-    another day is one more period.
+    Neither weekends nor holidays are then gaps. Holidays are working days that no row has, for less
+    than a week on end. A rare session on another day is one more period.
     """
     if daily.step != DAY:
         return daily
@@ -297,5 +315,5 @@ def _by_working_day(daily: Spacing, instants: Array) -> Spacing:
     return replace(daily, unit=unit, step=1, counts=counts, positions=np.r_[0, np.cumsum(gaps)])
 
 
-def _typical(gaps: Array) -> float:
+def _lower_median(gaps: Array) -> float:
     return float(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else 1.0

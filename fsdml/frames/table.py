@@ -1,18 +1,25 @@
-"""Read-only access to the user's frame, and to outside arrays lined up with its rows."""
+"""Read-only access to the user's frame, and to outside arrays lined up with its rows.
+
+A missing column is explained from the traces that a misread file leaves on a frame.
+"""
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from fsdml.errors import DataError
-from fsdml.frames.headers import unknown_column
+from fsdml.errors import DataError, UnknownColumnError, did_you_mean, listing
 from fsdml.support.labelled import IS_PANDAS_2
+
+# Separators that a file may have, each as it is written in read_csv(sep=).
+_SEPARATORS = {";": "';'", "\t": "'\\t'", ",": "','", "|": "'|'", " ": "r'\\s+'"}
+_MARKS = re.compile("\ufeff|ï»¿|ÿþ|þÿ|\x00")  # what a wrong encoding leaves in a header
 
 
 def to_pandas(data: Any) -> Any:
@@ -31,7 +38,10 @@ def to_pandas(data: Any) -> Any:
 
 
 def align(values: Any, index: pd.Index, what: str) -> pd.Series:
-    """Line one outside column up with the rows: a Series by its index, an array by position."""
+    """Line one outside column up with the rows: a Series by its index, an array by position.
+
+    The result's rows are numbered from 0. `what` names the argument in errors.
+    """
     labelled = isinstance(values, pd.Series)
     values = to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -105,6 +115,7 @@ class Table:
 
     @property
     def levels(self) -> list[str]:
+        """The names of the index's levels, which a formula may use as columns."""
         return list(self._levels)
 
     def find(self, name: str) -> str | None:
@@ -117,10 +128,20 @@ class Table:
                     return column
         return None
 
-    def unknown(self, name: str) -> Exception:
-        return unknown_column(name, self.frame, list({**self._positions, **self._levels}))
+    def unknown(self, name: str) -> UnknownColumnError:
+        """Return the error for a name that is no column, with its likeliest cause."""
+        known = list({**self._positions, **self._levels})
+        cause = (
+            _similar_header(name, known)
+            or _header_among_rows(name, self.frame)
+            or _wrong_separator(name, known)
+            or _needs_backticks(name, known)
+            or f"{did_you_mean(name, known)} The columns are {listing(known, 12)}."
+        )
+        return UnknownColumnError(f"The data have no column {name!r}. {cause.strip()}")
 
     def column(self, name: str) -> pd.Series:
+        """Return a column or index level. An unknown or duplicated name is refused."""
         return _without_stata_missing(self._stored(name))
 
     def _stored(self, name: str) -> pd.Series:
@@ -138,3 +159,62 @@ class Table:
         if self._numbered.columns.is_unique:
             return self._numbered[self._numbered.columns[positions[0]]]
         return self._numbered.iloc[:, positions[0]]
+
+
+def _tidied(name: object) -> str:
+    """Return a header without its case, quotes, extra spaces and byte-order marks."""
+    text = unicodedata.normalize("NFKC", _MARKS.sub("", str(name)))
+    return " ".join(text.replace("\u200b", "").split()).strip("\"'").casefold()
+
+
+def _similar_header(name: str, known: Sequence[str]) -> str | None:
+    for header in known:
+        if _tidied(header) != _tidied(name):
+            continue
+        if _MARKS.search(header):
+            return (
+                f"The header {header!r} holds a byte-order mark or other encoding debris. "
+                "Read the file with encoding='utf-8-sig' (or 'utf-16')."
+            )
+        return (
+            f"Did you mean {header!r}? It differs only in case, quotes or surrounding spaces. "
+            "Use that spelling, or tidy the headers: df.columns = df.columns.str.strip()."
+        )
+    return None
+
+
+def _fields(text: object, separator: str) -> list[str]:
+    return [_tidied(field) for field in str(text).split(separator)]
+
+
+def _header_among_rows(name: str, frame: pd.DataFrame) -> str | None:
+    """Look for the name in the first rows, where it lands if the file starts with a title."""
+    for number, row in enumerate(frame.iloc[:20, :200].itertuples(), start=1):
+        label = row[0] if isinstance(row[0], tuple) else row[:1]
+        cells = [cell for cell in (*label, *row[1:]) if isinstance(cell, str)]
+        if any(_tidied(name) in _fields(cell, sep) for cell in cells for sep in ";,\t"):
+            return (
+                f"That name is in row {number} of the data, so the file probably has a title or "
+                "empty rows above its header. Read it again with skiprows= or header=."
+            )
+    return None
+
+
+def _wrong_separator(name: str, known: Sequence[str]) -> str | None:
+    """Look for the name inside a header that holds a whole line of the file."""
+    for header in known[:3]:
+        for separator, written in _SEPARATORS.items():
+            if len(known) <= 3 and _tidied(name) in _fields(header, separator):
+                commas = " (and decimal=',' if numbers look like 1,5)" if separator == ";" else ""
+                return (
+                    f"One column's name holds every header, {header[:80]!r}, so the file was read "
+                    f"with the wrong separator. Read it with sep={written}{commas}."
+                )
+    return None
+
+
+def _needs_backticks(name: str, known: Sequence[str]) -> str | None:
+    for header in known:
+        if not header.isidentifier() and name in re.split(r"\W+", header):
+            return f"If you mean {header!r}, write it in backticks: `{header}`."
+    return None

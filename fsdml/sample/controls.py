@@ -21,7 +21,13 @@ from fsdml.support.linalg import (
 from fsdml.support.parallel import one_blas_thread
 from fsdml.support.tolerances import ROUNDING
 
+# Rules of thumb. A categorical with this many dummies counts as a fixed effect, unless all such
+# dummies number this share of the rows. Raising the first exposes more dummies to the penalty.
 _EFFECT_LEVELS = 10
+_MOST_EFFECT_SHARE = 0.9
+# Controls are too many for least squares beyond a quarter of the rows, or half of the rows if they
+# number at most this. Also a rule of thumb: raising it leaves more small samples unpenalised.
+_FEW_CONTROLS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +41,10 @@ class Original:
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a control came from.
+    """The formula term that a control came from, and Python code that reproduces the control.
 
-    A level's `dummy` holds code for its categorical, its own level and all the levels.
+    It lets the search write its added terms so that they can be pasted into a formula. For the
+    dummy of one level, `dummy` holds code for the categorical, for that level, and for all levels.
     """
 
     term: str
@@ -54,10 +61,11 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """Controls, one contiguous column each.
+    """The matrix of controls. `values` has shape (n, size), and each column is contiguous.
 
-    Where the columns are nearly collinear, `rotation` maps the centred columns to orthonormal
-    ones, whose Gram matrix is safe to solve from.
+    Where the columns are nearly collinear, `rotation`, of shape (size, size), maps the centred
+    columns to orthonormal ones, whose Gram matrix is safe to solve from. `dropped` names the
+    columns that were removed as constant or collinear.
     """
 
     values: Array
@@ -76,6 +84,7 @@ class Controls:
         return self.values.shape[1]
 
     def origin(self, position: int) -> Origin:
+        """Return where a control came from. One that no formula made stands for itself."""
         name = self.names[position]
         return (self.origins or {}).get(name) or Origin(name, name)
 
@@ -89,7 +98,7 @@ class Controls:
         """Whether there are too many columns to fit them all without a penalty."""
 
         def too_many(columns: int, rows: int) -> bool:
-            return columns > min(rows / 2, max(100, rows / 4))
+            return columns > min(rows / 2, max(_FEW_CONTROLS, rows / 4))
 
         if self.size >= budgets.WIDEST_CONTROLS:
             return True
@@ -100,18 +109,19 @@ class Controls:
 
     @cached_property
     def effect_dummies(self) -> Codes:
-        """The dummies of categoricals with so many levels that they act as fixed effects."""
+        """The positions of the dummies whose categoricals are large enough to be fixed effects."""
         runs = [run for run in self.binary_runs if len(run) >= _EFFECT_LEVELS]
         dummies = np.array([j for run in runs for j in run], dtype=np.intp)
-        return (
-            dummies
-            if len(dummies) < min(0.9 * self.n_rows, budgets.WIDEST_CONTROLS)
-            else dummies[:0]
-        )
+        limit = min(_MOST_EFFECT_SHARE * self.n_rows, budgets.WIDEST_CONTROLS)
+        return dummies if len(dummies) < limit else dummies[:0]
 
     @cached_property
     def binary_runs(self) -> list[list[int]]:
-        """Adjacent 0/1 columns that are never 1 together. Other binary columns stand alone."""
+        """The positions of the binary controls, grouped into what may be one categorical each.
+
+        A run is a set of adjacent 0/1 columns that are never 1 together. Any other binary column is
+        a run of its own.
+        """
         runs: list[list[int]] = []
         taken = None
         for j in np.flatnonzero(self.is_binary).tolist():
@@ -132,6 +142,7 @@ class Controls:
 
     @cached_property
     def center(self) -> Array:
+        """The unweighted mean of each control."""
         return self.values.mean(axis=0)
 
     @cached_property
@@ -151,24 +162,28 @@ class Controls:
 
     @cached_property
     def is_binary(self) -> Mask:
+        """Mark the controls that take at most two values."""
         binary = _two_valued(self.values[:16])  # a few rows settle most columns
         binary[binary] = [_two_valued(self.values[:, [j]])[0] for j in np.flatnonzero(binary)]
         return binary
 
     def standardised(self, rows: slice = slice(None)) -> Array:
-        """Return some rows centred and scaled, one control per row of the result."""
+        """Return some rows centred and scaled, and transposed to shape (size, rows)."""
         return (self.values.T[:, rows] - self.center[:, None]) / self.scale[:, None]
 
     def take(self, rows: Mask | Codes) -> Controls:
+        """Keep some rows. Means and scales are then those of the rows kept."""
         originals = tuple(replace(each, values=each.values[rows]) for each in self.originals)
         return replace(self, values=self.values.T[:, rows].copy().T, originals=originals)
 
     def select(self, columns: Codes) -> Controls:
+        """Keep some columns, by position. The rotation and the original columns are not kept."""
         names = tuple(self.names[j] for j in columns)
         return Controls(self.values.T[columns].T, names, origins=self.origins)
 
 
 def no_controls(n_rows: int) -> Controls:
+    """Return a matrix of controls with no columns."""
     return Controls(np.empty((n_rows, 0), order="F"), ())
 
 
@@ -178,9 +193,11 @@ def _two_valued(values: Array) -> Mask:
 
 @one_blas_thread
 def screen_controls(values: Array, names: Sequence[str], inherited: Array | float = 0) -> Controls:
-    """Drop constant columns, and those that earlier columns determine.
+    """Return the columns of `values`, of shape (n, p), less the constant and collinear ones.
 
-    `inherited` is the rounding that each has from its inputs, as a share of its spread.
+    Of collinear columns the earliest are kept. If there are too many for least squares, only copies
+    are dropped. `inherited` is the rounding error that each column has from its inputs, as a share
+    of its standard deviation.
     """
     controls = Controls(values, tuple(names))
     varying = np.flatnonzero(controls.spread > 0)
@@ -211,9 +228,9 @@ def _keep(controls: Controls, columns: Codes) -> Controls:
 
 def _first_of_each_copy(controls: Controls) -> Codes:
     """Find columns equal up to units by comparing two random projections of each."""
-    probes = np.random.default_rng(0).standard_normal((2, controls.n_rows))
-    marks = np.zeros((controls.size, 2))
+    directions = np.random.default_rng(0).standard_normal((2, controls.n_rows))
+    projections = np.zeros((controls.size, 2))
     for rows in row_chunks(controls.n_rows, controls.size):
-        marks += controls.standardised(rows) @ probes[:, rows].T
-    marks = np.round(np.abs(marks) / np.sqrt(controls.n_rows), 8)
-    return np.sort(np.unique(marks, axis=0, return_index=True)[1])
+        projections += controls.standardised(rows) @ directions[:, rows].T
+    projections = np.round(np.abs(projections) / np.sqrt(controls.n_rows), 8)
+    return np.sort(np.unique(projections, axis=0, return_index=True)[1])

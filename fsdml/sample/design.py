@@ -1,4 +1,4 @@
-"""What the formula stage hands on: float64 arrays and integer codes."""
+"""The estimation sample as float64 arrays and integer codes, which is all that a score sees."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from fsdml.support.linalg import unit_mean
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """How the rows are grouped and weighted. Weights have a mean of one."""
+    """The clusters, sampling weights and fixed effects (`effects`) of the rows.
+
+    `weights` has shape (n,) and a mean of one, or is None for equal weights.
+    """
 
     clusters: Clusters
     weights: Array | None = None
@@ -23,13 +26,18 @@ class Sample:
         return self.clusters[0].n_rows
 
     def take(self, rows: Mask | Codes) -> Sample:
+        """Keep some rows, renumbering the groups and rescaling the weights."""
         weights = None if self.weights is None else unit_mean(self.weights[rows])
         return Sample(take_rows(self.clusters, rows), weights, take_rows(self.effects, rows))
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The named columns of one part of a formula, and the term that each came from."""
+    """The columns of one part of a formula, such as the treatments.
+
+    `values` has shape (n, size). `names` and `terms` give each column's name, and the label of the
+    term that it came from.
+    """
 
     values: Array
     names: tuple[str, ...]
@@ -40,16 +48,18 @@ class Block:
         return len(self.names)
 
     def take(self, rows: Mask | Codes) -> Block:
+        """Keep some rows."""
         return replace(self, values=self.values[rows])
 
     def select(self, columns: Codes) -> Block:
+        """Keep some columns, by position."""
         names, terms = (tuple(each[j] for j in columns) for each in (self.names, self.terms))
         return Block(self.values[:, columns], names, terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The variables of a built-in model."""
+    """The variables of a built-in model, all on the same rows."""
 
     outcome: Block
     treatments: Block
@@ -59,6 +69,7 @@ class Design:
     offset: Array | None = None  # added to a Poisson model's index
 
     def take(self, rows: Mask | Codes) -> Design:
+        """Keep some rows of every variable."""
         return Design(
             self.outcome.take(rows),
             self.treatments.take(rows),

@@ -11,34 +11,46 @@ from fsdml._typing import Codes, Mask
 from fsdml.errors import check_option
 from fsdml.sample.clusters import Clusters, Dimension, Grouping, each_row, fewest, margins_of
 
+# All of these are rules of thumb. Strict folds lose training rows with each dimension, so they are
+# used only within the first two limits. Looser limits would tune on smaller training sets.
 _MAX_STRICT_DIMENSIONS = 3
 _MIN_TRAINING_SHARE = 0.1
+# A holdout needs this many held-out rows, and this share of the rows for training. Raising either
+# makes it give up dimensions sooner, so that more held-out rows depend on training rows.
+_MIN_HELD_OUT_ROWS = 30
+_MIN_HOLDOUT_TRAINING_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Blocks of rows. A block is predicted from the blocks that share none of its folds."""
+    """A partition of the rows into blocks, each predicted from those that share no fold with it.
+
+    A block is the rows that are in the same fold in every dimension. `folds` has shape (blocks,
+    margins), with a column for each dimension, or for each side of a dyad. `owners` gives the
+    dimension of each of those columns.
+    """
 
     blocks: Grouping
-    folds: Codes  # one row per block; a column for each dimension, or for each side of a dyad
-    owners: Codes  # each column's dimension
+    folds: Codes
+    owners: Codes
 
-    def _helps(self, own: Codes) -> Mask:
-        """Mark the blocks that share no fold with each of some blocks."""
+    def _disjoint_from(self, own: Codes) -> Mask:
+        """Mark the blocks that share no fold with `own`, which is one row of `folds` or several."""
         left, right = np.nonzero(self.owners[:, None] == self.owners)
         return (own[..., None, left] != self.folds[:, right]).all(axis=-1)
 
     @property
     def trains(self) -> Mask:
         """Entry (a, b) says whether block b helps to predict block a."""
-        return self._helps(self.folds)
+        return self._disjoint_from(self.folds)
 
     def has_training(self, block: int) -> bool:
-        return bool(self._helps(self.folds[block]).any())
+        """Say whether any rows can train a learner for this block."""
+        return bool(self._disjoint_from(self.folds[block]).any())
 
     def split(self, block: int) -> tuple[Mask, Mask]:
         """Return the training rows and the rows of one block."""
-        return self._helps(self.folds[block])[self.blocks.codes], self.blocks.codes == block
+        return self._disjoint_from(self.folds[block])[self.blocks.codes], self.blocks.codes == block
 
     def diagonal(self) -> list[int]:
         """Return blocks that share no fold with each other, the largest first."""
@@ -57,7 +69,7 @@ class Folds:
 
 
 def cross(row_folds: Sequence[Codes]) -> Folds:
-    """Combine each dimension's folds of every row into the non-empty blocks."""
+    """Combine the dimensions' folds, each of shape (margins, n), into the non-empty blocks."""
     codes, folds = np.zeros(row_folds[0].shape[1], dtype=np.intp), np.zeros((1, 0), dtype=np.intp)
     for own in row_folds:
         for fold in own if len(own) == 1 else (own.min(axis=0), own.max(axis=0)):
@@ -70,17 +82,17 @@ def cross(row_folds: Sequence[Codes]) -> Folds:
     return Folds(Grouping("block", codes, len(folds)), folds, owners)
 
 
-def _deal(dimension: Dimension, n_folds: int) -> Codes:
-    """A row that lies in two folds needs four, if a fair share is to be left for training."""
+def _row_folds(dimension: Dimension, n_folds: int) -> Codes:
+    """Return the rows' folds. Rows in two clusters get at least four, to leave some to train on."""
     return dimension.folds(max(n_folds, 2 * dimension.clusters_per_row))[0]
 
 
-def _alone(dimension: Dimension, n_folds: int) -> Folds:
-    """Split one dimension. A network around a hub can only be split by one side."""
-    folds = cross([_deal(dimension, n_folds)])
+def _one_way_folds(dimension: Dimension, n_folds: int) -> Folds:
+    """Split by one dimension. A network around a hub can only be split by one side."""
+    folds = cross([_row_folds(dimension, n_folds)])
     if folds.trains.any(axis=1).all():
         return folds
-    return cross([_deal(max(dimension.margins, key=lambda side: side.count), n_folds)])
+    return cross([_row_folds(max(dimension.margins, key=lambda side: side.count), n_folds)])
 
 
 def divisible(clusters: Clusters) -> Clusters:
@@ -90,32 +102,37 @@ def divisible(clusters: Clusters) -> Clusters:
 
 
 def tuning_folds(clusters: Clusters, tuning: str, n_folds: int) -> tuple[list[Folds], str]:
-    """Return the partitions whose validation losses are added up, and their description."""
+    """Return the partitions whose validation losses are added up, and their description.
+
+    `tuning` names a dimension to split by, or is "fewest" for that with the fewest clusters.
+    "strict" splits by all at once, or by each in turn if too few training rows would be left.
+    """
     by_name = {dimension.name: dimension for dimension in clusters}
     check_option("tuning", tuning, ["fewest", "strict", *by_name])
     usable = divisible(clusters)
     if tuning != "strict":
         chosen = by_name[tuning] if by_name.get(tuning) in usable else fewest(usable)
-        return [_alone(chosen, n_folds)], f"folds by {chosen.name}"
+        return [_one_way_folds(chosen, n_folds)], f"folds by {chosen.name}"
     if len(usable) <= _MAX_STRICT_DIMENSIONS:
         per_dimension = n_folds if len(margins_of(usable)) < 3 else min(n_folds, 3)
-        folds = cross([_deal(dimension, per_dimension) for dimension in usable])
+        folds = cross([_row_folds(dimension, per_dimension) for dimension in usable])
         sizes = folds.blocks.sizes()
         if (folds.trains @ sizes).min() >= _MIN_TRAINING_SHARE * sizes.sum():
             return [folds], "strict folds"
-    return [_alone(d, n_folds) for d in usable], "folds by each dimension in turn"
+    return [_one_way_folds(d, n_folds) for d in usable], "folds by each dimension in turn"
 
 
 def holdout(clusters: Clusters) -> tuple[Mask, Mask]:
-    """Return training rows, and held-out rows that share no cluster with them.
+    """Mark training rows, and held-out rows that share no cluster with them.
 
-    Sparse arrays and many dimensions leave too few such rows. Dimensions are then given up,
-    those with the most clusters first.
+    Sparse data and many dimensions leave too few such rows. Dimensions are then given up, those
+    with the most clusters first.
     """
     usable = sorted(divisible(clusters), key=lambda dimension: dimension.count)
     while True:
-        held = np.vstack([_deal(d, 10) % 4 == 1 for d in usable])  # three folds of ten
+        held = np.vstack([_row_folds(d, 10) % 4 == 1 for d in usable])  # three folds of ten
         train, test = ~held.any(axis=0), held.all(axis=0)
-        if len(usable) == 1 or (test.sum() >= 30 and train.mean() >= 0.25):
+        is_enough = test.sum() >= _MIN_HELD_OUT_ROWS and train.mean() >= _MIN_HOLDOUT_TRAINING_SHARE
+        if len(usable) == 1 or is_enough:
             return np.asarray(train), np.asarray(test)
         usable.pop()

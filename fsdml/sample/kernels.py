@@ -17,45 +17,69 @@ _Kernel = TypeVar("_Kernel", bound="KernelDimension")
 
 
 class KernelDimension(Grouping):
-    """Each row is in one cluster, and rows in clusters g and h covary with weight K[g, h].
+    """A dimension with each row in one cluster, and a weight K[g, h] between any two clusters.
 
-    Its term of a sandwich is Σ_gh K[g, h] S_g S_h′. Where two such dimensions meet, their weights
-    multiply. Override `deletions` and `folds` so that dependent clusters leave together.
+    Its term of a sandwich is Σ_gh K[g, h] S_g S_h′, where S_g sums the scores of cluster g. Where
+    two such dimensions meet, their weights multiply.
+
+    A subclass is a frozen dataclass that adds its geometry, such as each cluster's coordinates, to
+    the fields of `Grouping`. It must define `kernel` and `restricted`. It should also override
+    `deletions`, `n_deletions` and `folds`, so that correlated clusters leave together, and
+    `independent`: the inherited ones treat its clusters as independent. `Dimension` states the
+    contract of each, and `dependence.time.Periods` is an example.
     """
 
     has_independent_clusters = False
 
     @abstractmethod
     def kernel(self) -> Any:
-        """Return K as a SciPy sparse array: positive semi-definite, with ones on its diagonal."""
+        """Return K as a SciPy sparse array of shape (G, G), in the order of the codes.
+
+        It must be symmetric and positive semi-definite, with ones on its diagonal and other entries
+        between 0 and 1. It is called after `fitted_to`.
+        """
 
     @abstractmethod
     def restricted(self: _Kernel, kept: Mask) -> _Kernel:
-        """Return a copy in which its own fields that run over clusters hold the `kept` ones."""
+        """Return a copy whose geometry covers only the clusters marked in `kept`, of shape (G,).
+
+        Subset each added field that has an entry for each cluster, and keep the bandwidth. `take`
+        then sets `codes`, `count` and `labels`.
+        """
 
     def take(self: _Kernel, rows: Selected) -> _Kernel:
+        """Keep some rows, and the geometry of the clusters that still have rows."""
         plain = super().take(rows)
         own = self.restricted(self.at(rows).sizes() > 0)
         return replace(own, codes=plain.codes, count=plain.count, labels=None)
 
     def reorder(self: _Kernel, order: Codes) -> _Kernel:
-        return self  # the kernel refers to the clusters by their numbers
+        """Keep the numbering, by which the kernel refers to the clusters.
+
+        So `Kind.dimension` must number them by their geometry, and never by the order of the rows.
+        """
+        return self
 
     def is_nested_in(self, other: Dimension) -> bool:
-        return False  # its dependence crosses any boundary
+        """Return False, since its dependence crosses the boundaries of any other clusters."""
+        return False
 
     def links(self) -> list[Links]:
+        """Return one term, in which all rows are linked with the kernel's weights."""
         return [Links(None, kernels=(self,))]
 
     def products(self, values: Array, correct: bool = False) -> Array:
+        """Return Σ_gh K[g, h] S_g S_h′, of shape (k, k). There is no small-sample correction."""
         return self.weighted_products(values, EVERY, None, ())
 
     def weighted_products(
         self, values: Array, rows: Codes | slice, groups: Grouping | None, others: Sequence[Any]
     ) -> Array:
-        """Return Σ w(i, j) v_i v_j′ over the pairs of `rows` in one group.
+        """Return Σ w(i, j) v_i v_j′ over the pairs of `rows` that share one of the `groups`.
 
-        The weight w is the product of this kernel and the `others`.
+        `values` has shape (n, k), and the result (k, k). `groups` has a code for each of `rows`, or
+        is None for one group. The weight w is the product of this kernel and those of the `others`,
+        which are kernel dimensions too. Override it only with a faster way to the same sum.
         """
         kernels = [self, *others]
         parts = [each.at(rows) for each in kernels] + ([] if groups is None else [groups])

@@ -11,14 +11,17 @@ from fsdml.sample.clusters import Clusters
 from fsdml.sample.controls import Controls
 from fsdml.support.linalg import row_chunks
 
-_TIE = 1e-9
+_TIE = 1e-9  # keys closer than this, relative to the largest, may differ by rounding alone
+# tanh(30 r) is a continuous stand-in for the sign of a correlation r. The constants in the keys are
+# arbitrary: others would give different folds, which would be just as valid.
+_SIGN_STEEPNESS = 30
 
 
 def order_by_data(clusters: Clusters, controls: Controls, others: Sequence[Array]) -> Clusters:
-    """Renumber each dimension by a key summed over each cluster's rows.
+    """Renumber each dimension's clusters by a key, a hash of the data summed over their rows.
 
-    The key uses the non-binary controls alone where they tell the clusters apart, so it does not
-    depend on the outcome. Otherwise it draws on every column, `others` included.
+    The key uses only the non-binary controls if they tell the clusters apart, so that it does not
+    depend on the outcome. Otherwise it uses every control and the `others`, each of shape (n,).
     """
     row_key = _control_key(controls)
     keys = [dimension.sums(row_key) for dimension in clusters]
@@ -42,7 +45,11 @@ def _has_ties(key: Array) -> bool:
 
 
 def _control_key(controls: Controls) -> Array:
-    """Sum an even function of each standardised control. Dummies depend on a base level."""
+    """Return Σ_j 1 / (1 + z_j²) for each row, over the standardised non-binary controls z_j.
+
+    That ignores each control's units and sign. Dummies are left out, as they depend on a base
+    level.
+    """
     key, use = np.zeros(controls.n_rows), ~controls.is_binary
     for rows in row_chunks(controls.n_rows, controls.size):
         key[rows] = (1 / (1 + controls.standardised(rows)[use] ** 2)).sum(axis=0)
@@ -57,5 +64,5 @@ def _joint_key(columns: Sequence[Array], n_rows: int) -> Array:
             standard = (column - column.mean()) / column.std()
             anchor = standard if anchor is None else anchor
             correlation = standard @ anchor / n_rows
-            index += (np.tanh(30 * correlation) + correlation) * standard
+            index += (np.tanh(_SIGN_STEEPNESS * correlation) + correlation) * standard
     return np.cos(index)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array, Mask
-from fsdml.errors import DataError, counted
+from fsdml.errors import DataError, counted, listing
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support import budgets
@@ -18,7 +18,12 @@ from fsdml.support import budgets
 
 @dataclass(frozen=True)
 class Cell:
-    """One cohort in one period. `period` and `base` are positions among the periods."""
+    """The comparison for one group-time effect, ATT(g, t): one cohort in one period.
+
+    The outcome's change runs from `base` to `period`, which are positions among the periods.
+    `start`, the cohort's first treated time, and `untreated_until` are on the scale of
+    `Panel.times`.
+    """
 
     start: float
     period: int
@@ -29,7 +34,12 @@ class Cell:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """`outcomes` is periods by units, with NaN where a unit is not seen."""
+    """The data of a staggered difference-in-differences design, with one observation per unit.
+
+    `outcomes` has shape (periods, units), with NaN where a unit is not seen. `times` rises, and its
+    differences are event times. `cohort_labels` maps each finite start to its label. The rows of
+    `sample` and of each period's controls are the units.
+    """
 
     outcomes: Array
     controls: tuple[Controls, ...]  # by period; one shared object if they never change
@@ -41,6 +51,7 @@ class Panel:
     measured: Mask | None = None  # periods by units: where the controls are known, if not always
 
     def take(self, rows: Mask) -> Panel:
+        """Keep some units."""
         taken = {each: each.take(rows) for each in dict.fromkeys(self.controls)}
         return replace(
             self,
@@ -52,9 +63,11 @@ class Panel:
         )
 
     def is_treated(self, cell: Cell) -> bool:
+        """Say whether the cell's period is at or after its cohort's first treatment."""
         return bool(self.times[cell.period] >= cell.start)
 
     def change(self, cell: Cell) -> Array:
+        """Return each unit's change in outcome since the base period, or NaN if it lacks either."""
         return self.outcomes[cell.period] - self.outcomes[cell.base]
 
     def arms(self, cell: Cell) -> tuple[Mask, Mask]:
@@ -65,14 +78,17 @@ class Panel:
         return seen & own, seen & ~own & (self.starts > cell.untreated_until)
 
     def cells(self, not_yet: bool, universal: bool, anticipation: int) -> Iterator[Cell]:
-        """Yield every cohort's comparisons, whether or not both arms have units."""
+        """Yield every cohort's comparisons, whether or not both arms have units.
+
+        `not_yet` lets units that are not yet treated join the never treated as comparisons. The
+        base is the last period before treatment and its anticipation. Earlier periods are compared
+        with the period before them instead, unless the base is `universal`.
+        """
         times, periods = self.times.tolist(), [written(each) for each in self.period_labels]
         never = float(np.finfo(float).max)
         for start, label in self.cohort_labels.items():
-            last, cohort = (
-                int(np.flatnonzero(self.times + anticipation < start)[-1]),
-                written(label),
-            )
+            last = int(np.flatnonzero(self.times + anticipation < start)[-1])
+            cohort = written(label)
             for period in range(len(times)):
                 base = last if universal or period > last else period - 1
                 until = times[max(period, base)] + anticipation if not_yet else never
@@ -87,9 +103,9 @@ def check_size(n_units: int, n_periods: int, n_cohorts: int, has_controls: bool)
     if n_effects > budgets.MAX_GROUP_TIME_EFFECTS:
         excess = f"the limit is {budgets.MAX_GROUP_TIME_EFFECTS:,}"
     elif n_effects > budgets.FEW_GROUP_TIME_EFFECTS and n_units * n_effects > most:
+        units = f"{n_units:,} units with controls" if has_controls else f"{n_units:,} units"
         excess = (
-            f"for {n_units:,} units{' with controls' * has_controls} the limit is "
-            f"{max(most // n_units, budgets.FEW_GROUP_TIME_EFFECTS):,}"
+            f"for {units} the limit is {max(most // n_units, budgets.FEW_GROUP_TIME_EFFECTS):,}"
         )
     else:
         return
@@ -105,3 +121,8 @@ def written(label: Any) -> str:
     if isinstance(label, float | np.floating | Decimal) and float(label).is_integer():
         return str(int(label))
     return str(label).removesuffix(" 00:00:00")
+
+
+def period_listing(labels: Iterable[Any], limit: int = 3) -> str:
+    """Quote the first few periods, for a message."""
+    return listing(map(written, labels), limit)

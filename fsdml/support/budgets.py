@@ -6,11 +6,13 @@ to force a large sample's path on small data.
 
 # Limits: beyond these, a request is refused before any work is done.
 MAX_FORMULA_LENGTH = 100_000  # characters
+MAX_FORMULA_NESTING = 50  # brackets inside each other
 MAX_FORMULA_TERMS = 10_000  # in one block of a formula
 MAX_FORMULA_PRODUCTS = 100_000  # formulaic forms every ordered product before it merges them
 MAX_DEGREE = 200  # columns of one polynomial, spline or list of lags
 MAX_TERM_COLUMNS = 5_000  # columns from one term
 MAX_BLOCK_CELLS = 500_000_000  # of one block's terms that are not plain columns
+FEW_BLOCK_COLUMNS = 50  # never refused, however many the rows
 MAX_BASIS_TERMS = 5_000  # whose Gram matrix is held for each fold
 MAX_GROUP_TIME_EFFECTS = 100_000
 MAX_UNIT_EFFECTS = 80_000_000  # units × group-time effects; a fit holds several such arrays
@@ -34,6 +36,7 @@ BY_LEVEL_WORK = 20_000  # and costs at most this many multiplications for each r
 FULL_SORT_ROWS = 20_000  # from here, quartiles are bracketed by a pilot sample
 SEPARATION_TRIAL_ROWS = 20_000  # rows that are tried first to rule out separation
 COLLINEARITY_TRIAL_ROWS = 2_000  # the same for controls that fixed effects absorb
+THREADED_BLAS_COLUMNS = 300  # beyond this many columns, matrix products may use several threads
 LONG_FOREST = 10**6  # rows × trees, from which a forest grows in batches to show progress
 
 # Switches that change the method, so that a large fit stays affordable.

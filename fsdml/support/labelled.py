@@ -13,9 +13,10 @@ IS_PANDAS_2 = int(pd.__version__.partition(".")[0]) < 3
 
 
 def by_labels(values: Any, names: Sequence[str] | None, what: str, both: bool = False) -> Any:
-    """Put a frame's columns or a Series in the order of `names`. Anything else is returned as is.
+    """Return a frame's columns, or a Series, as an array in the order of `names`.
 
-    With `both`, the rows are ordered too and every name is needed. Otherwise those left out are 0.
+    Names that are left out get zeros. With `both`, the rows are ordered too and every name is
+    needed. `what` names the argument in errors. Anything but a pandas object is returned as it is.
     """
     if not isinstance(values, pd.DataFrame | pd.Series):
         return values
@@ -25,13 +26,12 @@ def by_labels(values: Any, names: Sequence[str] | None, what: str, both: bool = 
     names = list(names or (f"psi{j + 1}" for j in range(len(axes[0]))))
     for axis in axes:
         odd = [label for label in axis if label not in names] or list(axis[axis.duplicated()])
-        if odd or (both and len(axis) < len(names)):
-            problem = (
-                f"the label {listing(odd)}.{did_you_mean(odd[0], names)}"
-                if odd
-                else "too few labels."
-            )
-            raise ValueError(f"{what} has {problem} Label it once each with {listing(names, 12)}.")
+        remedy = f"Label it once each with {listing(names, 12)}."
+        if odd:
+            hint = did_you_mean(odd[0], names)
+            raise ValueError(f"{what} has the label {listing(odd)}.{hint} {remedy}")
+        if both and len(axis) < len(names):
+            raise ValueError(f"{what} has too few labels. {remedy}")
     if isinstance(values, pd.Series):
         return values.reindex(names, fill_value=0).to_numpy()
     return values.reindex(index=names if both else None, columns=names, fill_value=0).to_numpy()

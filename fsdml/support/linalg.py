@@ -13,7 +13,7 @@ from fsdml._typing import Array, Codes
 from fsdml.support.tolerances import EPSILON, ROUNDING, SINGULAR
 
 GOLDEN = (5**0.5 - 1) / 2
-_WELL_CONDITIONED = 1e-4  # smallest such eigenvalue at which normal equations are safe
+_WELL_CONDITIONED = 1e-4  # the least `smallest_eigenvalue` at which normal equations are safe
 _BATCHED = 24  # largest system for which one call on a stack beats a loop
 
 
@@ -51,7 +51,10 @@ def unit_mean(weights: Array | None) -> Array | None:
 
 
 def rounding_error(values: Array) -> Array:
-    """Return each column's relative error, which is large if it was stored as float32."""
+    """Return each column's relative rounding error, which is large if it was stored as float32.
+
+    Multiples of 1/16, such as counts, are exact in either type.
+    """
     some = values[:: max(1, len(values) // 1000)]
     with np.errstate(over="ignore"):
         single = (some == some.astype(np.float32)).all(axis=0)
@@ -90,7 +93,10 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def correlation_root(matrix: Array) -> Array:
-    """Return the symmetric root of a covariance's correlations, less negative or NaN parts."""
+    """Return the symmetric square root of a covariance's correlation matrix.
+
+    NaN entries and negative eigenvalues count as zero.
+    """
     matrix = np.nan_to_num(matrix)
     scale = diagonal_scale(matrix)
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
@@ -98,9 +104,10 @@ def correlation_root(matrix: Array) -> Array:
 
 
 def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
-    """Solve `gram @ x = right`, giving the shortest solution where `gram` is singular.
+    """Solve `gram @ x = right`, giving the minimum-norm solution where `gram` is singular.
 
-    `scale` is the size against which each column counts as zero; by default its own.
+    `gram` has shape (p, p), and `right` (p, m). `scale`, of shape (p,), is the size against which
+    each column counts as zero. By default it is the column's own length.
     """
     scale = diagonal_scale(gram) if scale is None else scale
     gram, right = gram / np.outer(scale, scale), right / scale[:, None]
@@ -113,7 +120,7 @@ def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
 
 
 def solve_each(grams: Array, rights: Array, scale: Array | float) -> Array:
-    """Apply `solve_psd` to a stack of problems, all at once where none is nearly singular."""
+    """Apply `solve_psd` to stacks of shapes (b, p, p) and (b, p, m), at once if that is safe."""
     scales = np.broadcast_to(scale, grams.shape[-1])
     if 0 < len(scales) <= _BATCHED:
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -183,5 +190,8 @@ def combined(values: Array, matrix: Array) -> Array:
 
 
 def combined_covariance(covariance: Array, left: Array, right: Array | None = None) -> Array:
-    """Return `left @ covariance @ right.T` in the same way. `right` is `left` by default."""
+    """Return `left @ covariance @ right.T`, where a NaN spoils only the entries that use it.
+
+    `right` is `left` by default.
+    """
     return combined(combined(covariance.T, left).T, left if right is None else right)

@@ -11,16 +11,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ContextDecorator, contextmanager, nullcontext
 from typing import Any, TypeVar
 
+from fsdml.support import budgets
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-QUIET_SECONDS = 3.0
-_WIDE = 300
-_nesting = threading.local()
+QUIET_SECONDS = 3.0  # before a progress bar appears
+_nesting = threading.local()  # its `active` is True inside a task, whose own loops run serially
 
 
 class _OneBlasThread(ContextDecorator):
-    """Holds BLAS to one thread while any task of this process runs, then restores it.
+    """A context and decorator that holds BLAS to one thread while any task of this process runs.
 
     BLAS rounds differently with different thread counts, so serial and parallel tasks both run
     under this limit and give the same numbers.
@@ -49,7 +50,7 @@ one_blas_thread = _OneBlasThread()
 
 def blas_threads_for(width: int) -> AbstractContextManager[None]:
     """Allow threads for wide matrices. On narrow ones they only stall when cores are busy."""
-    return nullcontext() if width > _WIDE else one_blas_thread
+    return nullcontext() if width > budgets.THREADED_BLAS_COLUMNS else one_blas_thread
 
 
 @contextmanager
@@ -69,20 +70,15 @@ def _thread_pools(n_modules: int) -> Any:
     return ThreadpoolController()
 
 
-@contextmanager
-def _inside_task() -> Iterator[None]:
+def _run_task(function: Callable[[_Item], _Result], item: _Item) -> _Result:
+    """Call the function with one BLAS thread, and with nested parallel loops made serial."""
     outer = getattr(_nesting, "active", False)
     _nesting.active = True
     try:
         with one_blas_thread:
-            yield
+            return function(item)
     finally:
         _nesting.active = outer
-
-
-def _run_task(function: Callable[[_Item], _Result], item: _Item) -> _Result:
-    with _inside_task():
-        return function(item)
 
 
 def progress(
