@@ -72,7 +72,8 @@ def period_times(calendar: Calendar) -> tuple[Array, list[Note]]:
 
 def read_adoption(cohort: pd.Series, calendar: Calendar) -> Adoption:
     """Decide what each value of the cohort column means."""
-    name, notes = str(cohort.name), list[Note]()
+    name = str(cohort.name)
+    notes: list[Note] = []
     codes, labels = factorize(cohort)
     is_blank = np.array([says_missing(label) for label in labels.tolist()], dtype=bool)
     starts, is_between = _starts(labels, calendar)
@@ -82,7 +83,8 @@ def read_adoption(cohort: pd.Series, calendar: Calendar) -> Adoption:
     has_other = bool(is_code.any() or is_blank.any() or (codes < 0).any())
     if np.isneginf(numbers).any() and not (has_other or (numbers == 0).any()):
         notes.append(Note(f"-inf in {name!r} is read as never treated, since nothing else is."))
-        is_code, has_other = np.isneginf(numbers), True
+        is_code = np.isneginf(numbers)
+        has_other = True
     if (numbers == 0).any() and _zero_is_never(name, calendar, has_other, notes):
         is_code |= numbers == 0
     elif not has_other:
@@ -176,7 +178,8 @@ def _zero_as_date(
     is_zero = np.zeros(len(labels), dtype=bool)
     if not isinstance(calendar.clock, Dates):
         return is_zero
-    instants, (first, last) = Dates().instants(labels), Dates().instants(calendar.labels[[0, -1]])
+    instants = Dates().instants(labels)
+    first, last = Dates().instants(calendar.labels[[0, -1]])
     is_early = (starts <= 0) & (instants < first)
     in_utc = Dates(datetime.timezone.utc).instants(labels)
     either_clock = np.r_[instants[is_early], in_utc[is_early]]

@@ -51,7 +51,8 @@ def _columns(role: str, given: Any) -> list[tuple[str, Any]]:
             f"{role} must be an array, not the text {given!r}. For a formula, use "
             "fsdml.dml(formula, data)."
         )
-    values, stem = to_pandas(given), _STEMS[role]
+    values = to_pandas(given)
+    stem = _STEMS[role]
     if isinstance(values, pd.Series):
         name = stem if values.name is None else str(values.name)
         return [(name, values if values is given else values.array)]

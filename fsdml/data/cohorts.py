@@ -63,7 +63,8 @@ def build_panel(
     A row needs an outcome, a unit and a period to stay, but need not have the controls.
     """
     left, pieces = split_outcome_and_controls(formula)
-    rows, outcome = UnitSelection(evaluator, sampling), expand(left)
+    rows = UnitSelection(evaluator, sampling)
+    outcome = expand(left)
     unit, time, cohort = (column_term(name) for name in vars(roles).values())
     controls = control_terms(pieces, [*outcome, unit, time, cohort], rows)
     refuse_overlap("outcome", outcome, controls, evaluator)
@@ -101,7 +102,7 @@ class _Timing:
         cohort = subset(table.column(roles.cohort), rows.rows)
         self.calendar = calendar = Calendar.of(time, self.units.codes)
         self.times, uneven = period_times(calendar)
-        self._counts_seen = bool(uneven)
+        self._is_uneven = bool(uneven)
         positions = np.unique(calendar.spacing.positions)
         codes = np.searchsorted(positions, np.round(calendar.positions(time)))
         self.periods = Grouping(roles.time, codes, len(positions), calendar.period_labels)
@@ -159,7 +160,8 @@ class _Timing:
         treated.
         """
         adoption = self.adoption
-        is_code, is_blank = adoption.is_code[self.cohorts], np.isnan(adoption.starts)[self.cohorts]
+        is_code = adoption.is_code[self.cohorts]
+        is_blank = np.isnan(adoption.starts)[self.cohorts]
         unknown = self.whole_units(is_blank)
         if not unknown.any():
             return
@@ -223,7 +225,8 @@ class _Timing:
     def facts(self) -> dict[str, str]:
         """Count the units of each kind, and state the step of event times."""
         some = self.units.some_rows()
-        starts, is_dated = self.starts[some], np.isfinite(self._stated_starts()[some])
+        starts = self.starts[some]
+        is_dated = np.isfinite(self._stated_starts()[some])
         counts = {
             "treated": np.isfinite(starts).sum(),
             "never treated": (~is_dated).sum(),
@@ -232,7 +235,7 @@ class _Timing:
         }
         return {
             "Units": f"{self.units.count:,}, in {counted(self.periods.count, 'period')}",
-            "Time step": "uneven" if self._counts_seen else self.calendar.step,
+            "Time step": "uneven" if self._is_uneven else self.calendar.step,
             "Adoption": ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count),
         }
 
@@ -284,7 +287,8 @@ def _controls(terms: Sequence[Term], rows: UnitSelection, timing: _Timing) -> tu
 
 def _control_notes(timing: _Timing, has_controls: Mask, lost: Mask, names: str) -> list[Note]:
     """Warn where missing controls change whose effect is estimated."""
-    starts, notes = timing.starts, []
+    starts = timing.starts
+    notes = []
     bases = np.searchsorted(timing.times + timing.anticipation, starts) - 1
     is_base = (starts <= timing.times[-1]) & (timing.periods.codes == bases)
     if count := timing.n_units(is_base & ~has_controls):

@@ -52,7 +52,8 @@ def misplaced_lags(
     factors: Sequence[Factor], evaluator: Evaluator, is_clustered: bool
 ) -> list[Note]:
     """Warn of terms that go by row order, if they cross units or time is not sorted."""
-    notes, table = [], evaluator.table
+    notes = []
+    table = evaluator.table
     for factor in (each for each in factors if not evaluator.is_plain(each)):
         behaviour = evaluator.behaviour(factor)
         if not behaviour.depends_on_order:
@@ -79,7 +80,8 @@ def misplaced_lags(
 
 def _unsorted_time(table: Table, unit: str, used: Sequence[str]) -> str | None:
     """Name a column that could be the panel's time, if no such column rises within the units."""
-    units, unsorted = factorize(table.column(unit))[0], []
+    units = factorize(table.column(unit))[0]
+    unsorted = []
     order = np.argsort(units, kind="stable")
     same_unit = np.diff(units[order]) == 0
     for name in dict.fromkeys([*table.levels, *(c for c in table.columns if c not in used)]):
@@ -193,7 +195,8 @@ def slopes_as_effects(columns: Mapping[str, pd.Series]) -> list[Note]:
 
 def disguised_copies(block: Block, controls: Controls) -> list[Note]:
     """Warn of a control that ranks the rows as an outcome or treatment does, such as its log."""
-    rows, notes = slice(None, None, max(1, controls.n_rows // _COPY_TRIAL_ROWS)), []
+    rows = slice(None, None, max(1, controls.n_rows // _COPY_TRIAL_ROWS))
+    notes = []
     for name, column in zip(block.names, block.values[rows].T, strict=True):
         order = np.argsort(column)
         rises = np.diff(column[order]) > 0

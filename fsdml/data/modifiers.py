@@ -69,7 +69,8 @@ def read_groups(by: Any, provenance: Provenance, design: Design) -> Modifiers:
         raise ValueError("by is empty. Name a column.")
     _require_known(factors, evaluator, provenance, design)
     parts = [_levels(factor, evaluator, provenance) for factor in factors]
-    groups, title = functools.reduce(Grouping.intersect, parts), ":".join(p.name for p in parts)
+    groups = functools.reduce(Grouping.intersect, parts)
+    title = ":".join(p.name for p in parts)
     if not 2 <= groups.count <= MAX_EFFECTS:
         raise DataError(
             f"{title!r} has {counted(groups.count, 'level')} in the sample, and group effects take "
@@ -112,7 +113,8 @@ def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifier
     target, pieces = split_nuisance(formula)
     if target is not None:
         raise FormulaError("cate() takes the right side of a formula alone, as 'bs(age, df=4)'.")
-    terms, evaluator = expand(pieces), Evaluator(provenance.table, caller_namespace())
+    terms = expand(pieces)
+    evaluator = Evaluator(provenance.table, caller_namespace())
     _require_known(factors_of(terms), evaluator, provenance, design)
     source = Materialiser(evaluator, provenance.rows)
     _check_columns(formula, source.fewest_columns(terms))
@@ -126,7 +128,8 @@ def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifier
         )
     recipe = Recipe.of(source, {"basis": Part(terms)})
     basis = np.ones((block.size + 1, len(block.values)))
-    basis[1:], names = block.values.T, ("Intercept", *block.names)
+    basis[1:] = block.values.T
+    names = ("Intercept", *block.names)
     inputs = dict.fromkeys(name for own in recipe.inputs.values() for name in own)
     variables = pd.DataFrame({n: evaluator.evaluate(Factor(n), provenance.rows) for n in inputs})
     curve = Curve(recipe, block.names, variables)

@@ -66,7 +66,8 @@ class Recipe:
     ) -> Recipe:
         """Record what `source` learned in building the blocks of `parts`."""
         terms = [term for part in parts.values() for term in (*part.terms, *part.given)]
-        evaluator, factors = source.evaluator, factors_of([*terms, *effects])
+        evaluator = source.evaluator
+        factors = factors_of([*terms, *effects])
         inputs = {factor: evaluator.inputs(factor) for factor in factors}
         kept = [f for f in factors if f.code or evaluator.table.find(f.label) is None]
         columns = {n: evaluator.evaluate(Factor(n), None) for f in kept for n in inputs[f]}
@@ -99,7 +100,8 @@ class Recipe:
 
     def without(self, controls: Controls, names: Sequence[str], table: Table) -> Controls:
         """Return the controls without the terms that are named, or that read a column named."""
-        part, lost = self.parts["controls"], set[str]()
+        part = self.parts["controls"]
+        lost: set[str] = set()
         known = {term.label: {term.label, *self.reads(term)} for term in part.terms}
         for name in names or [""]:
             check_option("control", name, sorted(set().union(*known.values())))
@@ -192,7 +194,8 @@ class NewRows:
 
     def block(self, part: str, names: Sequence[str]) -> Block:
         """Return the named columns of one block."""
-        own, constants = self.recipe.parts[part], self.recipe.codings.constants
+        own = self.recipe.parts[part]
+        constants = self.recipe.codings.constants
         block = self.source.block(own.terms, own.given)
         if np.isnan(block.values).any():
             undefined = np.array(block.terms)[np.isnan(block.values).any(axis=0)]
@@ -239,7 +242,8 @@ class NewRows:
 
     def in_dropped_levels(self, known: Sequence[Grouping], fitted: Table) -> Mask:
         """Mark the rows whose level of a fixed effect the fit dropped, as it does a singleton."""
-        rows, found = self.source.rows, np.zeros(len(self.index), dtype=bool)
+        rows = self.source.rows
+        found = np.zeros(len(self.index), dtype=bool)
         assert rows is not None
         for term, effect in zip(self.recipe.effects, known, strict=True):
             own, codes = self._match(term, effect)

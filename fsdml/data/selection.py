@@ -113,7 +113,8 @@ class Selection:
         check_option("missing", sampling.missing, ["drop", "raise"])
         self.evaluator, self._table = evaluator, evaluator.table
         self._raise = sampling.missing == "raise"
-        self._dimensions, weights = read_clusters(sampling.cluster, self._table), sampling.weights
+        self._dimensions = read_clusters(sampling.cluster, self._table)
+        weights = sampling.weights
         offsets = {"offset": sampling.offset, "exposure": sampling.exposure}
         self._offset = read_offset(offsets, self._table)
         self._weights = None if weights is None else read_weights(weights, self._table)
@@ -167,7 +168,8 @@ class Selection:
 
         `others` marks further incomplete rows of the whole table, by the name of their cause.
         """
-        lost, counts = np.zeros(self.n_rows, dtype=bool), {}
+        lost = np.zeros(self.n_rows, dtype=bool)
+        counts = {}
         for found in (*map(self.evaluator.missing, factors), others, self._absent()):
             for name, rows in found.items():
                 if rows.any():
@@ -308,7 +310,9 @@ class UnitSelection(Selection):
         columns that the others lack.
         """
         part = copy.copy(self)
-        part._dropped, part._missing, part._is_settled = {}, {}, False
+        part._dropped = {}
+        part._missing = {}
+        part._is_settled = False
         part.drop_missing(factors)
         source = part.materialise(factors)
         self._missing |= part._missing

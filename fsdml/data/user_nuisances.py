@@ -54,6 +54,8 @@ class Built:
 
 @dataclass(frozen=True)
 class _Parsed:
+    """One nuisance's formula and subset, parsed. The features may still hold a `.`."""
+
     target: list[Term]
     features: Summands
     subset: Factor | None

@@ -73,7 +73,8 @@ class Dyads(Dimension):
 
     def links(self) -> list[Links]:
         """Return the sum over nodes, less that over unordered pairs, whose rows it counts twice."""
-        (rows, nodes), sides = self.entries, self.nodes[:, self._between]
+        rows, nodes = self.entries
+        sides = self.nodes[:, self._between]
         low, high = (Grouping("", f(*sides), self.count) for f in (np.minimum, np.maximum))
         pairs = [Links(low.intersect(high), -1, self._between)] if sides.size else []
         return [Links(nodes, 1, rows), *pairs]
@@ -116,7 +117,8 @@ class DyadLabels(Kind):
 
 def _unshared_labels(name: str, first: Grouping, second: Grouping, n_nodes: int) -> list[Note]:
     """Say if most labels of each side are absent from the other, as with names against codes."""
-    shared, fewer = first.count + second.count - n_nodes, min(first.count, second.count)
+    shared = first.count + second.count - n_nodes
+    fewer = min(first.count, second.count)
     if shared >= _MOSTLY_SHARED * fewer:
         return []
     sides = [set(side.labels.tolist()) for side in (first, second)]

@@ -79,7 +79,8 @@ class Periods(KernelDimension):
 
         The slopes use only the neighbouring periods that are at most Δ apart.
         """
-        sums, gaps = self.sums(values), np.diff(self.positions)
+        sums = self.sums(values)
+        gaps = np.diff(self.positions)
         step = np.sort(gaps)[(len(gaps) - 1) // 2]
         earlier, later = sums[:-1][gaps <= step], sums[1:][gaps <= step]
         squares = (earlier**2).sum(axis=0)
@@ -117,7 +118,8 @@ class Periods(KernelDimension):
             periods, cells = cells, groups.intersect(cells)
             some = cells.some_rows()
             times = times[periods.codes[some]] + groups.codes[some] * (self.span + self._bandwidth)
-        sums, changes = cells.sums(values[rows]), np.r_[times, times + self._bandwidth]
+        sums = cells.sums(values[rows])
+        changes = np.r_[times, times + self._bandwidth]
         order = np.argsort(changes, kind="stable")
         moving = np.cumsum(np.vstack([sums, -sums])[order[:-1]], axis=0)
         return (moving * (np.diff(changes[order]) / self._bandwidth)[:, None]).T @ moving
@@ -175,7 +177,8 @@ class TimeLabels(Kind):
         return cls(columns, int(options["lags"]) if options else None)
 
     def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
-        (plain,), (column,) = self.by_column(rows), self.columns.values()
+        (plain,) = self.by_column(rows)
+        (column,) = self.columns.values()
         some = plain.some_rows()
         time = column.iloc[some if rows is None else rows[some]].rename(plain.name)
         calendar = Calendar.of(time, repeats=plain.sizes())

@@ -49,7 +49,8 @@ class BaseLevels:
 
         This applies where `treated` has two labelled levels.
         """
-        columns, lost = dict(zip(block.names, block.values.T, strict=True)), set()
+        columns = dict(zip(block.names, block.values.T, strict=True))
+        lost = set()
         for base, treated in two_arms(self._source.evaluator.states.values()):
             pairs = {n: n.removesuffix(base) + treated for n in columns if n.endswith(base)}
             sums = (columns[name] + columns.get(other, 0) for name, other in pairs.items())

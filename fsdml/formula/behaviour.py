@@ -101,7 +101,8 @@ class Behaviour:
 
     def reads_own_row(self, name: str) -> bool:
         """Say whether a row's value moves with that row's entry in one column."""
-        values, defined = as_numbers(self._columns[name]), np.flatnonzero(~self.undefined)
+        values = as_numbers(self._columns[name])
+        defined = np.flatnonzero(~self.undefined)
         if values is None or self._whole is None or not len(defined):
             return True
         for row in defined[np.linspace(0, len(defined) - 1, _TRIED_ROWS).astype(int)]:

@@ -149,7 +149,8 @@ class Evaluator:
 
         A factor that sees every row also gives its own undefined rows, under its label.
         """
-        excused, found = self.excused(factor), {}
+        excused = self.excused(factor)
+        found = {}
         if excused is not None:
             found[factor.label] = self._undefined(factor)
         needed = [name for name in self.inputs(factor) if name not in (excused or ())]
@@ -230,7 +231,8 @@ class Evaluator:
 
     def _judge(self, factor: Factor) -> set[str] | None:
         """Decide `excused` from the functions that a factor calls, and else by experiment."""
-        inputs, behaviour = set(self.inputs(factor)), self.behaviour(factor)
+        inputs = set(self.inputs(factor))
+        behaviour = self.behaviour(factor)
         if functions_called(factor) & _WHOLE_COLUMN or behaviour.depends_on_order:
             return inputs
         skips = any(not np.isnan(_on_missing(node, np.nan)) for node in ast.walk(factor.tree))

@@ -38,7 +38,8 @@ def _panel_lag(
 
     A list of lags gives a column for each. New rows are read on the calendar of the fit.
     """
-    lags, units = _lags(k), np.where(missing_rows(unit), -1, factorize(unit)[0])
+    lags = _lags(k)
+    units = np.where(missing_rows(unit), -1, factorize(unit)[0])
     if is_fitting := "calendar" not in _state:
         _state["calendar"] = Calendar.of(time, units)
     calendar: Calendar = _state["calendar"]
@@ -51,7 +52,8 @@ def _panel_lag(
             f"{calendar.step}, but {counted(int(cells.duplicated().sum()), 'row')} repeat a pair. "
             "Aggregate them, or name a finer unit."
         )
-    columns, notes = {}, []
+    columns = {}
+    notes = []
     for lag in lags:
         found = cells.get_indexer(pd.MultiIndex.from_arrays([units[known], periods[known] - lag]))
         if (found < 0).all():

@@ -121,7 +121,8 @@ def tokens(text: str) -> tuple[Token, ...]:
 
 def split(text: str, symbols: str) -> list[tuple[str, str]]:
     """Cut at each of `symbols` outside brackets. Each piece comes with the symbol before it."""
-    cuts, depth = [], 0
+    cuts = []
+    depth = 0
     for token in tokens(text):
         if token.kind is Token.Kind.CONTEXT:
             depth += 1 if token.token in "([" else -1

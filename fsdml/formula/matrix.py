@@ -61,7 +61,8 @@ class Materialiser:
     ) -> None:
         self.evaluator, self.rows = evaluator, rows
         self._n_rows = evaluator.table.n_rows if rows is None else len(rows)
-        self.codings, self._replays = learned or Codings(), learned is not None
+        self.codings = learned or Codings()
+        self._replays = learned is not None
         self._factors: dict[Factor, _Evaluated] = {}
         self.notes: list[Note] = []
 

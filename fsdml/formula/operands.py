@@ -59,7 +59,8 @@ class SafeArithmetic(ast.NodeTransformer):
 
 def arithmetic(name: str, left: Any, right: Any) -> Any:
     """Apply an operator. Booleans count as 0 and 1, and integers that would overflow are floats."""
-    apply, (left, right) = _OPERATORS[name], (_as_operand(left), _as_operand(right))
+    apply = _OPERATORS[name]
+    left, right = _as_operand(left), _as_operand(right)
     if not all(map(_is_whole, (left, right))) or (np.isscalar(left) and np.isscalar(right)):
         return apply(left, right)
     floated = apply(1.0 * left, 1.0 * right)

@@ -70,7 +70,8 @@ def _origins(source: Materialiser, terms: Sequence[Term], block: Block) -> dict[
 
 def _coded(source: Materialiser, term: Term, columns: dict[str, Any]) -> dict[str, Origin]:
     """Describe the columns of a categorical, a spline basis or a product."""
-    first, found = term.factors[0], {}
+    first = term.factors[0]
+    found = {}
     pieces = [_pieces(source, factor) for factor in term.factors]
     is_categorical = len(pieces) == 1 and first in source.codings.levels
     subject, levels = _levels(source, first) if is_categorical else ("", {})
@@ -129,7 +130,8 @@ def _pieces(source: Materialiser, factor: Factor) -> dict[str, str]:
             for level, literal in levels.items()
             for prefix in ("", "T.")
         }
-    code, values = _operand(factor), source.values(factor)
+    code = _operand(factor)
+    values = source.values(factor)
     plain = unwrapped(values)
     if isinstance(plain, dict):
         own = {key: f"{code}[{_literal(key)}]" for key in plain}

@@ -185,7 +185,8 @@ class _Check:
 
     def _beside_fitted(self, new: pd.DataFrame) -> Any:
         """Evaluate on the fitted rows and then the new. A lag still comes from the new rows."""
-        count, before = len(self._old), self._term.values
+        count = len(self._old)
+        before = self._term.values
         try:
             both = self._evaluate(pd.concat([self._old, new]), panel_lag=_lag_apart(count))
         except FormulaError:

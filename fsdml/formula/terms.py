@@ -34,6 +34,9 @@ from fsdml.support import budgets
 
 _EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")  # transforms that take a degree or df
 _LINEAR_CALL = re.compile(r"linear\s*\((.*)\)", re.DOTALL)
+_PARSER = DefaultFormulaParser(
+    include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
+)
 
 
 @dataclass(frozen=True)
@@ -106,13 +109,6 @@ def _remove(terms: dict[Term, None], found: list[Term], piece: str) -> None:
         terms.pop(term, None)
 
 
-@functools.cache
-def _parser() -> DefaultFormulaParser:
-    return DefaultFormulaParser(
-        include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
-    )
-
-
 def _piece_terms(piece: str, dot: Sequence[str] | None) -> list[Term]:
     """Expand one summand, such as ``a*b`` or ``(a + b)**2``."""
     if piece.isidentifier():
@@ -121,9 +117,9 @@ def _piece_terms(piece: str, dot: Sequence[str] | None) -> list[Term]:
         return [column_term(name) for name in dot]
     with reading(piece):
         context = dot_context([alias(name) for name in dot or ()])
-        tree = _parser().get_ast(piece, context=context)
+        tree = _PARSER.get_ast(piece, context=context)
         _count_terms(tree, piece, dot)
-        parsed: Any = _parser().get_terms_from_ast(tree, context=context)
+        parsed: Any = _PARSER.get_terms_from_ast(tree, context=context)
         terms = [[f for f in term.factors if f.expr != "1"] for term in parsed.root]
         return [Term(tuple(map(_factor, factors))) for factors in terms if factors]
 

@@ -136,7 +136,8 @@ class Calendar:
         another form. A period that a holiday brought forward lasts until the date on which it was
         due. The second array marks the labels that fall strictly between the starts of two periods.
         """
-        wanted, own = self.clock.instants(labels), self.spacing.positions
+        wanted = self.clock.instants(labels)
+        own = self.spacing.positions
         starts, ends = self.clock.instants(self.labels), self.clock.instants(self.labels, "end")
         if self.is_dated and not (starts % DAY).any():
             ends = np.maximum(ends, starts + DAY - 1_000)  # a date lasts until its last millisecond
@@ -161,7 +162,8 @@ def _distinct(time: pd.Series) -> tuple[Codes, pd.Index]:
 
 def _read(time: pd.Series, labels: pd.Index) -> Calendar:
     """Choose the clock that suits a column's type, and build the calendar of its `labels`."""
-    name, kind = str(time.name), pd.api.types.infer_dtype(labels)
+    name = str(time.name)
+    kind = pd.api.types.infer_dtype(labels)
     is_numeric = not np.isnan(Numbers().instants(labels)).any()
     if _has_own_order(time):
         levels = _on_clock(name, OrderedLevels(time.cat.categories), labels)

@@ -55,7 +55,8 @@ def has_far_periods(calendar: Calendar) -> bool:
 
 def _ambiguous_codes(calendar: Calendar) -> list[Note]:
     """Say how codes were read, where they could mean something else."""
-    unit, labels = calendar.spacing.unit, calendar.labels
+    unit = calendar.spacing.unit
+    labels = calendar.labels
     if not isinstance(unit, YearParts):
         return []
     year, part = np.divmod(calendar.clock.instants(labels), unit.base)
@@ -93,7 +94,8 @@ def _first_year_end(numbers: Array, base: int, last_parts: tuple[int, ...]) -> i
 
     The numbers are split as year × `base` + part, and `last_parts` can end a year.
     """
-    (year, part), gaps = np.divmod(numbers, base), np.diff(numbers)
+    year, part = np.divmod(numbers, base)
+    gaps = np.diff(numbers)
     is_end = np.diff(year) > 0
     could_be_years = numbers[-1] < 10_000 and part.min() == 0  # such as 1900 and 2000
     if part.max() > max(last_parts) or could_be_years or is_end.all() or not is_end.any():
@@ -169,7 +171,8 @@ def misaligned_event_times(calendar: Calendar, anticipation: int) -> list[Note]:
     """Warn where plain numbers, in whose units event times count, do not count periods."""
     if not calendar.is_plain:
         return []
-    gaps, notes = np.diff(calendar.clock.instants(calendar.labels)), []
+    gaps = np.diff(calendar.clock.instants(calendar.labels))
+    notes = []
     is_nearly_even = np.median(gaps) < _UNEQUAL_MONTHS * gaps.min() and gaps.min() >= _WEEK
     if is_nearly_even and not calendar.spacing.is_regular:
         text = (

@@ -193,7 +193,8 @@ class Spacing:
         _, some, sizes = np.unique(delays.round(6), return_index=True, return_counts=True)
         if sizes.max() < _ON_SCHEDULE * len(delays):
             return unknown
-        usual, finite = delays[some[sizes == sizes.max()][-1]], np.isfinite(instants)
+        usual = delays[some[sizes == sizes.max()][-1]]
+        finite = np.isfinite(instants)
         counts = self.unit.count(np.where(finite, instants, 0))
         steps = (counts - self.counts[0]) / self.step - usual
         return np.where(finite & (np.abs(steps - np.round(steps)) < 1e-6), np.round(steps), unknown)

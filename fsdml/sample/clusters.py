@@ -247,7 +247,8 @@ class Dimension(ABC):
         """
         rows, own = self.entries
         for margin in (each for each in other.margins if each.count <= own.count):
-            codes, parent = margin.codes[rows], np.empty(own.count, dtype=np.intp)
+            codes = margin.codes[rows]
+            parent = np.empty(own.count, dtype=np.intp)
             parent[own.codes] = codes
             if (parent[own.codes] == codes).all():
                 return True
@@ -310,7 +311,8 @@ class Grouping(Dimension):
 
     def intersect(self, other: Grouping) -> Grouping:
         """Group the rows that agree in both partitions. Only non-empty cells get a code."""
-        name, pairs = f"{self.name}:{other.name}", self.codes * other.count + other.codes
+        name = f"{self.name}:{other.name}"
+        pairs = self.codes * other.count + other.codes
         if self.count * other.count <= _COUNTED_CELLS_PER_ROW * len(pairs):
             return Grouping(name, pairs, self.count * other.count).take(EVERY)
         cells, codes = np.unique(pairs, return_inverse=True)

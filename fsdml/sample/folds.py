@@ -76,7 +76,8 @@ def cross(row_folds: Sequence[Codes]) -> Folds:
             width = int(fold.max()) + 1
             codes = codes * width + fold
             present = np.bincount(codes) > 0
-            codes, used = (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+            codes = (np.cumsum(present) - 1)[codes]
+            used = np.flatnonzero(present)
             folds = np.column_stack([folds[used // width], used % width])
     owners = np.repeat(np.arange(len(row_folds)), [len(own) for own in row_folds])
     return Folds(Grouping("block", codes, len(folds)), folds, owners)

@@ -50,7 +50,8 @@ def _control_key(controls: Controls) -> Array:
     That ignores each control's units and sign. Dummies are left out, as they depend on a base
     level.
     """
-    key, use = np.zeros(controls.n_rows), ~controls.is_binary
+    key = np.zeros(controls.n_rows)
+    use = ~controls.is_binary
     for rows in row_chunks(controls.n_rows, controls.size):
         key[rows] = (1 / (1 + controls.standardised(rows)[use] ** 2)).sum(axis=0)
     return key
@@ -58,7 +59,8 @@ def _control_key(controls: Controls) -> Array:
 
 def _joint_key(columns: Sequence[Array], n_rows: int) -> Array:
     """Mix all columns, each signed by its correlation with the first one that varies."""
-    index, anchor = np.zeros(n_rows), None
+    index = np.zeros(n_rows)
+    anchor = None
     for column in columns:
         if np.ptp(column) > 0:
             standard = (column - column.mean()) / column.std()

@@ -72,7 +72,8 @@ class Panel:
 
     def arms(self, cell: Cell) -> tuple[Mask, Mask]:
         """Mark the cohort's units and the comparison units that have all that the cell reads."""
-        seen, own = ~np.isnan(self.change(cell)), self.starts == cell.start
+        seen = ~np.isnan(self.change(cell))
+        own = self.starts == cell.start
         if self.measured is not None:
             seen &= self.measured[min(cell.period, cell.base)]
         return seen & own, seen & ~own & (self.starts > cell.untreated_until)
@@ -84,7 +85,8 @@ class Panel:
         base is the last period before treatment and its anticipation. Earlier periods are compared
         with the period before them instead, unless the base is `universal`.
         """
-        times, periods = self.times.tolist(), [written(each) for each in self.period_labels]
+        times = self.times.tolist()
+        periods = [written(each) for each in self.period_labels]
         never = float(np.finfo(float).max)
         for start, label in self.cohort_labels.items():
             last = int(np.flatnonzero(self.times + anticipation < start)[-1])

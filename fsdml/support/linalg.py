@@ -156,7 +156,8 @@ def independent_columns(factor: Array, noise: Array) -> tuple[Codes, Array]:
     kept: list[int] = []
     for j in range(size):
         rank = len(kept)
-        rest, loadings = factor[:, j].copy(), np.zeros(rank)
+        rest = factor[:, j].copy()
+        loadings = np.zeros(rank)
         for _ in range(2):  # the second pass restores orthogonality lost to rounding
             step = directions[:rank] @ rest
             rest -= step @ directions[:rank]
@@ -165,7 +166,8 @@ def independent_columns(factor: Array, noise: Array) -> tuple[Codes, Array]:
         length = np.linalg.norm(rest)
         if length > noise[j] + np.abs(slopes) @ noise[kept]:
             directions[rank] = rest / length
-            rotation[:rank, rank], rotation[rank, rank] = -slopes / length, 1 / length
+            rotation[:rank, rank] = -slopes / length
+            rotation[rank, rank] = 1 / length
             kept.append(j)
     return np.array(kept, dtype=np.intp), rotation[: len(kept), : len(kept)]
 

@@ -95,7 +95,8 @@ def progress(
     if getattr(_nesting, "active", False) and not (always and is_main):
         yield from items
         return
-    start, bar = time.monotonic(), None
+    start = time.monotonic()
+    bar = None
     try:
         for done, item in enumerate(items, start=1):
             yield item
