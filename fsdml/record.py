@@ -1,4 +1,9 @@
-"""Everything that a result knows, as plain data. Inference, reports and saved files read it."""
+"""The record of a fit: everything that a result knows, as plain data.
+
+Inference, reports and saved files read it. The fields' names are those of the file format
+(results/storage.py), so they cannot change. A "draw" is one repetition of cross-fitting; a
+full-sample fit has one.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +16,19 @@ from fsdml.errors import Note
 from fsdml.learners.base import Report
 from fsdml.sample.clusters import Clusters
 
-BY_DELETION = ("adaptive", "jackknife")
+# The covariance types that delete clusters. covariance/cov_types.py fills this from its table,
+# which cannot be imported here because it builds on this module.
+BY_DELETION: set[str] = set()
 
 
 @dataclass(frozen=True)
 class About:
-    """The model in words and counts."""
+    """The model in words and counts.
+
+    `names` are the parameters and `moments` the moment conditions. `effects` has the number of
+    levels of each fixed effect, `dropped` the number of rows dropped for each reason, and `facts`
+    further lines for the summary's header.
+    """
 
     title: str
     formula: str | None
@@ -41,9 +53,11 @@ class About:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A covariance matrix and its reference distribution. Any `dfs`, by estimate, replace `df`.
+    """A covariance matrix and its reference distribution.
 
-    For very many group-time effects, `matrix` is a vector that holds its diagonal alone.
+    `df` is the fewest clusters or deletions in any dimension, less one. The adaptive covariance
+    alone has `dfs`, one for each estimate, which replace it. For very many group-time effects,
+    `matrix` is a vector that holds the diagonal alone.
     """
 
     cov_type: str
@@ -60,6 +74,16 @@ class Covariance:
         return self.cov_type in BY_DELETION
 
     @property
+    def is_adaptive(self) -> bool:
+        """Whether variances follow the adaptive rule, which each contrast must apply afresh."""
+        return self.dfs is not None
+
+    @property
+    def degrees_of_freedom(self) -> Any:
+        """An array with one for each estimate under the adaptive rule, and otherwise `df`."""
+        return self.dfs if self.is_adaptive else self.df
+
+    @property
     def is_joint(self) -> bool:
         """Whether it holds the covariances as well as the variances."""
         return self.matrix.ndim == 2
@@ -71,7 +95,11 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The estimate. Repeated cross-fitting gives several draws, and otherwise there is one."""
+    """The point estimate, with its draws and each row's influence on them.
+
+    `params` is the median of the draws. A draw's sampling error is, to first order, the sum of its
+    influence over the rows.
+    """
 
     params: Array
     draws: Array  # draws by parameters
@@ -81,7 +109,12 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Per-row results of the typical draw. `scores` include the weights."""
+    """Per-row results of the typical draw.
+
+    `scores` is rows by moments, and includes the weights. `leverage` is each row's share of the
+    information on θ, and `loadings` are the leverage vectors (see `Linearised`). `linear` holds the
+    moments where they are linear in θ, and `eta` the fitted nuisances by name.
+    """
 
     index: Any
     weights: Array | None
@@ -97,15 +130,17 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Deletions:
-    """One dimension's jackknife: each cluster's group, and the estimate without each group.
+    """One dimension's leave-one-cluster-out estimates.
 
-    An estimate that is not identified is NaN.
+    `groups` gives, for each cluster, the deletion that removes it: several clusters share one in a
+    block of time, or where refits are rationed. `estimates` is deletions by parameters, and NaN
+    where not identified. `exact` says whether they equal refits.
     """
 
     groups: Codes
     estimates: Array
     systems: Array | None = None  # with instruments, each (a, B) of the mean score a − Bθ
-    shrink: Array | None = None  # for the adaptive rule, undoes what absorbed effects add
+    shrink: Array | None = None  # √κ by deletion: the adaptive correction for fixed effects
     exact: bool = True
 
 
@@ -114,7 +149,11 @@ Replicates = tuple[Deletions, ...]
 
 @dataclass(frozen=True, eq=False)
 class Cohorts:
-    """The layout of group-time effects, whose rows are units. All times are on one scale."""
+    """The layout of group-time effects, whose rows are units. All times are on one scale.
+
+    A cell is one cohort in one period. `starts` and `times` give each cell's first treated period
+    and its own period.
+    """
 
     cells: Any  # the user's labels of each cell's cohort and period; None once aggregated
     starts: Array
@@ -126,12 +165,13 @@ class Cohorts:
 
     @property
     def events(self) -> Array:
+        """Each cell's time since treatment."""
         return self.times - self.starts
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One fit."""
+    """One fit. `reports` describes each learned nuisance, and `replicates` holds any deletions."""
 
     about: About
     point: Point
@@ -142,7 +182,7 @@ class Record:
     notes: tuple[Note, ...]
     replicates: Replicates | None = None
     folds: dict[str, Codes] | None = None  # dimension -> draws by rows
-    shortfall: dict[str, float] | None = None  # absorbed effect -> its share of a sandwich
+    shortfall: dict[str, float] | None = None  # by fixed effect, the share lost from a sandwich
     cohorts: Cohorts | None = None
 
     @property
@@ -156,6 +196,7 @@ class Record:
 
     @property
     def is_unclustered(self) -> bool:
+        """Whether each row is its own cluster."""
         return [(each.name, each.count) for each in self.clusters] == [("row", self.n_rows)]
 
     @property

@@ -1,4 +1,8 @@
-"""The covariance of θ̂, of each type."""
+"""The covariance of θ̂, of each type.
+
+A new type is one function here and one line in `COVARIANCES`. The function takes a `Linearised` and
+the options, and returns `options.result(...)`. docs/bibliography.md has the references.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,23 @@ from fsdml.record import BY_DELETION, Covariance
 from fsdml.sample.clusters import Clusters, fewest
 from fsdml.support.linalg import combined_covariance, diagonal_scale
 
+# A variance below this share of the unclustered one is rounding error.
+_ZERO_VARIANCE = 1e-14
+# Without dependence, CGM is about PSD divided by the number of dimensions. Below this share of
+# that, a warning says that its terms cancel. A rule of thumb: a higher one warns more often.
+_CANCELLED = 0.2
+
+
+@dataclass(frozen=True)
+class CovarianceRule:
+    """What the rest of the package needs to know of one type of covariance."""
+
+    compute: Callable[[Linearised, CovarianceOptions], Covariance]
+    sandwich: str = "psd"  # "psd" or "cgm": that of the GMM weight and the first stage
+    deletes: bool = False  # whether it needs `Linearised.replicates`; t is then the default
+    exact: bool = True  # whether those must equal refits
+    intersects: bool = False  # whether it visits every intersection of the dimensions
+
 
 @dataclass(frozen=True)
 class CovarianceOptions:
@@ -27,13 +48,15 @@ class CovarianceOptions:
 
     @classmethod
     def of(cls, covariance: Covariance) -> CovarianceOptions:
+        """Return the options that reproduce a covariance."""
         return cls(covariance.cov_type, covariance.use_t, covariance.use_correction)
 
     def check(self, clusters: Clusters, cross_fit: int | None) -> None:
+        """Refuse options that are invalid, or that do not suit the clusters or cross-fitting."""
         check_option("cov_type", self.cov_type, COVARIANCES)
         check_flag("use_t", self.use_t or False)
         check_flag("use_correction", self.use_correction)
-        if self.cov_type in ("cgm", "cgm-raw", "adaptive"):
+        if COVARIANCES[self.cov_type].intersects:
             check_dimensions(clusters, f"cov_type={self.cov_type!r}", "Use cov_type='psd'.")
         if self.refits and cross_fit:
             raise ValueError(
@@ -43,28 +66,31 @@ class CovarianceOptions:
 
     @property
     def refits(self) -> bool:
-        return self.cov_type in BY_DELETION
+        """Whether it needs leave-one-cluster-out estimates."""
+        return COVARIANCES[self.cov_type].deletes
 
     @property
     def exact(self) -> bool:
         """Whether its deletions must equal refits."""
-        return self.cov_type != "adaptive"
+        return COVARIANCES[self.cov_type].exact
 
     @property
     def sandwich(self) -> str:
         """The analytic type that goes with this one, for GMM weights and first stages."""
-        return "psd" if self.refits else self.cov_type.removesuffix("-raw")
+        return COVARIANCES[self.cov_type].sandwich
 
     def result(self, cov_type: str, matrix: Array, n: int, *notes: Note) -> Covariance:
+        """Wrap a matrix. `n` is the fewest clusters or deletions, so that t has n − 1 df."""
         use_t = self.refits if self.use_t is None else bool(self.use_t)
         return Covariance(cov_type, matrix, n - 1, use_t, bool(self.use_correction), notes)
 
 
 def covariance(linearised: Linearised, options: CovarianceOptions) -> Covariance:
     """Return the covariance that the options ask for."""
-    result, rows = COVARIANCES[options.cov_type](linearised, options), linearised.point.influence[0]
+    result = COVARIANCES[options.cov_type].compute(linearised, options)
+    rows = linearised.point.influence[0]
     variances = np.diagonal(result.matrix)
-    is_zero = ~(variances > 1e-14 * np.einsum("ij,ij->j", rows, rows))
+    is_zero = ~(variances > _ZERO_VARIANCE * np.einsum("ij,ij->j", rows, rows))
     is_zero &= ~(options.refits & np.isnan(variances))
     if is_zero.any():
         raise IdentificationError(
@@ -76,17 +102,17 @@ def covariance(linearised: Linearised, options: CovarianceOptions) -> Covariance
 
 
 def of_contrasts(linearised: Linearised, own: Covariance, matrix: Array) -> Covariance:
-    """Return the covariance of linear combinations. The adaptive rule applies to each afresh."""
-    if own.dfs is None:
-        return replace(own, matrix=without_negative(combined_covariance(own.matrix, matrix)))
-    parts = Parts.of(linearised.linear(matrix))
-    return replace(own, matrix=parts.matrix(), dfs=parts.dfs())
+    """Return the covariance of the combinations in the rows of `matrix`, from the estimates' `own`.
 
-
-def without_negative(matrix: Array) -> Array:
-    """Blank the rows and columns whose variance is negative, as "cgm-raw" allows."""
-    negative = np.isnan(checked_variances(np.diagonal(matrix)))
-    return np.where(negative[:, None] | negative, np.nan, matrix)
+    The adaptive rule applies to each afresh. A negative variance, as "cgm-raw" allows, makes its
+    row and column NaN.
+    """
+    if own.is_adaptive:
+        parts = Parts.of(linearised.linear(matrix))
+        return replace(own, matrix=parts.matrix(), dfs=parts.dfs())
+    combined = combined_covariance(own.matrix, matrix)
+    negative = np.isnan(checked_variances(np.diagonal(combined)))
+    return replace(own, matrix=np.where(negative[:, None] | negative, np.nan, combined))
 
 
 def checked_variances(variances: Array) -> Array:
@@ -101,8 +127,12 @@ def checked_variances(variances: Array) -> Array:
 
 
 def sandwich(linearised: Linearised, kind: str, correct: bool) -> Array:
-    """Over repeated cross-fits, take the median of each variance plus its squared deviation."""
-    point, clusters = linearised.point, linearised.clusters
+    """Return the "psd" or "cgm" sandwich of the influence rows.
+
+    Over repeated cross-fits r, each variance is the median of V_r + (θ̂_r − θ̂)².
+    """
+    point = linearised.point
+    clusters = linearised.clusters
     matrices = np.array(
         [cluster_products(rows, clusters, kind, correct) for rows in point.influence]
     )
@@ -111,17 +141,31 @@ def sandwich(linearised: Linearised, kind: str, correct: bool) -> Array:
     deviations = point.draws - point.params
     matrices += deviations[:, :, None] * deviations[:, None, :]
     # An entrywise median need not be positive semi-definite, so correlations come from the mean.
-    variances, mean = np.diagonal(np.median(matrices, axis=0)), matrices.mean(axis=0)
+    variances = np.diagonal(np.median(matrices, axis=0))
+    mean = matrices.mean(axis=0)
     scale = np.sqrt(np.maximum(variances, 0)) / diagonal_scale(mean)
     return mean * np.outer(scale, scale)
 
 
 def _psd(linearised: Linearised, options: CovarianceOptions) -> Covariance:
+    """V = Σ_k B_k, the sum of the one-way sandwiches, which is positive semi-definite.
+
+    B_k = Σ_g S_g S_g′, where S_g sums the influence over cluster g of dimension k.
+
+    References: Chen and Chiang (2026); Davezies, D'Haultfœuille and Guyonvarch (2025).
+    """
     matrix = sandwich(linearised, "psd", options.use_correction)
     return options.result("psd", matrix, fewest(linearised.clusters).count)
 
 
 def _cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
+    """V = Σ_e (−1)^(|e|+1) B_e, or the PSD covariance where that is indefinite.
+
+    e runs over the non-empty sets of dimensions, and B_e is the one-way sandwich on their
+    intersection. Every two dependent rows are counted once.
+
+    Reference: Cameron, Gelbach and Miller (2011).
+    """
     cgm, psd = (sandwich(linearised, kind, options.use_correction) for kind in ("cgm", "psd"))
     n = fewest(linearised.clusters).count
     if is_indefinite(cgm, psd):
@@ -130,9 +174,9 @@ def _cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
             "reported instead. Pass cov_type='psd' to ask for it."
         )
         if (np.diagonal(cgm) > 0).all():
-            text += " To replicate other software, cov_type='cgm-raw' keeps the CGM errors."
+            text += " To replicate other software, cov_type='cgm-raw' keeps the CGM matrix."
         return options.result("psd", psd, n, warning(text))
-    if (np.diagonal(cgm) < 0.2 / len(linearised.clusters) * np.diagonal(psd)).any():
+    if (np.diagonal(cgm) < _CANCELLED / len(linearised.clusters) * np.diagonal(psd)).any():
         text = (
             "The CGM terms nearly cancel, so its standard errors are close to not being positive "
             "and are likely too small. Pass cov_type='psd'."
@@ -142,10 +186,12 @@ def _cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
 
 
 def _raw_cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
+    """V = Σ_e (−1)^(|e|+1) B_e as in `_cgm`, kept even if indefinite, to match other software.
+
+    Reference: Cameron, Gelbach and Miller (2011), without their adjustment of the eigenvalues.
+    """
     cgm, psd = (sandwich(linearised, kind, options.use_correction) for kind in ("cgm", "psd"))
-    negative = [
-        n for n, value in zip(linearised.names, np.diagonal(cgm), strict=True) if value <= 0
-    ]
+    negative = np.array(linearised.names)[np.diagonal(cgm) <= 0].tolist()
     if negative:
         raise IdentificationError(
             f"The CGM variance of {listing(negative)} is not positive. Pass cov_type='psd'."
@@ -154,11 +200,17 @@ def _raw_cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
         "The CGM covariance is not positive semi-definite, so some contrasts have a negative "
         "variance and joint tests mean little. Use it for replication only."
     )
-    notes = [warning(text)] * is_indefinite(cgm, psd)
+    notes = [warning(text)] if is_indefinite(cgm, psd) else []
     return options.result("cgm-raw", cgm, fewest(linearised.clusters).count, *notes)
 
 
 def _jackknife(linearised: Linearised, options: CovarianceOptions) -> Covariance:
+    """V = Σ_k J_k, with J_k = (G_k − 1)/G_k Σ_g (θ̂_kg − θ̂)(θ̂_kg − θ̂)′.
+
+    θ̂_kg leaves out cluster g of the G_k in dimension k, and refits the nuisances.
+
+    References: MacKinnon, Nielsen and Webb (2022) for one dimension, and (2024) for two.
+    """
     n, notes = _checked_replicates(linearised)
     deviations = [each.estimates - linearised.point.params for each in linearised.replicates or ()]
     matrix = np.sum([(1 - 1 / len(each)) * each.T @ each for each in deviations], axis=0)
@@ -166,6 +218,12 @@ def _jackknife(linearised: Linearised, options: CovarianceOptions) -> Covariance
 
 
 def _adaptive(linearised: Linearised, options: CovarianceOptions) -> Covariance:
+    """V(c) = max_k c′C_k c over the mixed and the one-way jackknife matrices C_k.
+
+    Each estimate has its own degrees of freedom. See adaptive.py for the C_k.
+
+    References: MacKinnon, Nielsen and Webb (2024); docs/methods/adaptive-covariance.md.
+    """
     n, notes = _checked_replicates(linearised)
     parts = Parts.of(linearised)
     return replace(options.result("adaptive", parts.matrix(), n, *notes), dfs=parts.dfs())
@@ -187,8 +245,9 @@ def _checked_replicates(linearised: Linearised) -> tuple[int, list[Note]]:
 
 
 def _unidentified(linearised: Linearised) -> list[Note]:
-    """Name the coefficients that some deletion leaves open. Refuse if that is all of them."""
-    lost, causes = np.zeros(len(linearised.names), dtype=bool), []
+    """Name the coefficients that some deletion does not identify. Refuse if that is all."""
+    lost = np.zeros(len(linearised.names), dtype=bool)
+    causes = []
     for dimension, deletions in zip(linearised.clusters, linearised.replicates or (), strict=True):
         failed = np.isnan(deletions.estimates)
         if failed.any():
@@ -196,7 +255,8 @@ def _unidentified(linearised: Linearised) -> list[Note]:
             labels = dimension.labels[failed[deletions.groups].any(axis=1)]
             causes.append(f"{which}{dimension.name} {listing(labels)}")
             lost |= failed.any(axis=0)
-    names, without = listing(np.array(linearised.names)[lost]), " or ".join(causes)
+    names = listing(np.array(linearised.names)[lost])
+    without = " or ".join(causes)
     if lost.all():
         raise IdentificationError(
             f"A jackknife replicate is not identified: without {without}, the coefficient of "
@@ -211,10 +271,11 @@ def _unidentified(linearised: Linearised) -> list[Note]:
     return [warning(text)] if lost.any() else []
 
 
-COVARIANCES: dict[str, Callable[[Linearised, CovarianceOptions], Covariance]] = {
-    "adaptive": _adaptive,
-    "psd": _psd,
-    "cgm": _cgm,
-    "cgm-raw": _raw_cgm,
-    "jackknife": _jackknife,
+COVARIANCES = {
+    "adaptive": CovarianceRule(_adaptive, deletes=True, exact=False, intersects=True),
+    "psd": CovarianceRule(_psd),
+    "cgm": CovarianceRule(_cgm, sandwich="cgm", intersects=True),
+    "cgm-raw": CovarianceRule(_raw_cgm, sandwich="cgm", intersects=True),
+    "jackknife": CovarianceRule(_jackknife, deletes=True),
 }
+BY_DELETION.update(name for name, rule in COVARIANCES.items() if rule.deletes)

@@ -1,11 +1,15 @@
-"""The degrees of freedom that absorbed effects use where they are not nested in the clusters.
+"""Corrections for fixed effects that are not nested in the clusters.
 
-Such effects make a sandwich too small and a jackknife too large. Both amounts are computed as if
-the errors were independent with equal variances.
+Such fixed effects make a sandwich too small and a jackknife too large. Both amounts are computed as
+if the disturbances were independent, with variances inverse to the weights. See "The correction for
+fixed effects" in docs/methods/adaptive-covariance.md.
+
+Throughout, `loadings` are the orthonormal leverage vectors q, as rows by estimates.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,52 +19,63 @@ from fsdml.covariance.linearised import linearised_of
 from fsdml.errors import DataError
 from fsdml.record import Record, Replicates
 from fsdml.sample.clusters import Clusters, Dimension, FixedEffects, Grouping
+from fsdml.support.tolerances import VANISHED
 
-_MATERIAL = 1.05  # a jackknife variance that is too large by less than this is left alone
+# A jackknife variance that is inflated by less than this factor is left alone. A rule of thumb:
+# it leaves standard errors at most 2.5% too large.
+_MATERIAL = 1.05
+_WHOLE_LEVEL = 1e-10  # a level with less than this share of its weight left has been deleted whole
 
 
 def sandwich_shortfall(
     loadings: Array, weights: Array | None, effects: FixedEffects, clusters: Clusters
 ) -> dict[str, float]:
-    """Return the share of variance that each effect removes, in the dimension that suffers least.
+    """Return, by fixed effect, the share by which it lowers a sandwich variance.
 
-    `loadings` are orthonormal columns.
+    The shares are those of the dimension of clusters in which their total is least.
     """
     if all(any(effect.is_nested_in(each) for each in clusters) for effect in effects):
         return {}
-    shares = _new_shares(effects)
+    shares = list(_non_redundant_shares(effects))
 
     def loss(effect: Grouping, groups: Dimension) -> float:
-        return _overlap(loadings, weights, effect, groups, False).sum() / groups.clusters_per_row
+        return (
+            _squared_level_sums(loadings, weights, effect, groups, False).sum()
+            / groups.clusters_per_row
+        )
 
     losses = [{e.name: new * loss(e, groups) for e, new in shares} for groups in clusters]
     least = min(losses, key=lambda each: sum(each.values()))
-    return {name: float(lost) / loadings.shape[1] for name, lost in least.items() if lost > 1e-9}
+    return {
+        name: float(lost) / loadings.shape[1] for name, lost in least.items() if lost > VANISHED
+    }
 
 
 def jackknife_shrinkage(
     loadings: Array, weights: Array | None, effects: FixedEffects, groups: Dimension
 ) -> Array | None:
-    """Return a factor for each group's deviation that undoes the excess, if that is material.
+    """Return √κ_g = √(a_g / b_g) for each deletion, or None if the inflation is immaterial.
 
-    With one row to a group, it turns HC3 into HC2 for the effects.
+    a_g is the cluster's leverage, and b_g that plus what deleting it disturbs in the rest of its
+    levels. With one row to a cluster, the factor turns HC3 into HC2 for the fixed effects.
     """
     if not effects:
         return None
     own = groups.sums(np.einsum("ij,ij->i", loadings, loadings))
-    seen = own + sum(
-        new * _overlap(loadings, weights, e, groups, True) for e, new in _new_shares(effects)
+    inflated = own + sum(
+        new * _squared_level_sums(loadings, weights, e, groups, True)
+        for e, new in _non_redundant_shares(effects)
     )
-    seen *= 1 - 1 / groups.count
-    if seen.sum() <= _MATERIAL * own.sum():
+    inflated *= 1 - 1 / groups.count
+    if inflated.sum() <= _MATERIAL * own.sum():
         return None
-    return np.sqrt(np.divide(own, seen, out=np.ones(groups.count), where=seen > own))
+    return np.sqrt(np.divide(own, inflated, out=np.ones(groups.count), where=inflated > own))
 
 
 def with_shrinkage(record: Record, replicates: Replicates) -> Replicates:
-    """Supply that factor to the deletions of a file from before it was kept, or refuse.
+    """Add √κ to deletions from a file of format 1, which does not store it, or refuse.
 
-    Such a file has the levels of an effect only if the effect is also a dimension of clusters.
+    Such a file has the levels of a fixed effect only if that is also a dimension of clusters.
     """
     if record.shortfall is not None or not record.about.effects:
         return replicates
@@ -79,29 +94,29 @@ def with_shrinkage(record: Record, replicates: Replicates) -> Replicates:
     )
 
 
-def _new_shares(effects: FixedEffects) -> list[tuple[Grouping, float]]:
-    """Pair each effect with the share of its levels that no larger effect makes redundant."""
+def _non_redundant_shares(effects: FixedEffects) -> Iterator[tuple[Grouping, float]]:
+    """Pair each fixed effect with π, the share of its levels that no larger one makes redundant."""
     ordered = sorted(effects, key=lambda effect: -effect.count)
-    return [
-        (
-            effect,
-            1 - max((effect.n_components(each) for each in ordered[:k]), default=0) / effect.count,
-        )
-        for k, effect in enumerate(ordered)
-    ]
+    for k, effect in enumerate(ordered):
+        redundant = max((effect.n_components(each) for each in ordered[:k]), default=0)
+        yield effect, 1 - redundant / effect.count
 
 
-def _overlap(
+def _squared_level_sums(
     loadings: Array, weights: Array | None, effect: Grouping, groups: Dimension, deleted: bool
 ) -> Array:
-    """For each group, add up its squared sums by level, over each level's (remaining) weight."""
+    """Return Σ_l ‖Σ_{i in g and l} √w_i q_i‖² / W_l for each cluster g, over the levels l.
+
+    W_l is the level's weight or, if `deleted`, what remains of it without the cluster.
+    """
     if groups.keeps_whole(effect) if deleted else effect.is_nested_in(groups):
         return np.zeros(groups.count)
     mass = np.ones(len(loadings)) if weights is None else weights
     rows, owners = groups.entries
-    cells, rooted = effect.at(rows).intersect(owners), loadings * np.sqrt(mass)[:, None]
+    cells = effect.at(rows).intersect(owners)
+    rooted = loadings * np.sqrt(mass)[:, None]
     squares = (cells.sums(rooted[rows]) ** 2).sum(axis=1) / cells.sizes()
     whole = effect.sums(mass)[effect.codes[rows]]
-    left = whole - deleted * cells.sums(mass[rows])[cells.codes]
-    divisor = np.where(left > 1e-10 * whole, left, np.inf)
+    left = whole - cells.sums(mass[rows])[cells.codes] if deleted else whole
+    divisor = np.where(left > _WHOLE_LEVEL * whole, left, np.inf)
     return owners.sums(squares[cells.codes] / divisor)

@@ -1,4 +1,4 @@
-"""Estimates with everything that a covariance needs. A derived estimate is one more of these."""
+"""Estimates with everything that a covariance of any type needs."""
 
 from __future__ import annotations
 
@@ -15,9 +15,13 @@ from fsdml.support.linalg import combined, inverse_root
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Values, influence rows and deletion replicates, and the clusters that they refer to.
+    """Some estimates, their influence rows and deletions, and the clusters that those refer to.
 
-    The square of a row's `loadings` is its leverage. One column may stand for every estimate.
+    A contrast, an aggregate or a mean score is one more of these, and so gets every covariance.
+
+    `loadings` holds the leverage vectors ℓ_i of docs/methods/adaptive-covariance.md, as rows by
+    estimates: row i's partial leverage on c′θ is proportional to (c′ℓ_i)². A single column stands
+    for every estimate. `terms` has the formula term behind each estimate.
     """
 
     names: tuple[str, ...]
@@ -42,7 +46,8 @@ class Linearised:
 
     def linear(self, matrix: Array) -> Linearised:
         """Return linear combinations of the estimates, one for each row of `matrix`."""
-        old, names = self.point, tuple(f"c{j}" for j in range(len(matrix)))
+        old = self.point
+        names = tuple(f"c{j}" for j in range(len(matrix)))
         point = Point(matrix @ old.params, old.draws @ matrix.T, old.influence @ matrix.T, None)
         loadings = self.loadings @ matrix.T if self._has_own_loadings else self.loadings
         replicates = self.replicates and tuple(
@@ -65,17 +70,17 @@ class Linearised:
         return self.loadings @ inverse_root(self.loadings.T @ self.loadings)
 
     def effective_clusters(self, groups: Dimension) -> Array:
-        """Return, for each estimate, how many clusters of equal leverage would tell as much."""
+        """Return each estimate's effective number of clusters in one dimension."""
         counts = effective_count(groups.sums(self.loadings**2))
         return np.broadcast_to(counts, len(self.names))
 
 
 def effective_count(leverages: Array) -> Array:
-    """Return one over the sum of each column's squared shares."""
+    """Return (Σ h)² / Σ h² for each column of leverages h: how many equal ones are as good."""
     return leverages.sum(axis=0) ** 2 / (leverages**2).sum(axis=0)
 
 
 def linearised_of(record: Record) -> Linearised:
-    """Return a fit's own coefficients."""
+    """Return a fit's own coefficients, with any deletions that the record holds."""
     linearised = Linearised.of(record.about, record.point, record.rows, record.clusters)
     return replace(linearised, replicates=record.replicates)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.errors import DataError, IdentificationError, Note, warning
+from fsdml.errors import DataError, IdentificationError, Note, check_option, warning
 from fsdml.sample.clusters import Clusters, intersections
 from fsdml.support.linalg import diagonal_scale, is_positive_definite
 
@@ -24,11 +24,18 @@ def check_dimensions(clusters: Clusters, what: str, remedy: str) -> None:
 
 
 def cluster_products(values: Array, clusters: Clusters, kind: str, correct: bool) -> Array:
-    """Sum the products of the rows of `values` that depend on each other.
+    """Sum the outer products of the rows of `values` that may depend on each other.
 
-    "psd" adds up each dimension's own sum. "cgm" counts every two rows once, and "overlap" is the
-    difference between the two.
+    `values` is rows by columns, and the result columns by columns. With B_e the one-way sum on the
+    intersection of a set e of dimensions, the kinds are:
+
+    - "psd": Σ_k B_k, which counts two rows once for each dimension that links them;
+    - "cgm": Σ_e (−1)^(|e|+1) B_e, which counts them once (Cameron, Gelbach and Miller 2011);
+    - "overlap": "cgm" less "psd".
+
+    `correct` applies the small-sample factors, such as G / (G − 1).
     """
+    check_option("kind", kind, ("psd", "cgm", "overlap"))
     clusters = tuple(dimension.fitted_to(values) for dimension in clusters)
     total = np.zeros((values.shape[1], values.shape[1]))
     if kind == "psd":
@@ -54,7 +61,10 @@ def capacity(clusters: Clusters) -> int:
 
 @dataclass(eq=False)
 class ScoreCovariance:
-    """Ψ/n for the GMM weight. It must have an inverse, and records if CGM's had none."""
+    """The meat for the GMM weight: a function from scores to the covariance of their mean, Ψ/n.
+
+    It raises if that has no inverse. Where PSD has to stand in for CGM, it adds to `notes`.
+    """
 
     clusters: Clusters
     kind: str

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fsdml._typing import Array, Codes
+from fsdml._typing import Codes
 from fsdml.covariance.cov_types import CovarianceOptions, covariance
 from fsdml.covariance.linearised import Linearised
 from fsdml.errors import DataError
-from fsdml.record import Cohorts, Covariance
+from fsdml.record import Cohorts, Covariance, Point
 from fsdml.support import budgets
 
 
@@ -32,15 +32,13 @@ def fit_covariance(
         )
     parts = []
     for start in range(0, size, budgets.VARIANCES_PER_BLOCK):
-        part = covariance(
-            _select(linearised, np.arange(start, min(start + budgets.VARIANCES_PER_BLOCK, size))),
-            options,
-        )
+        columns = np.arange(start, min(start + budgets.VARIANCES_PER_BLOCK, size))
+        part = covariance(_select(linearised, columns), options)
         if part.cov_type != options.cov_type:  # CGM gave way to PSD, so it does for every effect
             whole = fit_covariance(linearised, replace(options, cov_type=part.cov_type), cohorts)
             return replace(whole, notes=(*part.notes, *whole.notes))
         parts.append(replace(part, matrix=part.variances.copy()))
-    dfs = [part.dfs for part in parts if part.dfs is not None]
+    dfs = [part.degrees_of_freedom for part in parts if part.is_adaptive]
     return replace(
         parts[0],
         matrix=np.concatenate([part.matrix for part in parts]),
@@ -66,20 +64,17 @@ def narrowed(linearised: Linearised, own: Covariance, used: Codes) -> tuple[Line
 
 
 def _select(linearised: Linearised, columns: Codes) -> Linearised:
-    def picked(values: Array) -> Array:
-        return values[..., columns]
-
+    """Return some of the estimates, without the cost of multiplying by a selection matrix."""
     old = linearised.point
+    params, draws, influence = (x[..., columns] for x in (old.params, old.draws, old.influence))
+    replicates = linearised.replicates and tuple(
+        replace(each, estimates=each.estimates[..., columns]) for each in linearised.replicates
+    )
     return replace(
         linearised,
         names=tuple(linearised.names[j] for j in columns),
         terms=tuple(linearised.terms[j] for j in columns),
-        point=replace(
-            old, params=picked(old.params), draws=picked(old.draws), influence=picked(old.influence)
-        ),
-        loadings=picked(linearised.loadings),
-        replicates=linearised.replicates
-        and tuple(
-            replace(each, estimates=picked(each.estimates)) for each in linearised.replicates
-        ),
+        point=Point(params, draws, influence, old.j_statistic),
+        loadings=linearised.loadings[..., columns],
+        replicates=replicates,
     )

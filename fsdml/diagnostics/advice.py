@@ -1,6 +1,6 @@
 """The notes that say when the intervals should not be trusted, each with a remedy that will run.
 
-Grave problems are warnings. They depend on the record alone, so a saved result keeps them.
+Serious problems are warnings. They depend on the record alone, so a saved result keeps them.
 """
 
 from __future__ import annotations
@@ -14,24 +14,28 @@ from fsdml.covariance.sandwich import MAX_DIMENSIONS, cluster_products
 from fsdml.diagnostics.cluster_influence import is_degenerate
 from fsdml.diagnostics.unmodelled import unmodelled
 from fsdml.errors import Note, listing, warning
+from fsdml.inference.aggregates import small_cohorts
 from fsdml.inference.instruments import ReducedForm, weakest_first_stage
-from fsdml.inference.small_cohorts import small_cohorts
 from fsdml.record import Record
 from fsdml.sample.clusters import Dimension, fewest
 from fsdml.scores.registry import traits_of
 
-_TOO_FEW_EFFECTIVE, _FEW_EFFECTIVE = 2.9, 25  # three equal clusters are not under the first
+# These are rules of thumb. Each decides when a note appears or what it advises, and changes no
+# estimate or standard error.
+_TOO_FEW_EFFECTIVE = 2.9  # effective clusters for any inference; three equal clusters pass
+_FEW_EFFECTIVE = 25  # effective clusters below which a sandwich's intervals tend to be short
 _INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
-_ALL_OF_IT = 0.9  # the same for nodes and blocks of time, which are large by design
-_NUISANCE_SHARE = 0.5  # of the fewest clusters
-_MOMENT_SHARE = 0.25
-_WEAK_F = 10
-_UNSTABLE_RATIO = 2
-_GRAVE_SHORTFALL, _SHORTFALL = 0.15, 0.08  # shares of the variance
+_INDISPENSABLE_BLOCK = 0.9  # the same for nodes and blocks of time, which are large by design
+_NUISANCE_SHARE = 0.5  # the nuisances' degrees of freedom, per cluster of the smallest dimension
+_MOMENT_SHARE = 0.25  # moments, per cluster of the smallest dimension
+_WEAK_F = 10  # the customary bound for a first-stage F
+_UNSTABLE_RATIO = 2  # a jackknife standard error divided by the PSD one
+_SHORTFALL = 0.08  # share of a sandwich variance lost to fixed effects: 4% of a standard error
+_SEVERE_SHORTFALL = 0.15  # the same for a warning: 8% of a standard error
 
 
 def grave(record: Record) -> list[Note]:
-    """Return the warnings that apply."""
+    """Return the serious notes that follow from the record, which are raised as warnings."""
     if not record.covariance.is_joint:  # the others need square matrices, and aggregates get them
         return small_cohorts(record)
     own = _Advice(record)
@@ -60,8 +64,11 @@ def all_notes(record: Record) -> list[Note]:
 
 
 class _Advice:
+    """The checks of one fit. Each public method returns a note, or None if all is well."""
+
     def __init__(self, record: Record) -> None:
-        self._record, self._linearised = record, linearised_of(record)
+        self._record = record
+        self._linearised = linearised_of(record)
         self._cov_type = record.covariance.cov_type
         self._is_sandwich = not record.covariance.deletes
 
@@ -76,7 +83,8 @@ class _Advice:
     @cached_property
     def _can_adapt(self) -> bool:
         """Whether every deletion looks identified, so that the adaptive covariance will run."""
-        record, rows = self._record, self._linearised.orthonormal
+        record = self._record
+        rows = self._linearised.orthonormal
         if record.about.cross_fit or len(record.clusters) > MAX_DIMENSIONS:
             return False
         if record.replicates is not None:
@@ -85,7 +93,7 @@ class _Advice:
             return False
         leverage = np.einsum("ij,ij->i", rows, rows)
         limits = [
-            _INDISPENSABLE if each.has_independent_clusters else _ALL_OF_IT
+            _INDISPENSABLE if each.has_independent_clusters else _INDISPENSABLE_BLOCK
             for each in record.clusters
         ]
         return self._thinnest[2] >= _TOO_FEW_EFFECTIVE and not any(
@@ -106,9 +114,11 @@ class _Advice:
         )
 
     def outdated(self) -> Note | None:
-        record, about = self._record, self._record.about
+        """The adaptive rule was applied to a result from a file that lacks what it needs."""
+        record = self._record
+        about = self._record.about
         is_plain = record.rows.linear is not None and not about.instrumented
-        if self._cov_type != "adaptive" or record.shortfall is not None or is_plain:
+        if not record.covariance.is_adaptive or record.shortfall is not None or is_plain:
             return None
         return Note(
             "This result dates from before the adaptive covariance, and lacks what that needs for "
@@ -123,6 +133,7 @@ class _Advice:
         return "Use use_t=True, and see cluster_influence()."
 
     def too_few(self) -> Note | None:
+        """Some coefficient rests on fewer than three effective clusters."""
         dimension, j, effective = self._thinnest
         if not effective < _TOO_FEW_EFFECTIVE:
             return None
@@ -138,6 +149,7 @@ class _Advice:
         )
 
     def uneven(self) -> Note | None:
+        """A sandwich rests on few effective clusters."""
         dimension, _, effective = self._thinnest
         if effective >= _FEW_EFFECTIVE or not self._is_sandwich:
             return None
@@ -158,7 +170,7 @@ class _Advice:
         )
 
     def overlapping(self) -> Note | None:
-        """Persistent periods and overlapping nodes tell less than as many plain clusters."""
+        """Persistent periods, or nodes that share rows, act like few independent clusters."""
         for dimension in self._record.clusters if self._is_sandwich else ():
             fitted = dimension.fitted_to(self._record.point.influence[0])
             worth = float(fitted.independent(self._linearised.effective_clusters(fitted)).min())
@@ -171,6 +183,7 @@ class _Advice:
         return None
 
     def absorbed(self) -> Note | None:
+        """Fixed effects that are not nested in the clusters make a sandwich too small."""
         losses = self._record.shortfall or {}
         lost = min(sum(losses.values()), 0.99)
         if lost <= _SHORTFALL or not self._is_sandwich:
@@ -182,10 +195,12 @@ class _Advice:
             f"{1 - (1 - lost) ** 0.5:.0%} too small. Cluster by them. "
         )
         text += "Or use cov_type='adaptive', which allows for them." if self._can_adapt else ""
-        return warning(text.strip()) if lost > _GRAVE_SHORTFALL else Note(text.strip())
+        return warning(text.strip()) if lost > _SEVERE_SHORTFALL else Note(text.strip())
 
     def used_up(self) -> Note | None:
-        dimension, reports = fewest(self._record.clusters), self._record.reports.values()
+        """The nuisances have many degrees of freedom for the number of clusters."""
+        dimension = fewest(self._record.clusters)
+        reports = self._record.reports.values()
         used = max((r.n_terms if r.dof is None else r.dof for r in reports), default=0)
         if used <= _NUISANCE_SHARE * dimension.count or not (self._is_sandwich and self._can_adapt):
             return None
@@ -195,6 +210,7 @@ class _Advice:
         )
 
     def weak(self) -> Note | None:
+        """The instruments are weak."""
         kind, strength = weakest_first_stage(self._record) or ("", _WEAK_F)
         if strength >= _WEAK_F:
             return None
@@ -211,8 +227,10 @@ class _Advice:
         )
 
     def many_moments(self) -> Note | None:
+        """The moments are many for the number of clusters."""
         record = self._record
-        dimension, count = fewest(record.clusters), len(record.about.moments)
+        dimension = fewest(record.clusters)
+        count = len(record.about.moments)
         if not record.n_restrictions or count <= _MOMENT_SHARE * dimension.count:
             return None
         one_step = "" if record.about.method == "one-step" else "method='one-step' or "
@@ -223,6 +241,7 @@ class _Advice:
         )
 
     def unstable(self) -> Note | None:
+        """A flexible learner's own noise inflates the jackknife."""
         record = self._record
         if self._is_sandwich or all(r.dof is not None for r in record.reports.values()):
             return None
@@ -231,13 +250,14 @@ class _Advice:
         if ratio < _UNSTABLE_RATIO:
             return None
         return Note(
-            f"The {self._cov_type} error is {ratio:.1f} times the PSD one, partly because deleting "
-            "clusters magnifies the learner's own noise from refit to refit. Use a stabler "
-            "learner, such as the default."
+            f"The {self._cov_type} standard error is {ratio:.1f} times the PSD one, partly because "
+            "deleting clusters magnifies the learner's own noise from refit to refit. Use a "
+            "stabler learner, such as the default."
         )
 
     def degenerate(self) -> Note | None:
-        if self._cov_type == "adaptive" or not is_degenerate(self._record):
+        """The score is degenerate, so that adding one-way variances counts the cells twice."""
+        if self._record.covariance.is_adaptive or not is_degenerate(self._record):
             return None
         remedy = " Use cov_type='adaptive'." if self._can_adapt else ""
         return Note(

@@ -13,22 +13,23 @@ from fsdml.covariance.linearised import effective_count
 from fsdml.covariance.sandwich import check_dimensions
 from fsdml.errors import DataError
 from fsdml.record import Record, Replicates
-from fsdml.sample.clusters import Dimension, Grouping, intersections, margins_of
+from fsdml.sample.clusters import Grouping, intersections, margins_of
 
-
-def effective_clusters(record: Record, dimension: Dimension) -> float:
-    """Return how many clusters of equal leverage would be as informative: 1 / Σ leverage²."""
-    return float(effective_count(dimension.sums(record.rows.leverage)))
+# The score counts as degenerate if no one-way variance is this many times that of the cells.
+# Without dependence the ratio is one. A rule of thumb, which only decides whether a note appears.
+_DEGENERATE = 1.5
 
 
 def cluster_influence(record: Record, replicates: Replicates) -> pd.DataFrame:
+    """Tabulate each cluster's size, leverage and leave-one-out estimates, by falling leverage."""
     tables = {}
     for dimension, deletions in zip(record.clusters, replicates, strict=True):
         groups, estimates = deletions.groups, deletions.estimates
+        leverage = dimension.sums(record.rows.leverage)
         columns = {
             "size": dimension.sizes(),
-            "leverage": dimension.sums(record.rows.leverage),
-            "effective_clusters": effective_clusters(record, dimension),
+            "leverage": leverage,
+            "effective_clusters": float(effective_count(leverage)),
             "deleted_together": np.bincount(groups)[groups],
         }
         for name, values in zip(record.about.names, estimates[groups].T, strict=True):
@@ -57,7 +58,8 @@ def variance_components(record: Record) -> pd.DataFrame:
         )
     weights = np.ones(record.n_rows) if record.rows.weights is None else record.rows.weights
     columns = np.column_stack([weights, record.point.influence[0]])
-    at_least, names = {}, {}
+    at_least = {}
+    names = {}
     for members, term in intersections(record.clusters):
         cells: Any = term.groups
         at_least[frozenset(members)] = (cells.sums(columns) ** 2).sum(axis=0)
@@ -90,4 +92,4 @@ def is_degenerate(record: Record) -> bool:
         np.diagonal(each.products(record.point.influence[0])) / each.clusters_per_row
         for each in (cells, *record.clusters)
     )
-    return bool((np.max(one_way, axis=0) < 1.5 * own).any())
+    return bool((np.max(one_way, axis=0) < _DEGENERATE * own).any())

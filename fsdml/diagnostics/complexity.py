@@ -26,7 +26,9 @@ def _characteristics(
 
 
 def complexity(record: Record) -> pd.DataFrame:
-    n, n_dimensions = fewest(record.clusters).count, len(record.clusters)
+    """Tabulate the terms for each nuisance, by the family of functions that its learner fits."""
+    n = fewest(record.clusters).count
+    n_dimensions = len(record.clusters)
     largest = max(dimension.count for dimension in record.clusters)
     floor = max(math.exp(2 * (n_dimensions - 1)) / 16, math.e)
     rates = [f"rate_{k}" for k in range(1, n_dimensions + 1)]

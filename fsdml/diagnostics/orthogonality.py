@@ -17,25 +17,40 @@ from fsdml.scores.base import Eta, Score
 from fsdml.support.linalg import weighted
 from fsdml.support.tolerances import TINY
 
-_STEP = 1e-4
-_N_FEATURES = 3
+_STEP = 1e-4  # of the central difference, on each nuisance's own scale
+_N_FEATURES = 3  # controls that serve as directions; more would dilute the Bonferroni test
 
 
 @dataclass(frozen=True, repr=False)
 class OrthogonalityCheck:
-    """Tests that the mean score is flat in each nuisance.
+    """A numerical test that the mean score is flat in each nuisance (Neyman orthogonality).
+
+    `check_orthogonality` returns it. Each nuisance is moved a little in several directions, and the
+    derivative of each mean moment is tested against zero. A failure shows that the score is not
+    orthogonal. A pass covers only the directions that were tried.
 
     Attributes
     ----------
     table : pandas.DataFrame
-        One row per nuisance, direction and moment: the derivative, its clustered standard
-        error, their ratio and its p-value.
+        One row per nuisance, direction and moment. The columns are ``derivative``, its clustered
+        standard error ``std_err``, their ratio ``statistic``, and ``pvalue``.
     statistic : float
         The largest absolute ratio.
     pvalue : float
         Its Bonferroni-adjusted p-value.
     passed : bool
         Whether `pvalue` exceeds the level asked for.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> data = fsdml.datasets.make_pliv((30, 30), random_state=0)
+    >>> model = fsdml.dml("y ~ d + nuis(x1 + x2)", data, cluster="firm", learner="ols")
+    >>> check = model.fit().check_orthogonality()
+    >>> check.passed
+    True
+    >>> list(check.table.columns)
+    ['derivative', 'std_err', 'statistic', 'pvalue']
     """
 
     table: pd.DataFrame
@@ -55,6 +70,7 @@ class OrthogonalityCheck:
 def check_orthogonality(
     score: Score, eta: Eta, theta: Array, weights: Array | None, clusters: Clusters, alpha: float
 ) -> OrthogonalityCheck:
+    """Test that ∂ψ̄(θ, η + r h)/∂r is zero at r = 0, for each nuisance and direction h."""
     check_alpha(alpha)
     score.check_perturbation()
     if not eta:
@@ -79,17 +95,19 @@ def check_orthogonality(
 
 
 def _test(slopes: Array, size: Array, weights: Array | None, clusters: Clusters) -> Array:
+    """Return each moment's mean derivative, its standard error and their ratio, as columns."""
     mean = mean_score(slopes, weights)
     centred = weighted(slopes - mean, weights) / len(slopes)
-    error = np.sqrt(np.diagonal(cluster_products(centred, clusters, "psd", True)))
+    std_err = np.sqrt(np.diagonal(cluster_products(centred, clusters, "psd", True)))
     rounding = 1e-9 * size + TINY
-    ratio = np.where(np.abs(mean) <= rounding, 0, mean / np.maximum(error, rounding))
-    return np.column_stack([mean, error, ratio])
+    ratio = np.where(np.abs(mean) <= rounding, 0, mean / np.maximum(std_err, rounding))
+    return np.column_stack([mean, std_err, ratio])
 
 
 def _directions(score: Score, eta: Eta, name: str) -> dict[str, Array]:
     """Return bounded functions of the nuisance's own features, on the nuisance's own scale."""
-    features, values = score.features(name), eta[name]
+    features = score.features(name)
+    values = eta[name]
     inputs = {f"fitted {other}": eta[other] for other in eta if score.features(other) is features}
     if features is None:
         inputs = {f"fitted {name}": values}

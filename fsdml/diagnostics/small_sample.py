@@ -10,13 +10,15 @@ from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
 from fsdml.support.linalg import inverse_root, weighted, whitener
 
+# Rules of thumb that decide whether a note appears. Raising either of the first two makes more
+# fits pay for a second one, with linear controls.
 _FEW_ROWS = 250
-_ROWS_PER_TERM = 10
-_MOST = 0.5
+_ROWS_PER_TERM = 10  # for each of the learner's degrees of freedom
+_MOST = 0.5  # the note appears if less than this share of the identifying variation is left
 
 
 def is_small(record: Record) -> bool:
-    """Say whether the rows are few, outright or for what the learner spends."""
+    """Say whether the rows are few, outright or for the learner's degrees of freedom."""
     rows = record.n_rows - max(record.about.effects.values(), default=0)
     spent = max((report.dof or 0 for report in record.reports.values()), default=0)
     return rows <= max(_FEW_ROWS, _ROWS_PER_TERM * spent)
@@ -28,8 +30,10 @@ def compare_with_linear(record: Record, linear: Record) -> list[Note]:
     j = int(shares.argmin())
     if shares[j] >= _MOST:
         return []
-    name, error = record.about.names[j], np.sqrt(linear.covariance.matrix[j, j])
-    figures = f"{linear.point.params[j]:.4g} ({linear.covariance.cov_type} error {error:.3g})"
+    name = record.about.names[j]
+    std_err = np.sqrt(linear.covariance.matrix[j, j])
+    kind = linear.covariance.cov_type
+    figures = f"{linear.point.params[j]:.4g} ({kind} standard error {std_err:.3g})"
     own, plain = weakest_first_stage(record), weakest_first_stage(linear)
     if own and plain:
         figures += f" and the first-stage F is {plain[1]:,.2f}, against {own[1]:,.2f} here"
@@ -44,7 +48,8 @@ def compare_with_linear(record: Record, linear: Record) -> list[Note]:
 
 def _variances(record: Record) -> Array:
     """Return the diagonal of (X'PX)⁻¹, where P projects on the instruments."""
-    moments, weights = record.rows.linear, record.rows.weights
+    moments = record.rows.linear
+    weights = record.rows.weights
     assert moments is not None
     fitted = weighted(moments.z @ whitener(moments.z, weights), weights).T @ moments.x
     return (inverse_root(fitted.T @ fitted) ** 2).sum(axis=1)

@@ -20,12 +20,17 @@ from fsdml.record import Record
 from fsdml.sample.clusters import Grouping
 
 _TIME_WORDS = re.compile(r"^t$|year|yr|time|date|period|quarter|month|week|day|wave", re.I)
-_LEAST_PAIRS = 8
+# All of these are rules of thumb, which decide only whether a note appears. Lower z values find
+# more dependence, and raise more false alarms.
+_LEAST_PAIRS = 8  # of neighbouring periods or shared labels, for a correlation
 _SPARSE = 40  # steps for each label; quarters coded as 200101 need 25
 _SCORE, _FACTORS = 2.5, 1.45  # z for the score alone, and for both of its factors
 _MATERIAL = 0.1  # share of the variance that the missing products must add
 _COMMON = 3  # periods vary this many times more than rows would make them, under a common shock
-_MOST_COEFFICIENTS, _POWER_STEPS = 5, 4
+_MOST_COEFFICIENTS = 5  # that are examined
+_MULTIPLICITY = 0.35  # each z rises by this times the log of the number examined
+_CONTRADICTED = -0.5  # a z of the score that overrules its factors
+_POWER_STEPS = 4  # of the power iteration for a common factor
 
 
 def unmodelled(record: Record) -> list[Note]:
@@ -33,7 +38,8 @@ def unmodelled(record: Record) -> list[Note]:
     if record.is_unclustered or record.cohorts is not None:
         return []
     plain = [each.margins[0] for each in record.clusters if each.has_independent_clusters]
-    evidence, notes = _Evidence(record), []
+    evidence = _Evidence(record)
+    notes = []
     for first, second in itertools.combinations(plain, 2):
         if evidence.shares_nodes(first, second):
             text = (
@@ -55,17 +61,21 @@ def unmodelled(record: Record) -> list[Note]:
 
 
 class _Evidence:
+    """Rank correlations between clusters, of the influence and of its two factors."""
+
     def __init__(self, record: Record) -> None:
-        self._clusters, self._resid = record.clusters, record.rows.resid
+        self._clusters = record.clusters
+        self._resid = record.rows.resid
         self._influence = record.point.influence[0][:, :_MOST_COEFFICIENTS]
         self._weights = record.rows.weights
-        self._shift = 0.35 * np.log(self._influence.shape[1])  # for having several to look at
+        self._shift = _MULTIPLICITY * np.log(self._influence.shape[1])
 
     def _columns(self) -> Iterator[tuple[Array, float, list[Array]]]:
         """Yield each coefficient's influence, its PSD variance, and its two factors if known."""
         for column in self._influence.T:
             variance = sum(float((each.sums(column) ** 2).sum()) for each in self._clusters)
-            resid, weights = self._resid, 1.0 if self._weights is None else self._weights
+            resid = self._resid
+            weights = 1.0 if self._weights is None else self._weights
             if resid is None:
                 yield column, variance, []
                 continue
@@ -73,10 +83,12 @@ class _Evidence:
             yield column, variance, [resid, other]
 
     def _is_shown(self, score: float, factors: list[float]) -> bool:
+        """Say whether the z of the score, or those of both its factors, show dependence."""
         both = min(factors, default=0.0) > _FACTORS + self._shift
-        return score > _SCORE + self._shift or (both and score > -0.5)
+        return score > _SCORE + self._shift or (both and score > _CONTRADICTED)
 
     def persists(self, dimension: Grouping, others: list[Grouping]) -> bool:
+        """Say whether neighbouring values of a dimension are correlated, by enough to matter."""
         order = _time_order(dimension.labels)
         if order is None or len(order) <= _LEAST_PAIRS or _is_an_id(dimension, others):
             return False
@@ -86,18 +98,19 @@ class _Evidence:
             return _correlation(scores[order[:-1]], scores[order[1:]]) + len(order) ** -0.5
 
         for column, variance, factors in self._columns():
-            sums, found = dimension.sums(column)[order], [z(each) for each in factors]
+            sums = dimension.sums(column)[order]
+            found = [z(each) for each in factors]
             if others and np.isinf(found).any() and sums @ sums > _COMMON * (column @ column):
                 found = [z(_common_factor(dimension, others[0], each)) for each in factors]
             if sums @ sums > 2 * _MATERIAL * variance and self._is_shown(z(column), found):
                 counted = sum(_lagged_within(dimension, order, each, column) for each in others)
-                if self._is_shown(0, found) or 2 * (sums[1:] @ sums[:-1] - counted) > (
-                    _MATERIAL * variance
-                ):
+                missing = 2 * (sums[1:] @ sums[:-1] - counted)
+                if self._is_shown(0, found) or missing > _MATERIAL * variance:
                     return True
         return False
 
     def shares_nodes(self, first: Grouping, second: Grouping) -> bool:
+        """Say whether clusters with the same label in two dimensions are correlated."""
         own, other = (
             pd.Index(each.labels.to_numpy(), tupleize_cols=False) for each in (first, second)
         )
@@ -146,7 +159,8 @@ def _lagged_within(time: Grouping, order: Codes, units: Grouping, values: Array)
     """Sum the products of neighbouring periods within units, which their clusters count already."""
     time = time.reorder(order)
     cells = units.intersect(time)
-    sums, some = cells.sums(values), cells.some_rows()
+    sums = cells.sums(values)
+    some = cells.some_rows()
     follows = (np.diff(units.codes[some]) == 0) & (np.diff(time.codes[some]) == 1)
     return float(sums[1:][follows] @ sums[:-1][follows])
 
@@ -169,5 +183,6 @@ def _time_order(labels: pd.Index) -> Codes | None:
     if kind in ("integer", "floating"):  # sparse codes, such as counties', are no periods
         values = np.sort(labels.to_numpy(dtype=float))
         is_dense = np.ptp(values) <= _SPARSE * len(values) * np.diff(values).min()
-        return labels.argsort() if is_dense or 1.5e7 < values[0] < values[-1] < 2.2e7 else None
+        are_dates = 1.5e7 < values[0] < values[-1] < 2.2e7  # written as yyyymmdd
+        return labels.argsort() if is_dense or are_dates else None
     return labels.argsort() if kind in ("datetime64", "datetime", "date", "period") else None

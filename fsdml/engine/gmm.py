@@ -24,6 +24,10 @@ from fsdml.support.parallel import one_blas_thread
 
 METHODS = ("one-step", "two-step", "iterated")
 _MAX_ITERATIONS = 1000
+_SETTLED = 1e-9  # iterated GMM stops at a change of this many unclustered standard errors
+_UNRELATED = 1e-10  # a canonical correlation of instruments and treatments that counts as zero
+_RANK_DEFICIENT = 1e-7  # the same for a singular value of a numerical Jacobian with unit columns
+_SOLVED = 1e-3  # a solution is within this many unclustered standard errors of the minimum
 
 # From weighted scores to the covariance of their mean, Ψ/n. It raises if that has no inverse.
 Meat = Callable[[Array], Array]
@@ -31,7 +35,10 @@ Meat = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """θ̂ − θ is, to first order, the sum of the rows of `influence`."""
+    """A GMM estimate. θ̂ − θ is, to first order, the sum of the rows of `influence`.
+
+    `influence` is rows by parameters, and `sensitivity` parameters by moments.
+    """
 
     params: Array
     influence: Array
@@ -45,12 +52,18 @@ class Estimate:
 def estimate(
     moments: Moments, weights: Array | None, meat: Meat, method: str, initial_weight: Any
 ) -> Estimate:
-    """Estimate θ. After one step, Hansen's J is that of the two-step estimate, if it exists."""
+    """Minimise ψ̄(θ)′ Υ ψ̄(θ), by one of `METHODS` (Hansen 1982).
+
+    The first step's Υ is `initial_weight`: "2sls", "identity", a matrix, or None for 2SLS where
+    there are instruments. Later steps invert `meat`. `weights` have a mean of one. After one step,
+    Hansen's J is that of the two-step estimate, if it exists.
+    """
     if moments.are_means and initial_weight is None:
         return _means(moments, weights)
+    is_2sls = isinstance(initial_weight, str) and initial_weight == "2sls"
     if not isinstance(moments, LinearMoments):
         n_moments = moments.scores(moments.start).shape[1]
-        if isinstance(initial_weight, str) and initial_weight == "2sls":
+        if is_2sls:
             raise ValueError(
                 "initial_weight='2sls' needs a score with instruments: use 'identity'."
             )
@@ -60,12 +73,10 @@ def estimate(
     to_z, to_x = whitener(moments.z, weights), whitener(moments.x, weights)
     white = LinearMoments(moments.z @ to_z, moments.y, moments.x @ to_x)
     root = np.eye(len(to_z))
-    if not (
-        initial_weight is None or (isinstance(initial_weight, str) and initial_weight == "2sls")
-    ):
+    if initial_weight is not None and not is_2sls:
         root = np.linalg.solve(to_z, _initial_root(initial_weight, len(to_z)))
     start = np.zeros(len(to_x))
-    if np.linalg.svd(white.jacobian(start, weights), compute_uv=False)[-1] < 1e-10:
+    if np.linalg.svd(white.jacobian(start, weights), compute_uv=False)[-1] < _UNRELATED:
         raise IdentificationError(
             "The model is not identified: given the controls, the instruments are unrelated to "
             "the treatments (the Jacobian is rank-deficient). Add a relevant instrument."
@@ -103,6 +114,7 @@ def _exact_fit_notes(moments: LinearMoments, theta: Array) -> tuple[Note, ...]:
 
 
 def _initial_root(weight: Any, n_moments: int) -> Array:
+    """Check the user's first weight matrix Υ, and return L with Υ = L L′."""
     if isinstance(weight, str):
         check_option("initial_weight", weight, ["2sls", "identity"])
         return np.eye(n_moments)
@@ -124,6 +136,7 @@ def _initial_root(weight: Any, n_moments: int) -> Array:
 def _steps(
     moments: Moments, weights: Array | None, meat: Meat, method: str, root: Array, start: Array
 ) -> Estimate:
+    """Take the steps of `method`, from the first weight's `root`."""
     if len(root) == len(start):  # just identified: any weight gives the same solution
         if not isinstance(moments, LinearMoments):
             root = np.diag(1 / score_sizes(moments.scores(start)))
@@ -142,6 +155,7 @@ def _steps(
 
 
 def _reweight(moments: Moments, weights: Array | None, meat: Meat, theta: Array) -> Estimate:
+    """Take one step, with the efficient weight at `theta`."""
     root = inverse_root(meat(weighted(moments.scores(theta), weights)))
     theta = minimise(moments, weights, root, theta)
     gap = root.T @ mean_score(moments.scores(theta), weights)
@@ -152,7 +166,7 @@ def _iterate(moments: Moments, weights: Array | None, meat: Meat, current: Estim
     for _ in range(_MAX_ITERATIONS):
         previous, current = current, _reweight(moments, weights, meat, current.params)
         noise = np.linalg.norm(current.influence, axis=0)
-        if (np.abs(current.params - previous.params) <= 1e-9 * noise).all():
+        if (np.abs(current.params - previous.params) <= _SETTLED * noise).all():
             return current
     raise IdentificationError(
         f"Iterated GMM did not converge in {_MAX_ITERATIONS:,} iterations. Use method='two-step'."
@@ -160,7 +174,9 @@ def _iterate(moments: Moments, weights: Array | None, meat: Meat, current: Estim
 
 
 def _finish(moments: Moments, weights: Array | None, root: Array, theta: Array) -> Estimate:
-    scores, slope = moments.scores(theta), jacobian(moments, theta, weights)
+    """Check a minimiser, and compute each row's influence w A ψ / n."""
+    scores = moments.scores(theta)
+    slope = jacobian(moments, theta, weights)
     linear = isinstance(moments, LinearMoments)
     if not linear:
         _check_rank(slope / score_sizes(scores)[:, None], theta)
@@ -173,7 +189,7 @@ def _finish(moments: Moments, weights: Array | None, root: Array, theta: Array) 
 def _check_rank(slope: Array, theta: Array) -> None:
     unit = slope / diagonal_scale(slope.T @ slope)
     _, values, directions = np.linalg.svd(unit)
-    if values[-1] < 1e-7:
+    if values[-1] < _RANK_DEFICIENT:
         involved = [int(j) for j in np.flatnonzero(np.abs(directions[-1]) > 0.01)]
         raise IdentificationError(
             f"The Jacobian is rank-deficient at theta = {theta}: the moments do not identify the "
@@ -184,12 +200,12 @@ def _check_rank(slope: Array, theta: Array) -> None:
 
 def _check_solution(moments: Moments, theta: Array, influence: Array) -> tuple[Note, ...]:
     """At a minimum the influence sums to zero, unless a bound stopped the search."""
-    pull, noise = influence.sum(axis=0), np.linalg.norm(influence, axis=0)
-    if (np.abs(pull) <= 1e-3 * noise + 1e-12 * np.abs(theta)).all():
+    drift, noise = influence.sum(axis=0), np.linalg.norm(influence, axis=0)
+    if (np.abs(drift) <= _SOLVED * noise + 1e-12 * np.abs(theta)).all():
         return ()
     if moments.bounds is not None:
         room = np.minimum(theta - moments.bounds[0], moments.bounds[1] - theta)
-        if (room <= 1e-3 * np.minimum(noise, np.abs(pull))).any():
+        if (room <= _SOLVED * np.minimum(noise, np.abs(drift))).any():
             text = (
                 "The estimate lies on a bound, where its standard errors and tests are not valid. "
                 "Widen the bounds, or fix that parameter."

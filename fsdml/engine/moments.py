@@ -12,7 +12,7 @@ from fsdml.support.linalg import root_weighted, weighted, whitener
 
 
 class Moments(ABC):
-    """ψ(row, θ). Nonlinear moments also need starting values, and may have bounds."""
+    """The moment function ψ(row, θ). A nonlinear one needs starting values, and may have bounds."""
 
     start: Array
     bounds: tuple[Array, Array] | None = None
@@ -39,7 +39,7 @@ class Moments(ABC):
         return hat_shares(np.ones((len(self.scores(theta)), 1)), weights)
 
     def loadings(self, theta: Array, weights: Array | None) -> Array | None:
-        """Return rows whose squares are each parameter's leverage, if that differs by parameter."""
+        """Return the leverage vectors, rows by parameters, or None if `leverage` serves all."""
         return None
 
     def projected(self, basis: Array) -> Moments:
@@ -49,7 +49,10 @@ class Moments(ABC):
 
 @dataclass(frozen=True, eq=False)
 class LinearMoments(Moments):
-    """ψ = z (y − x'θ), which has a closed-form solution."""
+    """ψ = z (y − x'θ), which has a closed-form solution.
+
+    `z` is rows by moments and `x` rows by parameters. Without instruments they are one object.
+    """
 
     z: Array
     y: Array
@@ -79,6 +82,7 @@ class LinearMoments(Moments):
         return self.z.T[:, None] * np.vstack([self.y, self.x.T])
 
     def _first_stage(self, weights: Array | None) -> Array:
+        """Return the fitted values of x given z, up to a constant factor."""
         if self.x is self.z:
             return self.x
         z = self.z @ whitener(self.z, weights)
@@ -87,7 +91,11 @@ class LinearMoments(Moments):
 
 @dataclass(frozen=True, eq=False)
 class MeanMoments(Moments):
-    """ψ = b (s − b'θ) for each of several signals s: their regressions on one basis b."""
+    """ψ = b (s − b'θ) for each of several signals s: their regressions on one basis b.
+
+    `signals` is rows by signals, and `basis` rows by terms. θ runs over the terms within each
+    signal. `errors` are the outcome's residuals, which are only passed on.
+    """
 
     signals: Array
     basis: Array
@@ -117,7 +125,7 @@ class MeanMoments(Moments):
         return MeanMoments(self.signals, basis, self.errors)
 
     def row_systems(self) -> Array:
-        """As for `LinearMoments`, where the basis is the constant."""
+        """Return each row's (a, B), as moments by columns by rows, if the basis is constant."""
         n_rows, size = self.signals.shape
         slopes = np.broadcast_to(np.eye(size)[:, :, None], (size, size, n_rows))
         return np.concatenate([self.signals.T[:, None], slopes], axis=1)
@@ -134,7 +142,7 @@ def by_basis(values: Array, basis: Array) -> Array:
 
 
 def regression_loadings(regressors: Array, weights: Array | None) -> Array:
-    """Return √W X (X'WX)⁻¹, up to a constant: how each row's error moves each coefficient."""
+    """Return √W X (X'WX)⁻¹, up to a constant: how each row's disturbance moves each coefficient."""
     white = whitener(regressors, weights)
     return root_weighted(regressors @ white, weights) @ white.T
 

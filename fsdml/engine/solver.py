@@ -14,7 +14,8 @@ from fsdml.support.linalg import least_squares
 
 _Function = Callable[[Array], Array]
 _STEP_EFFECT = 1e-3  # a difference step moves the scores by about this share of their size
-_RESTARTS, _SOLVED = 6, 1e-7
+_RESTARTS = 6
+_SOLVED = 1e-7  # no restart is needed if one more step would move the moments by less than this
 
 
 def score_sizes(scores: Array) -> Array:
@@ -46,6 +47,7 @@ def row_derivatives(moments: Moments, theta: Array) -> Array:
 
 
 def _differences(moments: Moments, theta: Array) -> Iterator[Array]:
+    """Yield ∂ψ/∂θ_j for each j, by a five-point stencil that is one-sided near a bound."""
     base = moments.scores(theta)
     lower, upper = moments.bounds or (np.full(len(theta), -np.inf), np.full(len(theta), np.inf))
     for j, unit in enumerate(np.eye(len(theta))):
@@ -61,8 +63,11 @@ def _differences(moments: Moments, theta: Array) -> Iterator[Array]:
 
 
 def _step(moments: Moments, theta: Array, direction: Array, base: Array, room: float) -> float:
-    size, sizes = abs(theta @ direction), score_sizes(base)
-    step, limit = min(1e-4 * (size or 1.0), room), min(room, 1e-3 * size if size > 1e-3 else 1.0)
+    """Find a difference step, of at most `room`, that moves the scores by about `_STEP_EFFECT`."""
+    size = abs(theta @ direction)
+    sizes = score_sizes(base)
+    step = min(1e-4 * (size or 1.0), room)
+    limit = min(room, 1e-3 * size if size > 1e-3 else 1.0)
     for _ in range(12):
         change = (moments.scores(theta + step * direction) - base) / sizes
         effect = np.sqrt(np.mean(change**2, axis=0)).max()

@@ -1,4 +1,8 @@
-"""Averages of group-time effects, weighted by cohort sizes whose own noise is counted."""
+"""Averages of group-time treatment effects (Callaway and Sant'Anna 2021).
+
+Cohorts are weighted by their sizes, whose own sampling error is counted. A cell is one cohort in
+one period.
+"""
 
 from __future__ import annotations
 
@@ -8,27 +12,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Array, Mask
+from fsdml._typing import Array, Codes, Mask
 from fsdml.covariance.cov_types import CovarianceOptions, covariance
 from fsdml.covariance.linearised import Linearised, linearised_of
 from fsdml.covariance.variances_only import require_joint
+from fsdml.errors import Note, warning
 from fsdml.inference.gap import LINEAR_FIT
-from fsdml.inference.small_cohorts import small_cohorts
 from fsdml.record import Cohorts, Deletions, Point, Record
 from fsdml.sample.clusters import Dimension, Grouping
 from fsdml.sample.panel import written
 from fsdml.support import budgets
 from fsdml.support.linalg import weighted
+from fsdml.support.tolerances import VANISHED
 
 KINDS = ("event", "group", "calendar", "simple")
 _TITLES = {"event": "time since treatment", "group": "cohort", "calendar": "period"}
+# A cohort in this many clusters or fewer gets a warning. A rule of thumb; it changes no number.
+_FEW_IN_COHORT = 5
+_THIN_ARMS = {  # by the sign of a unit's weight in a cell
+    1: ("Cohort", "Rely on aggregates over many cohorts, in which small ones have little weight."),
+    -1: ("The comparison group of cohort", "Aggregates suffer too: leave out the thin periods."),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """Each row of `cells` averages some cells by cohort size. `mix` then combines those rows.
+    """One way to average the cells.
 
-    `cells` is sparse, since a cell is in one row at most and there may be very many.
+    Each row of `cells` averages some cells by cohort size, and each row of `mix` combines those
+    averages into one reported estimate. `cells` is sparse, since a cell is in one row at most and
+    there may be very many.
     """
 
     title: str
@@ -39,8 +52,12 @@ class Scheme:
 
 
 def schemes(cohorts: Cohorts, kind: str, kept: Mask) -> tuple[Scheme, Scheme | None]:
-    """Return the rows of one kind of aggregate, and their overall effect if any is treated."""
-    events, post = cohorts.events, kept & (cohorts.events >= 0)
+    """Return one of `KINDS` of aggregate over the `kept` cells, and its overall effect.
+
+    The overall effect is None if no kept cell is after treatment.
+    """
+    events = cohorts.events
+    post = kept & (cohorts.events >= 0)
     single = np.zeros(len(events))
     if kind == "simple":
         only = _overall("Average effect on the treated", _rows_by(single, post))
@@ -84,7 +101,8 @@ class Averages:
     def __init__(self, record: Record, scheme: Scheme) -> None:
         assert record.cohorts is not None
         starts, codes = np.unique(record.cohorts.units, return_inverse=True)
-        self._units, self._scheme = Grouping("cohort", codes, len(starts)), scheme
+        self._units = Grouping("cohort", codes, len(starts))
+        self._scheme = scheme
         self._of_cell = np.searchsorted(starts, record.cohorts.starts)
         self._mass = weighted(np.ones(record.n_rows), record.rows.weights)
         self._sizes = self._units.sums(self._mass)
@@ -103,25 +121,23 @@ class Averages:
 
     def of_sizes(self, theta: Array) -> Array:
         """Return each unit's influence through the size of its cohort."""
-        cells, by_cohort = (
-            self._scheme.cells.tocoo(),
-            np.zeros((len(self._totals), len(self._sizes))),
-        )
+        cells = self._scheme.cells.tocoo()
+        by_cohort = np.zeros((len(self._totals), len(self._sizes)))
         slopes = cells.data * (theta[cells.col] - self._rows(theta)[cells.row])
-        np.add.at(
-            by_cohort, (cells.row, self._of_cell[cells.col]), slopes / self._totals[cells.row]
-        )
+        places = cells.row, self._of_cell[cells.col]
+        np.add.at(by_cohort, places, slopes / self._totals[cells.row])
         return ((self._scheme.mix @ by_cohort)[:, self._units.codes] * self._mass).T
 
     def deleted(self, groups: Dimension, deletions: Deletions) -> Deletions:
         """Average with the sizes that remain. A row whose cohorts all leave keeps its weights."""
         gone = [groups.sums(self._mass * (self._units.codes == k)) for k in range(len(self._sizes))]
-        left, cells = self._sizes - np.transpose(gone), self._scheme.cells
+        left = self._sizes - np.transpose(gone)
+        cells = self._scheme.cells
         rows = self._rows(deletions.estimates)
         for part in _parts(*deletions.estimates.shape):
             sizes = left[part][:, self._of_cell]
             totals, sums = ((cells @ x.T).T for x in (sizes, sizes * deletions.estimates[part]))
-            np.divide(sums, totals, out=rows[part], where=totals > 1e-9 * self._totals)
+            np.divide(sums, totals, out=rows[part], where=totals > VANISHED * self._totals)
         return replace(deletions, estimates=rows @ self._scheme.mix.T)
 
 
@@ -133,13 +149,15 @@ def _parts(n_rows: int, n_cells: int) -> list[slice]:
 
 def aggregate(record: Record, scheme: Scheme) -> Record:
     """Return the record of some averages, under the covariance type of their cells."""
-    own, averages = linearised_of(record), Averages(record, scheme)
+    own = linearised_of(record)
+    averages = Averages(record, scheme)
     old = own.point
     influence = averages.of(old.influence) + averages.of_sizes(old.params)
     point = Point(averages.of(old.params), averages.of(old.draws), influence, None)
     pairs = zip(own.clusters, own.replicates or (), strict=False)
     replicates = tuple(averages.deleted(each.merged(d.groups), d) for each, d in pairs) or None
-    loadings, names = averages.of(own.loadings), scheme.names
+    loadings = averages.of(own.loadings)
+    names = scheme.names
     linearised = Linearised(names, names, point, loadings, own.clusters, replicates, own.seed)
     about = replace(record.about, title=scheme.title, names=names, terms=names, moments=names)
     facts = {label: text for label, text in about.facts.items() if label != LINEAR_FIT}
@@ -153,3 +171,35 @@ def aggregate(record: Record, scheme: Scheme) -> Record:
         notes=(*record.notes, *small_cohorts(record)),
         cohorts=record.cohorts and replace(record.cohorts, cells=None),
     )
+
+
+def small_cohorts(record: Record) -> list[Note]:
+    """Warn of each cohort that, or whose comparison group, lies in too few clusters."""
+    cohorts = record.cohorts
+    signs = record.rows.loadings
+    notes = []
+    if cohorts is None or cohorts.cells is None or signs is None:
+        return []
+    _, some, of_cell = np.unique(cohorts.starts, return_index=True, return_inverse=True)
+    names = [written(label) for label in cohorts.cells.get_level_values(0)[some]]
+    for dimension in record.clusters:
+        for sign, (subject, advice) in _THIN_ARMS.items():
+            least = _fewest_clusters(dimension, signs.T > 0 if sign > 0 else signs.T < 0, of_cell)
+            thin = [f"{x} ({n})" for x, n in zip(names, least, strict=True) if n <= _FEW_IN_COHORT]
+            if few := ", ".join(thin):
+                text = (
+                    f"{subject} {few} has too few clusters of {dimension.name!r} for reliable "
+                    f"standard errors. {advice}"
+                )
+                notes.append(warning(text))
+    return notes
+
+
+def _fewest_clusters(dimension: Dimension, arms: Mask, cohorts: Codes) -> Codes:
+    """Count the clusters in each cohort's thinnest arm. Most cells repeat the one before."""
+    least = np.full(cohorts.max() + 1, dimension.count)
+    is_new = np.r_[True, (arms[1:] != arms[:-1]).any(axis=1) | (np.diff(cohorts) != 0)]
+    for cell in np.flatnonzero(is_new).tolist():
+        count = np.count_nonzero(dimension.sums(1.0 * arms[cell]))
+        least[cohorts[cell]] = min(least[cohorts[cell]], count)
+    return least

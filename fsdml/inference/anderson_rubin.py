@@ -13,16 +13,16 @@ import scipy.linalg
 from fsdml._typing import Array
 from fsdml.covariance.adaptive import hotelling, least_wald
 from fsdml.errors import IdentificationError, listing
-from fsdml.inference.distributions import (
-    TestResult,
-    quadratic_test,
-    wald_critical_value,
-)
+from fsdml.inference.distributions import TestResult, quadratic_test, wald_critical_value
 
 
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet:
-    """A union of closed intervals, which may be empty or unbounded. Supports ``value in s``.
+    """A confidence set for one coefficient that is valid however weak the instruments.
+
+    `weak_iv_conf_set` returns it. It holds the values that the Anderson-Rubin test does not reject,
+    and ``value in s`` tests for membership. It is a union of closed intervals: unbounded if the
+    instruments are very weak, and empty if the data reject them at every value.
 
     Attributes
     ----------
@@ -31,6 +31,24 @@ class ConfidenceSet:
     name : str
         The coefficient.
     alpha : float
+        One less the confidence level.
+
+    References
+    ----------
+    Anderson, T. W. and H. Rubin (1949). Estimation of the parameters of a single equation in a
+    complete system of stochastic equations. *Annals of Mathematical Statistics* 20(1).
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> data = fsdml.datasets.make_pliv((30, 30), random_state=0)
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2)", data, cluster="firm", learner="ols")
+    >>> result = model.fit()
+    >>> values = result.weak_iv_conf_set()
+    >>> values.name, values.alpha, len(values.intervals)
+    ('d', 0.05, 1)
+    >>> result.params["d"] in values
+    True
     """
 
     intervals: list[tuple[float, float]]
@@ -53,9 +71,12 @@ class ConfidenceSet:
 
 @dataclass(frozen=True, eq=False)
 class AndersonRubin:
-    """With a = (1, (θ − center)/unit), the mean score is a'means and its covariance a'cov a.
+    """The Anderson-Rubin statistic g(θ)′ Ω(θ)⁻¹ g(θ), as a function of the endogenous θ.
 
-    `covs` holds one such form, or the candidates of the adaptive rule.
+    With a = (1, (θ − center) / unit), the mean score is g = a′means and its covariance Ω = a′cov a.
+    For p coefficients and q instruments, `means` is (1 + p) by q. `covs` stacks one such cov, or
+    the candidates of the adaptive rule, each (1 + p) by q by (1 + p) by q. `df` is None for a
+    chi-squared reference.
     """
 
     names: list[str]
@@ -80,6 +101,7 @@ class AndersonRubin:
         return float(mean @ np.linalg.solve(covs[0], mean))
 
     def test(self, value: Any) -> TestResult:
+        """Test one value for each coefficient, given in order or by name."""
         if isinstance(value, Mapping | pd.Series):
             value = [value.get(name, np.nan) for name in self.names]
         values = np.asarray(value, dtype=float).ravel()
@@ -92,6 +114,7 @@ class AndersonRubin:
         return quadratic_test("Anderson-Rubin", factor * statistic, self.means.shape[1], df)
 
     def confidence_set(self, alpha: float) -> ConfidenceSet:
+        """Invert the test: find every possible boundary, and test a point between each two."""
         if len(self.names) != 1:
             raise IdentificationError(
                 f"The set is for one endogenous treatment, and there are {len(self.names)}. "

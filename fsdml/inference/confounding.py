@@ -1,7 +1,12 @@
 """The most bias that an omitted confounder can cause.
 
-Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis bound it by |ρ| √(cf_y cf_d / (1 − cf_d)) times
-√(σ²ν²), where σ² is the outcome's mean squared error and ν² the Riesz representer's mean square.
+Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022) bound it by
+
+    |ρ| √(cf_y cf_d / (1 − cf_d)) √(σ²ν²).
+
+σ² is the outcome's mean squared residual, and ν² the Riesz representer's mean square. cf_y and cf_d
+are the shares of their variation that the confounder explains, and ρ is the correlation between the
+two parts that it explains.
 """
 
 from __future__ import annotations
@@ -39,20 +44,21 @@ class Scale:
         return float(np.sqrt(self.sigma2 * self.nu2))
 
 
-def scale_of(record: Record, j: int, errors: Array) -> Scale:
-    """Measure both moments for one coefficient, given the outcome's errors."""
+def scale_of(record: Record, j: int, residuals: Array) -> Scale:
+    """Estimate σ² and ν² for coefficient j, given the outcome's residuals."""
     representer_squares = traits_of(record).representer_squares
     assert representer_squares is not None
     squares = representer_squares(record, j)
     weights = record.rows.weights
-    sigma2, nu2 = (float(np.average(each, weights=weights)) for each in (errors**2, squares))
-    shift = nu2 * (errors**2 - sigma2) + sigma2 * (squares - nu2)
+    sigma2, nu2 = (float(np.average(each, weights=weights)) for each in (residuals**2, squares))
+    shift = nu2 * (residuals**2 - sigma2) + sigma2 * (squares - nu2)
     return Scale(sigma2, nu2, weighted(shift, weights) / (2 * np.sqrt(sigma2 * nu2) * len(shift)))
 
 
 def with_scale(record: Record, j: int, scale: Scale) -> tuple[Linearised, Covariance]:
     """Return a coefficient and √(σ²ν²), and their covariance of the record's own type."""
-    own, cov = linearised_of(record).linear(np.eye(len(record.about.names))[[j]]), record.covariance
+    own = linearised_of(record).linear(np.eye(len(record.about.names))[[j]])
+    cov = record.covariance
     rows = np.broadcast_to(scale.influence[:, None], own.point.influence.shape)
     point = Point(
         np.r_[own.point.params, scale.value],
@@ -71,8 +77,9 @@ def with_scale(record: Record, j: int, scale: Scale) -> tuple[Linearised, Covari
 
 
 def _deleted(own: Linearised, record: Record, scale: Scale) -> tuple[Deletions, ...]:
-    """Both moments are flat in the nuisances, so their deletions need no refit."""
-    mass, found = weighted(np.ones(record.n_rows), record.rows.weights), []
+    """Add √(σ²ν²) to the deletions. It is orthogonal to the nuisances, so it needs no refit."""
+    mass = weighted(np.ones(record.n_rows), record.rows.weights)
+    found = []
     for dimension, deletions in zip(own.clusters, own.replicates or (), strict=True):
         sets = dimension.merged(deletions.groups)
         moved = scale.value - sets.sums(scale.influence) / (1 - sets.sums(mass) / mass.sum())

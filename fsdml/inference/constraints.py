@@ -26,6 +26,7 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
 
 
 def _parse(text: Any, hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """Have patsy read `text`. Error messages quote `hypothesis`, as the user wrote it."""
     import patsy
 
     known = [f"θ{j}θ" for j in range(len(names))] if isinstance(text, str) else list(names)
@@ -46,7 +47,10 @@ def _parse(text: Any, hypothesis: Any, names: Sequence[str]) -> tuple[Array, Arr
 
 
 def _with_placeholders(text: str, names: Sequence[str], exact: bool) -> str:
-    """Replace each name, with or without backticks, and unless `exact` however it is spaced."""
+    """Replace coefficient j's name by θjθ, which patsy can read whatever the name.
+
+    A name may have backticks and, unless `exact`, any spacing.
+    """
     order = sorted(range(len(names)), key=lambda j: -len(names[j]))
 
     def spelling(name: str) -> str:
@@ -55,7 +59,8 @@ def _with_placeholders(text: str, names: Sequence[str], exact: bool) -> str:
         return f"(`{spaced}`)" if re.fullmatch(r"[\d.]+", name) else f"(`?{spaced}`?)"
 
     def placeholder(match: re.Match[str]) -> str:
-        written, j = match[0].strip("`"), order[(match.lastindex or 1) - 1]
+        written = match[0].strip("`")
+        j = order[(match.lastindex or 1) - 1]
         alike = [name for name in names if _squashed(name) == _squashed(names[j])]
         if written not in names and len(alike) > 1:
             raise FormulaError(f"{written!r} could mean {listing(alike)}. Spell one exactly.")

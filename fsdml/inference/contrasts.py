@@ -1,4 +1,7 @@
-"""Errors and bands for very many linear combinations, each at a cost free of the rows."""
+"""Standard errors and joint bands for very many linear combinations, such as points on a curve.
+
+The cost of each combination does not grow with the rows of the data.
+"""
 
 from __future__ import annotations
 
@@ -11,26 +14,32 @@ from fsdml.covariance.adaptive import Parts
 from fsdml.covariance.cov_types import checked_variances
 from fsdml.covariance.linearised import Linearised
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
+from fsdml.inference.joint import absolute_draws, shared_df
 from fsdml.record import Covariance
 from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import correlation_root, diagonal_scale, row_chunks
 from fsdml.support.tolerances import TINY
 
-_DRAWS, _POINTS = 20_000, 400
+_DRAWS = 20_000  # for a joint band; its level then has a simulation error of about 0.0015
+_POINTS = 400  # the most combinations over which its maximum is taken
 
 
 def quadratic(matrix: Array, forms: Array) -> Array:
-    """Return c′Vc for each row c of a matrix, and each V of a stack. NaN if c meets one."""
+    """Return c′Vc for each row c of `matrix` and each V in `forms`; NaN if c uses a NaN."""
     unknown = np.isnan(np.diagonal(forms, axis1=-2, axis2=-1)) @ (matrix.T != 0)
     return np.where(unknown, np.nan, ((matrix @ np.nan_to_num(forms)) * matrix).sum(axis=-1))
 
 
 class Contrasts:
-    """Under "adaptive" the rule applies to each combination afresh, as it does in `t_test`."""
+    """Inference on linear combinations of some estimates, one for each row of a matrix.
+
+    Under "adaptive" the rule applies to each combination afresh, as it does in `t_test`.
+    """
 
     def __init__(self, linearised: Linearised, covariance: Covariance) -> None:
-        self._linearised, self._covariance = linearised, covariance
-        self._parts = None if covariance.dfs is None else Parts.of(linearised)
+        self._linearised = linearised
+        self._covariance = covariance
+        self._parts = Parts.of(linearised) if covariance.is_adaptive else None
         self._leverages: dict[str, Array] = {}
 
     @property
@@ -49,7 +58,11 @@ class Contrasts:
         return np.sqrt(np.maximum(variances, 0)), dfs if self._covariance.use_t else None
 
     def _effective(self, groups: Dimension, matrix: Array) -> Array:
-        """Return each combination's effective number of clusters."""
+        """Return each combination's effective number of clusters, (Σ h_g)² / Σ h_g².
+
+        A cluster's leverage h_g is linear in the products c_a c_b. So one QR decomposition of the
+        clusters' sums gives Σ h_g² for any c, with no further pass over the clusters.
+        """
         loadings = self._linearised.loadings
         left, right = np.triu_indices(loadings.shape[1])
         if groups.name not in self._leverages:
@@ -57,24 +70,22 @@ class Contrasts:
             sums = np.array([groups.sums(loadings[:, a] * loadings[:, b]) for a, b in pairs]).T
             self._leverages[groups.name] = np.vstack([sums.sum(axis=0), np.linalg.qr(sums, "r")])
         matrix = matrix if loadings.shape[1] > 1 else np.ones((len(matrix), 1))
-        counts, own = np.empty(len(matrix)), self._leverages[groups.name]
+        counts = np.empty(len(matrix))
+        own = self._leverages[groups.name]
         for rows in row_chunks(len(matrix), len(left)):
-            squares = (
-                (matrix[rows][:, left] * matrix[rows][:, right] * (2 - (left == right))) @ own.T
-            ) ** 2
+            products = matrix[rows][:, left] * matrix[rows][:, right] * (2 - (left == right))
+            squares = (products @ own.T) ** 2
             counts[rows] = squares[:, 0] / (squares[:, 1:].sum(axis=1) + TINY)
         return counts
 
     def uniform_level(self, matrix: Array, alpha: float, seed: int) -> float:
         """Return the pointwise level at which the intervals of all rows hold together."""
-        covariance, rng = self._covariance, np.random.default_rng(seed)
+        covariance = self._covariance
         scale = diagonal_scale(covariance.matrix)
         paths = _spread_rows(matrix) * scale @ correlation_root(covariance.matrix)
         paths /= np.linalg.norm(paths, axis=1, keepdims=True) + TINY
-        draws = rng.standard_normal((_DRAWS, len(scale)))
-        maxima = np.concatenate([np.abs(d @ paths.T).max(axis=1) for d in np.split(draws, 20)])
-        df = reference_df(covariance) if self._parts is None else None
-        maxima /= 1 if df is None else np.sqrt(rng.chisquare(df, _DRAWS) / df)
+        df = shared_df(covariance)
+        maxima = absolute_draws(paths.T, df, _DRAWS, seed, only_largest=True)
         critical = max(np.quantile(maxima, 1 - alpha), critical_value(alpha, df))
         return float(two_sided_pvalue(critical, df))
 

@@ -11,8 +11,8 @@ from fsdml._typing import Array
 from fsdml.errors import Note
 
 LINEAR_FIT = "Linear fit"  # the summary's line
-FAR = 1.0  # standard errors
-_LONGEST_LINE = 300
+FAR = 1.0  # a gap of more standard errors than this gets a note; a rule of thumb, and no test
+_LONGEST_LINE = 300  # characters
 _NAMED = 3  # the most sources that a note names
 _WORTH_NAMING = 0.2  # share of the largest contribution
 
@@ -37,7 +37,7 @@ class Path:
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """Some estimates, their standard errors, and the same estimates with linear controls."""
+    """Some estimates, their standard errors (`errors`), and the estimates with linear controls."""
 
     names: Sequence[str]
     params: Array
@@ -46,12 +46,13 @@ class Gap:
 
     @property
     def distances(self) -> Array:
-        """In standard errors, and zero where there is none."""
+        """Each gap in standard errors, and zero where there is no standard error."""
         known = self.errors > 0
         return np.abs(self.params - self.linear) / np.where(known, self.errors, np.inf)
 
     @property
     def widest(self) -> int:
+        """The position of the largest distance."""
         return int(self.distances.argmax())
 
     def facts(self) -> dict[str, str]:

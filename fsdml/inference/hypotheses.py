@@ -17,6 +17,7 @@ from fsdml.inference.constraints import constraints
 from fsdml.inference.distributions import TestResult, quadratic_test
 from fsdml.record import Covariance, Record
 from fsdml.support.linalg import combined_covariance, diagonal_scale
+from fsdml.support.tolerances import SINGULAR
 
 
 def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None) -> Any:
@@ -24,7 +25,9 @@ def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None)
 
     several = len(effect) > 1
     sd = np.sqrt(np.diagonal(cov.matrix) if several else cov.matrix)  # statsmodels' own shapes
-    df = cov.df if cov.dfs is None else cov.dfs if several else float(cov.dfs[0])
+    df = cov.degrees_of_freedom
+    if cov.is_adaptive and not several:
+        df = float(df[0])
     shared = {"effect": effect, "sd": sd, "df_denom": df}
     if cov.use_t if use_t is None else use_t:
         return ContrastResults(t=(effect - null) / sd, **shared)
@@ -32,6 +35,7 @@ def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None)
 
 
 def t_test(linearised: Linearised, own: Covariance, hypothesis: Any, use_t: bool | None) -> Any:
+    """Test each linear constraint of `hypothesis` on its own. `own` is the fit's covariance."""
     matrix, null = constraints(hypothesis, linearised.names)
     cov = of_contrasts(linearised, own, matrix)
     return _t_contrast(matrix @ linearised.point.params, null, cov, use_t)
@@ -46,27 +50,31 @@ def wald_test(
     invcov: Any = None,
     df_constraints: int | None = None,
 ) -> Any:
+    """Test linear constraints jointly. The arguments after `own` are those of statsmodels.
+
+    For the adaptive rule, see "Joint tests" in docs/methods/adaptive-covariance.md.
+    """
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, null = constraints(hypothesis, linearised.names)
     gap = matrix @ linearised.point.params - null
+    factor = 1.0
+    df: float = float(own.df) if own.is_adaptive else own.df
     if invcov is not None:
         wald, rank = float(gap @ np.atleast_2d(invcov) @ gap), len(gap)
-        factor, df = 1.0, float(own.df)
     elif _lacks_variance(linearised, own, matrix):
-        wald, rank, factor, df = np.nan, len(gap), 1.0, float(own.df)
-    elif own.dfs is None:
+        wald, rank = np.nan, len(gap)
+    elif not own.is_adaptive:
         wald, rank = _wald(gap, combined_covariance(own.matrix, matrix))
-        factor, df = 1.0, float(own.df)
     else:
         parts = Parts.of(linearised.linear(matrix))
-        rank, wald = _wald(gap, parts.one_way.sum(axis=0))[1], least_wald(gap, parts.candidates)
+        rank = _wald(gap, parts.one_way.sum(axis=0))[1]
+        wald = least_wald(gap, parts.candidates)
         factor, df = hotelling(parts.joint_df(), rank)
     rank = df_constraints or rank
     statistic: Any = wald if scalar else np.array([[wald]])
     if own.use_t if use_f is None else use_f:
-        df_denom = own.df if own.dfs is None else df
-        return ContrastResults(F=factor * statistic / rank, df_denom=df_denom, df_num=rank)
+        return ContrastResults(F=factor * statistic / rank, df_denom=df, df_num=rank)
     return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
 
 
@@ -83,9 +91,10 @@ def _lacks_variance(linearised: Linearised, own: Covariance, matrix: Array) -> b
 
 
 def _wald(gap: Array, cov: Array) -> tuple[float, int]:
+    """Return gap′ cov⁻ gap and the rank of `cov`, with a warning if that is not full."""
     scale = diagonal_scale(cov)
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    keep = values > 1e-12 * values[-1]
+    keep = values > SINGULAR * values[-1]
     rank = int(keep.sum())
     if rank < len(gap):
         text = (
@@ -103,18 +112,21 @@ def wald_test_terms(
     extra: Sequence[tuple[str, Any]],
     combine: Sequence[str],
 ) -> Any:
+    """Test each formula term, all terms that contain each of `combine`, and each `extra`."""
     from statsmodels.stats.contrast import WaldTestResults
 
-    terms, identity = np.array(linearised.terms), np.eye(len(linearised.terms))
+    terms = np.array(linearised.terms)
+    identity = np.eye(len(linearised.terms))
     tests = [(term, identity[terms == term]) for term in dict.fromkeys(linearised.terms)]
     tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
     tests += [(part, identity[[part in term for term in terms]]) for part in combine]
-    use_f, rows = own.use_t, []
+    use_f = own.use_t
+    rows = []
     for _, hypothesis in (*tests, *extra):
         test = wald_test(linearised, own, hypothesis, use_f)
         dfs = [test.df_num, test.df_denom] if use_f else [test.df_denom]
         rows.append([test.statistic, float(test.pvalue), *dfs])
-    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
+    columns = ["statistic", "pvalue", "df_constraint"] + (["df_denom"] if use_f else [])
     table = pd.DataFrame(rows, [name for name, _ in (*tests, *extra)], columns)
     result = WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
     result.pvalue = result.pvalues
@@ -124,7 +136,13 @@ def wald_test_terms(
 def delta_method(
     linearised: Linearised, own: Covariance, function: Callable[[pd.Series], Any], labels: pd.Index
 ) -> Any:
-    params, cov = linearised.point.params, own.matrix
+    """Test that a function of the parameters is zero, as the contrast given by its gradient.
+
+    The gradient is a five-point central difference, with steps of a thousandth of each parameter's
+    standard error, or of its size if that is smaller.
+    """
+    params = linearised.point.params
+    cov = own.matrix
 
     def evaluate(theta: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -139,10 +157,10 @@ def delta_method(
         - (evaluate(params + 2 * h) - evaluate(params - 2 * h))
         for h in np.diag(steps)
     ]
-    gradient, effect = np.column_stack(differences) / (12 * steps), evaluate(params)
-    if not (
-        np.isfinite(gradient).all() and np.isfinite(effect).all() and gradient.any(axis=1).all()
-    ):
+    gradient = np.column_stack(differences) / (12 * steps)
+    effect = evaluate(params)
+    is_finite = np.isfinite(gradient).all() and np.isfinite(effect).all()
+    if not (is_finite and gradient.any(axis=1).all()):
         raise IdentificationError(
             "The delta method needs a function that is finite at the estimate and has a finite, "
             "non-zero gradient there."
@@ -159,6 +177,7 @@ class _Parameters(pd.Series):
 
 
 def j_test(record: Record) -> TestResult:
+    """Return Hansen's (1982) test of the over-identifying restrictions."""
     if not record.n_restrictions:
         raise IdentificationError(
             "The model is just identified, so there is no J test. It needs more instruments or "

@@ -1,4 +1,4 @@
-"""The reduced form under K-way clustering: first-stage strength, and the scores that AR tests."""
+"""The reduced form of an IV model: first-stage strength, and the Anderson-Rubin scores."""
 
 from __future__ import annotations
 
@@ -10,13 +10,12 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml.covariance.adaptive import Parts
+from fsdml.covariance.cov_types import CovarianceOptions
 from fsdml.covariance.linearised import Linearised
 from fsdml.covariance.sandwich import capacity, cluster_products
 from fsdml.errors import IdentificationError
 from fsdml.inference.anderson_rubin import AndersonRubin
-from fsdml.inference.distributions import (
-    wald_pvalue,
-)
+from fsdml.inference.distributions import wald_pvalue
 from fsdml.record import Covariance, Point, Record
 from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import (
@@ -26,16 +25,23 @@ from fsdml.support.linalg import (
     weighted,
     whitener,
 )
+from fsdml.support.tolerances import SINGULAR
 
-# The warning, the summary and a table all ask. A covariance belongs to one fit and its clusters.
+# A cache for the warning, the summary and tables. Its key belongs to one fit and its clusters.
 _STRENGTHS: WeakKeyDictionary[Covariance, tuple[str, float]] = WeakKeyDictionary()
 
 
 class ReducedForm:
-    """The outcome, endogenous treatments and orthonormal instruments, net of everything else."""
+    """The outcome `y`, the endogenous treatments `x` and the excluded instruments `z`.
+
+    Each is rows by columns, net of the controls and the exogenous treatments. `z` is orthonormal
+    under the weights.
+    """
 
     def __init__(self, record: Record) -> None:
-        about, linear, self._record = record.about, record.rows.linear, record
+        about = record.about
+        linear = record.rows.linear
+        self._record = record
         if linear is None or not about.instrumented:
             raise IdentificationError(
                 "The model has no excluded instruments, so it has no first stage. "
@@ -48,7 +54,8 @@ class ReducedForm:
         self.names = [name for name in about.names if name not in about.moments]
         columns = np.column_stack([linear.y, linear.x[:, endogenous], linear.z[:, excluded]])
         if not endogenous.all():
-            exogenous = self._white(linear.x[:, ~endogenous])
+            exogenous = linear.x[:, ~endogenous]
+            exogenous = exogenous @ whitener(exogenous, self.weights)
             columns -= exogenous @ self._project(exogenous, columns)
         self.y, self.x, z = np.split(columns, [1, 1 + len(self.names)], axis=1)
         self._endogenous, self._excluded = endogenous, excluded
@@ -56,24 +63,25 @@ class ReducedForm:
         self.z = z @ self._to_white
         self.n_instruments = z.shape[1]
 
-    def _white(self, values: Array) -> Array:
-        return values @ whitener(values, self.weights)
-
     def _project(self, white: Array, values: Array) -> Array:
+        """Return the coefficients of `values` on orthonormal columns."""
         return weighted(white, self.weights).T @ values / len(values)
 
     def _covariance(self, scores: Array, kind: str = "psd") -> Array:
         """Return the clustered covariance of the weighted mean of `scores`."""
-        rows, record = weighted(scores, self.weights) / len(scores), self._record
+        rows = weighted(scores, self.weights) / len(scores)
+        record = self._record
         matrix = cluster_products(rows, record.clusters, kind, record.covariance.use_correction)
         return matrix if kind == "psd" or is_positive_definite(matrix) else self._covariance(scores)
 
-    def _invertible(self, matrix: Array) -> bool:
-        return len(matrix) < capacity(self._record.clusters) and is_positive_definite(matrix)
-
     def strength(self, j: int) -> dict[str, float]:
-        """Describe one treatment's regression on the instruments."""
-        x, others = self.x[:, j], np.delete(self.x, j, axis=1)
+        """Return the first-stage statistics of endogenous treatment j.
+
+        The effective F is that of Montiel Olea and Pflueger (2013), and the conditional F that of
+        Sanderson and Windmeijer (2016).
+        """
+        x = self.x[:, j]
+        others = np.delete(self.x, j, axis=1)
         slopes, wald, effective = self._regress(x)
         conditional = wald
         if others.size:  # Sanderson and Windmeijer: what the other treatments leave of this one
@@ -93,11 +101,13 @@ class ReducedForm:
         return _effective_f(*self._slopes(self.x[:, 0]))
 
     def _slopes(self, x: Array) -> tuple[Array, Array]:
+        """Return the coefficients of x on the instruments, and their clustered covariance."""
         slopes = self._project(self.z, x)
-        kind = "cgm" if self._record.covariance.cov_type.startswith("cgm") else "psd"
+        kind = CovarianceOptions.of(self._record.covariance).sandwich
         return slopes, self._covariance(self.z * (x - self.z @ slopes)[:, None], kind)
 
     def _regress(self, x: Array) -> tuple[Array, float, float]:
+        """Return the coefficients of x on the instruments, their Wald statistic and effective F."""
         slopes, cov = self._slopes(x)
         effective = _effective_f(slopes, cov)
         if np.isinf(effective):
@@ -106,8 +116,9 @@ class ReducedForm:
             return slopes, np.nan, effective
         # An instrument for another group's treatment has neither slope nor noise here.
         values, vectors = np.linalg.eigh(cov)
-        noisy, squares = values > 1e-12 * values[-1], (slopes @ vectors) ** 2
-        if squares[~noisy].sum() > 1e-12 * (squares.sum() + values[-1]):
+        noisy = values > SINGULAR * values[-1]
+        squares = (slopes @ vectors) ** 2
+        if squares[~noisy].sum() > SINGULAR * (squares.sum() + values[-1]):
             return slopes, np.nan, effective
         return slopes, float((squares[noisy] / values[noisy]).sum()), effective
 
@@ -122,14 +133,15 @@ class ReducedForm:
         means = np.average(scores, axis=0, weights=self.weights)
         shape = (columns.shape[1], self.n_instruments)
         cov = self._covariance(scores - means).reshape(*shape, *shape)
-        if not self._invertible(cov[0, :, 0]):
+        if not (self.is_testable() and is_positive_definite(cov[0, :, 0])):
             raise IdentificationError(
                 f"The Anderson-Rubin test needs the covariance of {self.n_instruments} moments, "
                 "which the clusters cannot support. Use fewer instruments."
             )
         test = AndersonRubin(self.names, center, unit, means.reshape(shape), cov[None], self.df)
         record = self._record
-        if record.covariance.dfs is None or any(d.systems is None for d in record.replicates or ()):
+        has_systems = all(each.systems is not None for each in record.replicates or ())
+        if not (record.covariance.is_adaptive and has_systems):
             return test
         if self.n_instruments > sum(each.n_deletions - 1 for each in record.clusters):
             raise IdentificationError(
@@ -144,8 +156,9 @@ class ReducedForm:
         return self.n_instruments < capacity(self._record.clusters)
 
     def _adapted(self, test: AndersonRubin, scores: Array, scale: float) -> AndersonRubin:
-        """Treat the mean scores as estimates, with the fit's deletions, under the same rule."""
-        record, means = self._record, test.means.ravel()
+        """Apply the adaptive rule to the mean scores, as estimates with the fit's deletions."""
+        record = self._record
+        means = test.means.ravel()
         to_offsets = np.diag(np.r_[1, -test.unit])
         to_offsets[1:, 0] = -test.center
         replicates = []
@@ -156,7 +169,8 @@ class ReducedForm:
                 replace(deletions, estimates=moved.swapaxes(1, 2).reshape(len(moved), -1))
             )
         influence = weighted(scores, self.weights) / len(scores)
-        point, names = Point(means, means[None], influence[None], None), ("",) * len(means)
+        point = Point(means, means[None], influence[None], None)
+        names = ("",) * len(means)
         rooted = root_weighted(self.z, self.weights)
         loadings = np.linalg.norm(rooted, axis=1, keepdims=True)
         linearised = Linearised(
@@ -182,6 +196,7 @@ class ReducedForm:
 
 
 def _effective_f(slopes: Array, cov: Array) -> float:
+    """Return π′π / tr V, for coefficients π on orthonormal instruments with covariance V."""
     signal, noise = slopes @ slopes, np.trace(cov)
     return float(signal / noise) if noise > 1e-24 * signal else np.inf
 

@@ -17,7 +17,11 @@ _PADDING = 1.3  # a batch's largest group has at most this many times the rows o
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Some groups, each with one row of row numbers. `real` is zero where that is padding."""
+    """Some groups of about one size, padded to a rectangle by repeating each one's last row.
+
+    `groups` has their numbers. The other arrays are groups by places: `rows` holds row numbers, and
+    `real` is one, or zero where a place is padding.
+    """
 
     groups: Codes
     rows: Codes
@@ -25,7 +29,7 @@ class Batch:
     real: Array
 
     def arrange(self, columns: Array) -> Array:
-        """Reshape variables on `rows`, held one to a row, to groups by rows by variables."""
+        """Reshape variables by `rows.ravel()` to groups by places by variables."""
         return columns.reshape(len(columns), *self.rows.shape).transpose(1, 2, 0)
 
     def of(self, values: Array | None) -> Array:
@@ -34,26 +38,29 @@ class Batch:
 
 
 def batches(grouping: Dimension, width: int) -> Iterator[Batch]:
-    """Yield every group once, with others of about its size."""
-    sizes, codes = grouping.sizes(), grouping.entries[1].codes
+    """Yield every group once, with others of about its size. A row has `width` variables."""
+    sizes = grouping.sizes()
+    codes = grouping.entries[1].codes
     order = np.argsort(codes.astype(np.min_scalar_type(grouping.count)), kind="stable")
     row_of = grouping.entries[0]
-    starts, by_size = np.cumsum(sizes) - sizes, np.argsort(sizes, kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    by_size = np.argsort(sizes, kind="stable")
     pieces = list(_pieces(sizes[by_size], width))
     for piece in progress(pieces, len(pieces), f"Deleting each {grouping.name}"):
         groups = by_size[piece]
-        places, own = np.arange(sizes[groups[-1]]), sizes[groups, None]
+        places = np.arange(sizes[groups[-1]])
+        own = sizes[groups, None]
         entries = order[starts[groups, None] + np.minimum(places, own - 1)]
         rows = entries if isinstance(row_of, slice) else row_of[entries]
         yield Batch(groups, rows, entries, 1.0 * (places < own))
 
 
 def _pieces(sizes: Codes, width: int) -> Iterator[slice]:
+    """Cut sorted sizes into runs that need little padding and fit the memory budget."""
     start = 0
     while start < len(sizes):
         alike = int(np.searchsorted(sizes, int(_PADDING * sizes[start]), side="right"))
-        stop = min(
-            alike, start + max(1, budgets.DELETION_BATCH_CELLS // (width * int(sizes[start])))
-        )
+        room = max(1, budgets.DELETION_BATCH_CELLS // (width * int(sizes[start])))
+        stop = min(alike, start + room)
         yield slice(start, stop)
         start = stop

@@ -11,25 +11,32 @@ _JITTER = 1e-11  # holds still any coefficient that only the deleted rows determ
 
 
 class Downdate:
-    """Works on the full fit's residuals, in terms that make its normal equations the identity.
+    """The exact update of a ridge regression with terms B, weights W, penalty Λ and residuals e.
 
-    `gram`, `cross` and `ridge` are sums over all rows: of the terms' products, of the terms times
-    each target's residual, and of the penalty. The penalty's gradient at the fit equals `cross`.
-    The penalty shrinks with the rows' total weight, as it does in a refit.
+    Deleting group g, which has a share σ of the weight, changes the coefficients by
+
+        δ = (B′WB + (1 − σ)Λ − B_g′W_g B_g)⁻¹ (σ B′We − B_g′W_g e_g).
+
+    The penalty shrinks with the total weight, as in a refit. `gram` is B′WB, `cross` is B′We (terms
+    by targets) and `ridge` the diagonal of Λ. The work is done in whitened terms B @ `root`, in
+    which B′WB + Λ is the identity and Λ is diagonal, with the entries `penalised`.
     """
 
     def __init__(self, gram: Array, cross: Array, ridge: Array) -> None:
         root = inverse_root(gram + np.diag(ridge))
-        self.penalised, turn = np.linalg.eigh(root.T * ridge @ root)
-        self.root = root @ turn  # from these terms' coefficients to the original ones
+        self.penalised, rotation = np.linalg.eigh(root.T * ridge @ root)
+        self.root = root @ rotation  # from these terms' coefficients to the original ones
         self._cross = self.root.T @ cross
 
     def solve(
         self, terms: Array, residuals: Array, shares: Array, weights: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return each group's change in the coefficients, and in the fit on its own rows.
+        """Return each group's δ in the whitened terms, and the change in its own fitted values.
 
-        Arrays run over groups first. `shares` are the groups' shares of the total weight.
+        `terms` is groups by rows by terms, `residuals` groups by rows by targets, `shares` has each
+        group's σ, and `weights` is groups by rows. The results are groups by terms by targets, and
+        groups by rows by targets. The system solved has the size of the group or of the terms,
+        whichever is smaller.
         """
         diagonal = 1 + _JITTER - shares[:, None] * self.penalised
         if terms.shape[1] == 1:
@@ -53,14 +60,15 @@ class Downdate:
     def _one_row(
         self, white: Array, residuals: Array, shares: Array, diagonal: Array, weight: Array | float
     ) -> tuple[Array, Array]:
-        """The leverage formula."""
+        """Solve for groups of one row, by the Sherman-Morrison (leverage) formula."""
         scaled = white / diagonal
-        leverage, pulled = np.einsum("gk,gk->g", white, scaled)[:, None], scaled @ self._cross
-        pulled *= shares[:, None]
-        gap = weight * (pulled - residuals) / (1 - weight * leverage)
+        leverage = np.einsum("gk,gk->g", white, scaled)[:, None]
+        from_penalty = scaled @ self._cross
+        from_penalty *= shares[:, None]
+        gap = weight * (from_penalty - residuals) / (1 - weight * leverage)
         changes = gap[:, :, None] * scaled[:, None]
         changes += (shares[:, None] / diagonal)[:, None] * self._cross.T
-        return changes.swapaxes(1, 2), (pulled + leverage * gap)[:, None]
+        return changes.swapaxes(1, 2), (from_penalty + leverage * gap)[:, None]
 
 
 def times(blocks: Array, matrix: Array) -> Array:
@@ -71,6 +79,7 @@ def times(blocks: Array, matrix: Array) -> Array:
 
 def _by_rows(white: Array, residuals: Array, diagonal: Array, right: Array) -> Array:
     """Solve a system the size of the group, by Woodbury's identity."""
-    scaled, right = white.swapaxes(1, 2) / diagonal, right / diagonal
+    scaled = white.swapaxes(1, 2) / diagonal
+    right = right / diagonal
     complement = np.eye(white.shape[1]) - white @ scaled
     return right + scaled @ np.linalg.solve(complement, white @ right - residuals)

@@ -1,8 +1,11 @@
-"""What deleting a cluster does to absorbed effects.
+"""What deleting a cluster does to the fixed effects.
 
-One effect, or any that are nested in the clusters, can be swept out and updated in closed form.
-The others are carried as dummies. Sweeping those too is cheaper, and makes a standard error too
-small by about half of their levels per remaining row, or by more where few rows connect them.
+One fixed effect, or any set that is nested in the clusters, can be absorbed and updated in closed
+form. For an exact deletion, the others must join the regression as dummies.
+
+Absorbing those too is cheaper, but approximate. With L such levels and n rows beyond the levels of
+the largest fixed effect, standard errors come out too small by a share of about L / 2n, and by more
+where few rows connect the levels.
 """
 
 from __future__ import annotations
@@ -15,96 +18,104 @@ from fsdml._typing import Array
 from fsdml.sample.clusters import Clusters, Dimension, FixedEffects
 from fsdml.support import budgets
 
-_IGNORABLE = 0.025  # levels per remaining row
+_IGNORABLE = 0.025  # the largest L / n that is approximated: about 1.25% of a standard error
+_WHOLE_LEVEL = 1e-10  # a level with less than this share of its weight left has been deleted whole
 
 
 @dataclass(frozen=True)
 class EffectsSplit:
-    """Which effects are swept and which are carried, and whether deletions are then exact."""
+    """Which fixed effects are absorbed and which are dummies, and whether deletions are exact."""
 
-    swept: FixedEffects
-    carried: FixedEffects
+    absorbed: FixedEffects
+    as_dummies: FixedEffects
     exact: bool = True
 
     @property
     def n_dummies(self) -> int:
-        return sum(effect.count for effect in self.carried)
+        return sum(effect.count for effect in self.as_dummies)
 
     def dummies(self, n_rows: int) -> Array:
-        values, start = np.zeros((self.n_dummies, n_rows)), 0
-        for effect in self.carried:
+        """Return the dummies, as levels by rows."""
+        values = np.zeros((self.n_dummies, n_rows))
+        start = 0
+        for effect in self.as_dummies:
             values[start + effect.codes, np.arange(n_rows)] = 1
             start += effect.count
         return values
 
 
 def split_effects(effects: FixedEffects, groups: Dimension, exact: bool) -> EffectsSplit | None:
-    """Choose the cheapest split that will do. None if no such split is affordable."""
-    n_rows, by_size = groups.n_rows, tuple(sorted(effects, key=lambda each: -each.count))
+    """Choose the cheapest split that is accurate enough. None if none is affordable.
+
+    The order of preference is under "Exact updates" in docs/methods/adaptive-covariance.md.
+    """
+    n_rows = groups.n_rows
+    by_size = tuple(sorted(effects, key=lambda each: -each.count))
     nested = tuple(effect for effect in by_size if groups.keeps_whole(effect))
     others = tuple(effect for effect in by_size if effect not in nested)
-    splits = [
-        EffectsSplit(by_size[:1], by_size[1:]),
-        *([EffectsSplit(nested, others)] if nested else []),
-    ]
+    splits = [EffectsSplit(by_size[:1], by_size[1:])]
+    if nested:
+        splits.append(EffectsSplit(nested, others))
     cheap = max(budgets.CHEAP_DUMMIES, (budgets.CHEAP_DUMMY_WORK / n_rows) ** 0.5)
-    found = next((split for split in splits if split.n_dummies <= cheap), None)
-    if found is not None:
-        return found
-    n_swept = len(by_size)
+    for split in splits:
+        if split.n_dummies <= cheap:
+            return split
+    n_absorbed = len(by_size)
     while (
-        n_swept > 2 and sum(each.count for each in by_size[n_swept - 1 :]) <= budgets.CHEAP_DUMMIES
+        n_absorbed > 2
+        and sum(each.count for each in by_size[n_absorbed - 1 :]) <= budgets.CHEAP_DUMMIES
     ):
-        n_swept -= 1
-    ignored = sum(each.count for each in by_size[1:n_swept])
+        n_absorbed -= 1
+    ignored = sum(each.count for each in by_size[1:n_absorbed])
     if not exact and ignored <= _IGNORABLE * (n_rows - by_size[0].count):
-        return EffectsSplit(by_size[:n_swept], by_size[n_swept:], exact=False)
+        return EffectsSplit(by_size[:n_absorbed], by_size[n_absorbed:], exact=False)
     best = min(splits, key=lambda split: split.n_dummies)
-    return (
-        best
-        if best.n_dummies <= min(budgets.MOST_DUMMIES, budgets.MOST_DUMMY_CELLS / n_rows)
-        else None
-    )
+    affordable = min(budgets.MOST_DUMMIES, budgets.MOST_DUMMY_CELLS / n_rows)
+    return best if best.n_dummies <= affordable else None
 
 
 def split_for_expansion(effects: FixedEffects, clusters: Clusters) -> EffectsSplit:
-    """Carry the smallest effects that deletions cut, as far as that is cheap."""
+    """Make dummies of the smallest fixed effects that deletions cut, as far as that is cheap."""
     cut = [each for each in effects if not all(groups.keeps_whole(each) for groups in clusters)]
-    most, carried = (
-        min(
-            budgets.GROUP_EFFECT_DUMMIES,
-            (budgets.GROUP_EFFECT_DUMMY_WORK / clusters[0].n_rows) ** 0.5,
-        ),
-        [],
-    )
+    by_work = (budgets.GROUP_EFFECT_DUMMY_WORK / clusters[0].n_rows) ** 0.5
+    most = min(budgets.GROUP_EFFECT_DUMMIES, by_work)
+    as_dummies = []
     for effect in sorted(cut, key=lambda each: each.count):
         if effect.count <= most:
-            carried.append(effect)
+            as_dummies.append(effect)
             most -= effect.count
-    return EffectsSplit(tuple(each for each in effects if each not in carried), tuple(carried))
+    return EffectsSplit(
+        tuple(each for each in effects if each not in as_dummies), tuple(as_dummies)
+    )
 
 
 def stretched(
-    columns: Array, swept: FixedEffects, groups: Dimension, weights: Array | None
+    columns: Array, absorbed: FixedEffects, groups: Dimension, weights: Array | None
 ) -> tuple[Array, Array]:
-    """Return columns and factors whose Gram matrix in a group is what its deletion removes.
+    """Rescale within-level means, so that a group's Gram matrix is what its deletion removes.
 
-    Both run over the groups' entries. A group that holds a share s of an effect's level moves that
-    level's mean when it leaves. This stretches its rows' mean in that level by 1/√(1 − s).
+    Deleting a share s of a level's weight moves that level's mean. Multiplying the deleted rows'
+    mean in that level by 1/√(1 − s) accounts for it exactly.
+
+    `columns` is variables by rows, net of the fixed effects. The results are variables by the
+    groups' entries, and a factor for each entry that the caller must still apply.
     """
-    (rows, owners), whole = groups.entries, columns
+    rows, owners = groups.entries
+    whole = columns
     mass = np.ones(columns.shape[1]) if weights is None else weights
     columns = columns if isinstance(rows, slice) else columns.take(rows, axis=1)
-    factors, own_mass = np.ones(columns.shape[1]), mass[rows]
-    for effect in (each for each in swept if not groups.keeps_whole(each)):
+    factors = np.ones(columns.shape[1])
+    own_mass = mass[rows]
+    for effect in (each for each in absorbed if not groups.keeps_whole(each)):
         cells = effect.at(rows).intersect(owners)
         own = cells.sums(own_mass)[cells.codes]
         left = 1 - own / effect.sums(mass)[effect.codes[rows]]
-        stretch = 1 / np.sqrt(np.where(left > 1e-10, left, 1))
+        stretch = 1 / np.sqrt(np.where(left > _WHOLE_LEVEL, left, 1))
         if cells.count == len(factors):
             factors *= stretch
             continue
-        columns, excess = columns.copy() if columns is whole else columns, (stretch - 1) / own
+        columns = columns.copy() if columns is whole else columns
+        excess = (stretch - 1) / own
         for column in columns:
             column += excess * cells.sums(column * own_mass)[cells.codes]
     return columns, factors

@@ -21,7 +21,8 @@ from fsdml.support.linalg import diagonal_scale, triangular_factor
 from fsdml.support.tolerances import VANISHED
 
 _INVOLVED = 1e-4  # a coefficient's cosine with the lost directions, beyond which it is lost too
-_NEWTON_STEPS, _SETTLED = 25, 1e-9
+_NEWTON_STEPS = 25
+_SETTLED = 1e-9  # a step this small, relative to the estimate and its standard error, ends them
 
 
 class Deletable(Protocol):
@@ -55,7 +56,11 @@ class FullFit:
 
 
 def solve_systems(fit: FullFit, systems: Array) -> Array:
-    """Minimise each group's linear moments a − Bθ under the full sample's weight."""
+    """Minimise each group's linear moments a − Bθ under the full sample's GMM weight.
+
+    `systems` is groups by moments by (1 + parameters). The result is groups by parameters, with NaN
+    for a coefficient that a deletion does not identify.
+    """
     is_finite = np.isfinite(systems.sum(axis=(1, 2)))
     usable = is_finite.copy()
     usable[is_finite] = _is_identified(fit, systems[is_finite, :, 1:])
@@ -67,8 +72,10 @@ def solve_systems(fit: FullFit, systems: Array) -> Array:
         return estimates
     if usable.any():
         scale = diagonal_scale(slopes[0].T @ slopes[0])
-        turn, triangle = np.linalg.qr(slopes / scale)
-        estimates[usable] = np.linalg.solve(triangle, turn.swapaxes(1, 2) @ at_zero)[..., 0] / scale
+        orthogonal, triangle = np.linalg.qr(slopes / scale)
+        estimates[usable] = (
+            np.linalg.solve(triangle, orthogonal.swapaxes(1, 2) @ at_zero)[..., 0] / scale
+        )
     theta = fit.estimate.params
     for group in np.flatnonzero(is_finite & ~usable):
         slope = systems[group, :, 1:]
@@ -80,8 +87,11 @@ def solve_systems(fit: FullFit, systems: Array) -> Array:
 def refit(fit: FullFit, groups: Dimension, which: int | Codes) -> tuple[Array, Array | None]:
     """Return the estimate without some groups and, for linear moments, its system (a, B)."""
     deleted = groups.on_rows(np.isin(np.arange(groups.count), which)) > 0
-    score, theta = fit.score.take(~deleted), fit.estimate.params
-    weights, failed, system = score.sample.weights, np.full(len(theta), np.nan), None
+    score = fit.score.take(~deleted)
+    theta = fit.estimate.params
+    weights = score.sample.weights
+    failed = np.full(len(theta), np.nan)
+    system = None
     try:
         plan = Plan(score.sample, fit.seed, frozen=fit.trainer.learned.frozen)
         moments = score.moments(score.learn(Trainer(plan)))
@@ -99,14 +109,14 @@ def refit(fit: FullFit, groups: Dimension, which: int | Codes) -> tuple[Array, A
 
 
 def _is_identified(fit: FullFit, slopes: Array) -> Array:
-    """A J is the identity on the full sample, so its eigenvalues are shares of information."""
+    """Test each Jacobian J. A J is the identity in full, so its eigenvalues are shares left."""
     shares = fit.estimate.sensitivity @ slopes
     values = shares[..., 0] if shares.shape[-1] == 1 else np.linalg.eigvals(shares)
     return np.abs(values).min(axis=-1) > VANISHED
 
 
 def _identified_step(fit: FullFit, slope: Array, mean: Array) -> tuple[Array, Mask]:
-    """Take a Gauss-Newton step in the identified directions, and mark the coefficients left open.
+    """Take a Gauss-Newton step in the identified directions, and mark the other coefficients.
 
     With θ = T u, the weighted Jacobian in u is orthonormal on the full sample. So its singular
     values are shares of information, whatever the units.
@@ -121,7 +131,7 @@ def _identified_step(fit: FullFit, slope: Array, mean: Array) -> tuple[Array, Ma
 
 
 def _identified_part(fit: FullFit, moments: Moments, weights: Array | None) -> Array:
-    """Solve moments whose Jacobian is singular, with NaN for the coefficients left open."""
+    """Solve moments whose Jacobian is singular, with NaN for the unidentified coefficients."""
     theta = fit.estimate.params
     scale = np.linalg.norm(fit.estimate.influence, axis=0) + np.abs(theta)
     for _ in range(_NEWTON_STEPS):

@@ -19,8 +19,11 @@ from fsdml.support import budgets
 from fsdml.support.parallel import one_blas_thread, parallel_map
 from fsdml.support.tolerances import TINY
 
-_INFLUENTIAL = 50  # how much sooner a deletion is refitted if it makes all of the variance
-_NOISE_OF_GROUPS = (2 / budgets.MAX_REFITS) ** 0.5  # of a variance from that many random groups
+# A deletion with nonlinearity λ and a share φ of some variance is refitted if λ (1 + 50 φ) > 1.
+# A rule of thumb: a higher factor refits more of the influential clusters.
+_INFLUENTIAL = 50
+# The relative sampling error of a variance from that many random groups, √(2 / n).
+_NOISE_OF_GROUPS = (2 / budgets.MAX_REFITS) ** 0.5
 
 
 def replicates(
@@ -40,7 +43,8 @@ def replicates(
             own = shortcut(is_exact)
             return own(rows) if own else None
 
-    result, notes = [], []
+    result = []
+    notes = []
     for dimension in clusters:
         own = _Deleter(fit, dimension, n_jobs)
         deleted = update(own.rows, exact)
@@ -48,13 +52,15 @@ def replicates(
         if error is not None:
             deleted = update(own.rows, True)
             better = own.checked(deleted)[0] if deleted else own.fallback(error)
-            notes += [] if better else [_inaccurate(dimension, error)]
+            if better is None:
+                notes.append(_inaccurate(dimension, error))
             found = better or found
         result.append(found)
     return tuple(result), notes
 
 
 def _inaccurate(dimension: Dimension, error: float) -> Note:
+    """Report the relative `error` of an approximate variance, as that of a standard error."""
     gap = abs(1 - (1 + max(error, -0.99)) ** -0.5)
     side = "small" if error > 0 else "large"
     text = (
@@ -66,22 +72,29 @@ def _inaccurate(dimension: Dimension, error: float) -> Note:
 
 
 class _Deleter:
-    """Deletes the clusters of one dimension, and refits none of them twice."""
+    """Deletes the clusters of one dimension, and refits none of them twice.
+
+    `groups` gives each cluster's deletion, and `rows` is the dimension whose clusters are those
+    deletions.
+    """
 
     def __init__(self, fit: FullFit, dimension: Dimension, n_jobs: int | None) -> None:
-        self._fit, self._dimension, self._n_jobs = fit, dimension, n_jobs
+        self._fit = fit
+        self._dimension = dimension
+        self._n_jobs = n_jobs
         self.groups, self.rows = dimension.deletions()
         self._refitted: dict[int, tuple[Array, Array | None]] = {}
 
     def checked(self, deleted: Update) -> tuple[Deletions, float | None]:
         """Return a shortcut's deletions, and their relative error if it is not tolerable."""
-        fit, systems = self._fit, deleted.systems
+        fit = self._fit
+        systems = deleted.systems
         estimates = deleted.estimates if systems is None else solve_systems(fit, systems)
         assert estimates is not None
         found = Deletions(self.groups, self._held(estimates), systems)
-        if deleted.doubt is None:
+        if deleted.nonlinearity is None:
             return found, None
-        worst = self._doubtful(found.estimates, deleted.doubt)
+        worst = self._worth_refitting(found.estimates, deleted.nonlinearity)
         if len(worst):
             found.estimates[worst], refitted = self._refits(worst)
             if systems is not None and refitted is not None:
@@ -89,7 +102,7 @@ class _Deleter:
         check = SpotCheck(
             found.estimates - fit.estimate.params,
             ~np.isin(np.arange(self.rows.count), worst),
-            np.nan_to_num(deleted.doubt, posinf=1),
+            np.nan_to_num(deleted.nonlinearity, posinf=1),
             self.rows.sizes(),
             lambda which: self._refits(which)[0] - fit.estimate.params,
             lambda which: self._together(which) - fit.estimate.params,
@@ -99,22 +112,13 @@ class _Deleter:
 
     def fallback(self, error: float) -> Deletions | None:
         """Refit in place of an approximation, unless that is too slow or no more accurate."""
-        count, cost = self.rows.count, _refit_cost(self._fit)
+        count = self.rows.count
+        cost = _refit_cost(self._fit)
         if count <= min(budgets.MAX_BASIS_REFITS, budgets.FALLBACK_REFIT_CELLS // cost):
             return Deletions(self.groups, *self._refits(np.arange(count)))
-        if (
-            abs(error) > _NOISE_OF_GROUPS
-            and budgets.MAX_REFITS * cost <= budgets.SINGLE_REFIT_CELLS
-        ):
-            return self.by_refits(
-                int(
-                    np.clip(
-                        budgets.FALLBACK_REFIT_CELLS // cost,
-                        budgets.MAX_REFITS,
-                        budgets.MAX_BASIS_REFITS,
-                    )
-                )
-            )
+        is_affordable = budgets.MAX_REFITS * cost <= budgets.SINGLE_REFIT_CELLS
+        if abs(error) > _NOISE_OF_GROUPS and is_affordable:
+            return self.by_refits(_n_groups(budgets.FALLBACK_REFIT_CELLS, cost))
         return None
 
     def by_refits(self, limit: int | None = None) -> Deletions:
@@ -126,20 +130,21 @@ class _Deleter:
             vars(self).pop("_undefined", None)
         return Deletions(self.groups, *self._refits(np.arange(self.rows.count)))
 
-    def _doubtful(self, estimates: Array, doubt: Array) -> Codes:
+    def _worth_refitting(self, estimates: Array, nonlinearity: Array) -> Codes:
         """Choose the deletions that move the fit so far that they are better refitted."""
         squares = np.nan_to_num(estimates - self._fit.estimate.params) ** 2
         shares = (squares / (squares.sum(axis=0) + TINY)).max(axis=1)
-        doubt = doubt * (1 + _INFLUENTIAL * shares)
-        doubt[np.isnan(estimates).any(axis=1)] = np.inf
-        return np.argsort(-doubt, kind="stable")[: min(budgets.MAX_REFITS, int((doubt > 1).sum()))]
+        priority = nonlinearity * (1 + _INFLUENTIAL * shares)
+        priority[np.isnan(estimates).any(axis=1)] = np.inf
+        count = min(budgets.MAX_REFITS, int((priority > 1).sum()))
+        return np.argsort(-priority, kind="stable")[:count]
 
     @functools.cached_property
     def _undefined(self) -> Mask | None:
         return self._fit.score.undefined(self.rows)
 
     def _held(self, estimates: Array, which: Codes | slice = slice(None)) -> Array:
-        """Keep at its full-sample value any parameter that the score lets a deletion leave open."""
+        """Keep at its full-sample value any parameter that `Score.undefined` marks."""
         if self._undefined is not None:
             np.copyto(estimates, self._fit.estimate.params, where=self._undefined[which])
         return estimates
@@ -164,26 +169,33 @@ class _Deleter:
 
 
 def _basis_sizes(fit: FullFit) -> list[int] | None:
+    """Return the number of terms in each nuisance fit, or None unless all are linear in a basis."""
     smoothers = [smoother_of(learner) for learner in fit.trainer.learned.frozen.values()]
     return [each.basis.size for each in smoothers if each] if all(smoothers) else None
 
 
 def _cells(fit: FullFit, sizes: list[int]) -> int:
+    """Return Q₀ = rows × (1 + Σ (terms + 3)), the size of one refit."""
     return fit.score.sample.n_rows * (1 + sum(size + 3 for size in sizes))
 
 
 def _refit_cost(fit: FullFit) -> int:
+    """Return Q, which is Q₀ and a fixed cost for each nuisance fit."""
     sizes = _basis_sizes(fit) or []
     return _cells(fit, sizes) + budgets.CELLS_PER_FIT * len(sizes)
 
 
 def _affordable_refits(fit: FullFit, n_clusters: int) -> int:
+    """Return how many refits one dimension may have, where there is no shortcut."""
     sizes = _basis_sizes(fit)
     if sizes is None:
         return budgets.MAX_REFITS
     cells = _cells(fit, sizes)
     if n_clusters <= min(budgets.MAX_BASIS_REFITS, budgets.SINGLE_REFIT_CELLS // cells):
         return n_clusters
-    return int(
-        np.clip(budgets.GROUPED_REFIT_CELLS // cells, budgets.MAX_REFITS, budgets.MAX_BASIS_REFITS)
-    )
+    return _n_groups(budgets.GROUPED_REFIT_CELLS, cells)
+
+
+def _n_groups(budget: int, cost: int) -> int:
+    """Return how many random groups of clusters to refit, at this cost for each."""
+    return int(np.clip(budget // cost, budgets.MAX_REFITS, budgets.MAX_BASIS_REFITS))

@@ -1,4 +1,8 @@
-"""Products of the refitted residuals of several least-squares nuisances, without each group."""
+"""Products of the refitted residuals of several least-squares nuisances, without each group.
+
+These are all that a linear score needs. With δ the change in the coefficients (downdate.py), the
+new residuals are e − Bδ, and their products are those over all rows less those over the group.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,10 @@ from fsdml.support.linalg import root_weighted, row_chunks
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Targets, by their position among all residuals, that share terms and a rule."""
+    """Nuisances that share their terms, and the `rule` that selects and penalises those.
+
+    `targets` are the nuisances' positions among all the residuals.
+    """
 
     terms: Terms
     rule: Rule
@@ -31,7 +38,11 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class Remaining:
-    """For each group: the mean products asked for, and the changes in any forced slopes."""
+    """What remains without each group, and whether it equals a refit.
+
+    `products` holds mean products, as groups by left by right residuals. `slopes` holds the changes
+    in the first regression's forced coefficients (a GLM's treatments), by group.
+    """
 
     products: Array
     slopes: Array
@@ -39,7 +50,10 @@ class Remaining:
 
 
 class ResidualProducts:
-    """`residuals` has one row for each target. Weights have a mean of one."""
+    """Computes those products for any dimension, reusing the work that dimensions share.
+
+    `residuals` is targets by rows. Weights have a mean of one.
+    """
 
     def __init__(
         self,
@@ -48,7 +62,8 @@ class ResidualProducts:
         weights: Array | None,
         effects: FixedEffects,
     ) -> None:
-        self._arguments, self._effects = (regressions, residuals, weights), effects
+        self._arguments = (regressions, residuals, weights)
+        self._effects = effects
         self._last: tuple[EffectsSplit, _Problem] | None = None
 
     def without_each(
@@ -65,7 +80,11 @@ class ResidualProducts:
 
 
 class _Problem:
-    """The columns are each set of terms, any carried dummies, and then the residuals."""
+    """The regressions under one split of the fixed effects.
+
+    Its variables are each set of terms, any dummies, and from position `_first` the residuals. They
+    are held whole, as variables by rows, only if fixed effects must be absorbed from them.
+    """
 
     def __init__(
         self,
@@ -74,15 +93,19 @@ class _Problem:
         weights: Array | None,
         split: EffectsSplit,
     ) -> None:
-        self._residuals, self._weights, self._swept = residuals, weights, split.swept
+        self._residuals = residuals
+        self._weights = weights
+        self._absorbed_effects = split.absorbed
         self._terms = list(dict.fromkeys(each.terms for each in regressions))
         n_targets, n_rows = residuals.shape
         starts = np.cumsum([0, *(terms.size for terms in self._terms)])
         self._first = first = int(starts[-1]) + split.n_dummies
-        self._width, self._held = first + n_targets, None
-        if split.swept:
-            self._held = self._absorbed(split, starts)
-        gram, dummies = self._gram(regressions[0].known), np.arange(starts[-1], first)
+        self._width = first + n_targets
+        self._held = None
+        if split.absorbed:
+            self._held = self._net_of_effects(split, starts)
+        gram = self._gram(regressions[0].known)
+        dummies = np.arange(starts[-1], first)
         self._parts = []
         for each in regressions:
             active = np.r_[starts[self._terms.index(each.terms)] + each.rule.active, dummies]
@@ -95,16 +118,17 @@ class _Problem:
             for a, b in itertools.combinations(self._parts, 2)
         }
 
-    def _absorbed(self, split: EffectsSplit, starts: Codes) -> Array:
+    def _net_of_effects(self, split: EffectsSplit, starts: Codes) -> Array:
         values = np.empty((self._width, self._residuals.shape[1]))
         for rows in row_chunks(values.shape[1], self._width):
             self._fill(rows, values[:, rows])
         values[starts[-1] : self._first] = split.dummies(values.shape[1])
         values[starts[:-1]] = 0  # the constants
-        absorb_and_clear(values[: self._first], split.swept, self._weights)
+        absorb_and_clear(values[: self._first], split.absorbed, self._weights)
         return values
 
     def _fill(self, rows: slice | Codes, out: Array) -> Array:
+        """Write the terms and the residuals of some rows into `out`, variables by rows."""
         start = 0
         for terms in self._terms:
             terms.fill(rows, out[start : start + terms.size])
@@ -119,8 +143,10 @@ class _Problem:
         return self._fill(rows, np.empty((self._width, count)))
 
     def _gram(self, known: Array | None) -> Array:
+        """Return the weighted products of all variables, from the learner's if they are `known`."""
         if known is not None:
-            rooted, top = root_weighted(self._residuals.T, self._weights), len(known)
+            rooted = root_weighted(self._residuals.T, self._weights)
+            top = len(known)
             upper = len(rooted) * known
             return np.block([[upper], [upper[:, top:].T, rooted.T @ rooted]])
         total = np.zeros((self._width, self._width))
@@ -133,11 +159,15 @@ class _Problem:
     def without_each(
         self, groups: Dimension, left: list[int], right: list[int]
     ) -> tuple[Array, Array]:
-        weights, held, n_rows = self._weights, self._held, groups.n_rows
+        """Return the `products` and the `slopes` of `Remaining`."""
+        weights = self._weights
+        held = self._held
+        n_rows = groups.n_rows
         shares = (groups.sizes() if weights is None else groups.sums(weights)) / n_rows
-        roots, factors = None if weights is None else np.sqrt(weights), None
+        roots = None if weights is None else np.sqrt(weights)
+        factors = None
         if held is not None:
-            held, factors = stretched(held, self._swept, groups, weights)
+            held, factors = stretched(held, self._absorbed_effects, groups, weights)
         first = self._parts[0]
         forced = first.downdate.root[1 : 1 + first.regression.terms.n_forced]
         products = np.empty((groups.count, len(left), len(right)))
@@ -148,9 +178,11 @@ class _Problem:
                 columns *= (batch.of(roots) * factors[batch.entries]).ravel()
             elif roots is not None or not batch.real.all():
                 columns *= batch.of(roots).ravel()
-            residuals, changes = batch.arrange(columns[self._first :]).copy(), {}
+            residuals = batch.arrange(columns[self._first :]).copy()
+            changes = {}
             for part in self._parts:
-                terms, targets = batch.arrange(part.take(columns)), part.regression.targets
+                terms = batch.arrange(part.take(columns))
+                targets = part.regression.targets
                 changes[part], moved = part.downdate.solve(
                     terms, residuals[:, :, targets], shares[batch.groups]
                 )
@@ -164,7 +196,8 @@ class _Problem:
         """Return the products of the refitted residuals, over the deleted rows as well."""
         half = np.zeros((len(changes[self._parts[0]]), *self._squares.shape))
         for part, change in changes.items():
-            own, rows = np.array(part.regression.targets), change.swapaxes(1, 2)
+            own = np.array(part.regression.targets)
+            rows = change.swapaxes(1, 2)
             half[:, own] -= times(rows, part.loadings[:, self._first :])
             half[:, own[:, None], own] += rows * (1 - part.downdate.penalised) @ change / 2
         for (a, b), overlap in self._overlaps.items():
@@ -175,7 +208,11 @@ class _Problem:
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """One regression within a problem. `loadings` are its own terms' products with every column."""
+    """One regression within a problem.
+
+    `active` has the positions of its terms among the problem's variables, and `loadings` the
+    products of its whitened terms with every variable.
+    """
 
     regression: Regression
     active: Codes

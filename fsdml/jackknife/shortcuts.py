@@ -17,28 +17,34 @@ from fsdml.sample.clusters import Dimension
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import solve_psd
 
-_MOVED, _SHARE = 0.3, 0.8  # a deletion beyond either is in doubt: RMS change of an index; weight
+# One Newton step is trusted up to these. Both are rules of thumb: lower ones cost more refits, and
+# higher ones leave more for the spot check to catch.
+_MOST_CHANGE = 0.3  # root mean square change of an index, such as the logit of a propensity score
+_MOST_SHARE = 0.8  # of a nuisance's weight that is deleted
 
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """The mean score without each group, as a − Bθ.
+    """The result of a shortcut, for every group of one dimension.
 
-    `systems` is groups by moments by (a, B). An approximation has a `doubt` for each group, which
-    exceeds one where that group is better refitted. A score may give its `estimates` instead.
+    `systems` holds the mean score a − Bθ without each group, as groups by moments by (1 +
+    parameters), with a in the first column. A score may give `estimates` instead, as groups by
+    parameters. `nonlinearity` is None if the update is exact. Otherwise it has a value for each
+    group, which exceeds one where a refit is better.
     """
 
     systems: Array | None
-    doubt: Array | None = None
+    nonlinearity: Array | None = None
     estimates: Array | None = None
 
 
+# Deletes every group of a dimension, or returns None where it cannot, so that they are refitted.
 Shortcut = Callable[[Dimension], Update | None]
 
 
-def doubt(squared_change: Array, shares: Array) -> Array:
-    """Judge deletions by the mean squared change in an index, and by the weight that leaves."""
-    return np.maximum(np.sqrt(np.abs(squared_change)) / _MOVED, shares / _SHARE)
+def nonlinearity(squared_change: Array, shares: Array) -> Array:
+    """Return λ by deletion, from an index's mean squared change and the weight that leaves."""
+    return np.maximum(np.sqrt(np.abs(squared_change)) / _MOST_CHANGE, shares / _MOST_SHARE)
 
 
 def regressions(trainer: Trainer, names: Sequence[str]) -> list[Regression] | None:
@@ -60,23 +66,33 @@ def regressions(trainer: Trainer, names: Sequence[str]) -> list[Regression] | No
 def index_shortcut(
     fits: list[Regression], residuals: Array, information: Array, sample: Sample, theta: Array
 ) -> Shortcut:
-    """Delete from a GLM's working regression, which comes first, and from its treatments'."""
-    scale, weights = information.mean(), information / information.mean()
+    """Return the deletions of a logit or Poisson score, by one Newton step.
+
+    That step is a deletion from weighted least squares. `fits` and the rows of `residuals` are the
+    outcome's working regression and then the treatments'. `information` is each row's sampling
+    weight times the derivative of the inverse link.
+    """
+    scale = information.mean()
+    weights = information / information.mean()
     fits = [
         replace(fits[0], rule=replace(fits[0].rule, ridge=fits[0].rule.ridge / scale)),
         *fits[1:],
     ]
     products = ResidualProducts(fits, residuals, weights, sample.effects)
-    whole, every = residuals * weights @ residuals.T, list(range(len(residuals)))
+    whole = residuals * weights @ residuals.T
+    every = list(range(len(residuals)))
     start = theta - solve_psd(whole[1:, 1:], whole[1:, :1])[:, 0]
 
     def shortcut(groups: Dimension) -> Update | None:
         found = products.without_each(groups, every, every, exact=False)
         if found is None:
             return None
-        systems, shares = scale * found.products[:, 1:], groups.sums(weights) / len(weights)
+        systems = scale * found.products[:, 1:]
+        shares = groups.sums(weights) / len(weights)
         systems[:, :, :1] += systems[:, :, 1:] @ (start + found.slopes)[:, :, None]
         before = (whole[0, 0] - groups.sums(weights * residuals[0] ** 2)) / len(weights)
-        return Update(systems, doubt(before / (1 - shares) - found.products[:, 0, 0], shares))
+        return Update(
+            systems, nonlinearity(before / (1 - shares) - found.products[:, 0, 0], shares)
+        )
 
     return shortcut

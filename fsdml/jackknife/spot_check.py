@@ -1,11 +1,12 @@
-"""Measure the error of approximate deletions on a few exact ones.
+"""Measure the approximation error of fast deletions on a few refits.
 
 Deletions are drawn with probability proportional to size, where size mixes a deletion's share of
-the variance, the doubt about it and its rows. Each draw then estimates the relative error of every
+the variance, its nonlinearity and its rows. Each draw then estimates the relative error of every
 coefficient's whole jackknife variance (Hansen and Hurwitz 1943).
 
-A coefficient can rest on clusters that the draws miss, as one group's effect does. It then gets a
-witness, which is the deletion that moves it most.
+A coefficient can rest on clusters that the draws miss, as one group's treatment effect does. It
+then gets a targeted refit, of the deletion that moves it most. See "The check on approximations" in
+docs/methods/adaptive-covariance.md.
 """
 
 from __future__ import annotations
@@ -19,26 +20,30 @@ import numpy as np
 from fsdml._typing import Array, Codes, Mask
 from fsdml.support.linalg import row_chunks
 
+# These are rules of thumb. A lower tolerance or more draws cost refits, and miss fewer errors.
 TOLERANCE = 0.04  # of a variance, and so 2% of a standard error
 FIRST_DRAWS = 3
 MOST_DRAWS = 30
-MOST_WITNESSES = 20
-_COVERED = 0.5  # of what draws or witnesses should hold of a coefficient's variance
+_MOST_TARGETED = 20
+_COVERED = 0.5  # of what the refits should hold of a coefficient's variance
 _ADDITIVE = 200  # from this many clusters, the effects of deleting a few add up
-_LEAST_SUM, _MOST_SUM = 0.03, 0.5  # of a typical sum: above rounding; half, as errors can cancel
+# Bounds on the yardstick of `_adds_up`, as shares of a typical sum of deviations. The lower keeps
+# it above rounding error, and the upper allows for errors that cancel.
+_LEAST_SUM, _MOST_SUM = 0.03, 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class SpotCheck:
-    """`deviations` are each deletion's estimates less the full sample's.
+    """The check of one dimension's approximate deletions.
 
-    `exact` gives the deviations of some refits, and `together` that of one refit without them all.
-    `most_draws` bounds the cost.
+    `deviations` are the deletions' estimates less the full sample's, as deletions by coefficients.
+    `sizes` counts each deletion's rows. Given some deletions, `exact` returns the deviations of
+    their refits, and `together` that of one refit without them all. `most_draws` bounds the cost.
     """
 
     deviations: Array
     is_approximate: Mask
-    doubt: Array
+    nonlinearity: Array
     sizes: Codes
     exact: Callable[[Codes], Array]
     together: Callable[[Codes], Array]
@@ -67,18 +72,20 @@ class SpotCheck:
 
     @cached_property
     def _variances(self) -> Array:
-        """Zero for a coefficient that has none, as some deletion does not identify it."""
+        """The sums of squared deviations; zero for a coefficient that some deletion loses."""
         return np.nan_to_num(np.einsum("ij,ij->j", self.deviations, self.deviations))
 
     def _shares(self, deviations: Array) -> Array:
+        """Return squared deviations as shares of each variance that is positive."""
         known = self._variances > 0
         return deviations[:, known] ** 2 / self._variances[known]
 
     @cached_property
-    def _chances(self) -> Array:
+    def _probabilities(self) -> Array:
+        """Each deletion's probability: half by variance, a quarter each by λ² and by rows."""
         chunks = row_chunks(*self.deviations.shape)
         shares = np.concatenate([self._shares(self.deviations[c]).max(axis=1) for c in chunks])
-        parts = (shares, self.doubt**2, self.sizes)
+        parts = (shares, self.nonlinearity**2, self.sizes)
         total = np.zeros(len(self.sizes))
         for weight, part in zip((2, 1, 1), parts, strict=True):
             part = np.where(self.is_approximate, part, 0)
@@ -87,9 +94,9 @@ class SpotCheck:
 
     def _drawn(self, count: int, start: float) -> Codes:
         """Draw deletions at even steps of probability, from the likeliest down."""
-        order = np.argsort(-self._chances, kind="stable")
+        order = np.argsort(-self._probabilities, kind="stable")
         steps = (start + np.arange(count)) / count
-        return order[np.searchsorted(self._chances[order].cumsum(), steps)]
+        return order[np.searchsorted(self._probabilities[order].cumsum(), steps)]
 
     def _share_sums(self, power: int) -> Array:
         """Sum a power of the approximate deletions' shares, for each coefficient."""
@@ -103,16 +110,19 @@ class SpotCheck:
 
     def _are_missed(self, drawn: Codes) -> Mask:
         """Mark the coefficients of whose approximate variance some draws hold too little."""
-        held = (self._shares(self.deviations[drawn]) / self._chances[drawn, None]).mean(axis=0)
+        held = (self._shares(self.deviations[drawn]) / self._probabilities[drawn, None]).mean(
+            axis=0
+        )
         return (held < _COVERED * self._approximate_shares) & (self._approximate_shares > TOLERANCE)
 
     @cached_property
     def _first(self) -> Codes:
-        """The first draws and the witnesses. Coefficients on the fewest clusters go first."""
+        """The first draws and the targeted refits, for the most concentrated variances first."""
         drawn = self._drawn(FIRST_DRAWS, 0.0)
         wanted = _COVERED * self._share_sums(2) * self._are_missed(drawn)
-        columns, chosen = np.flatnonzero(self._variances > 0), drawn.tolist()
-        for _ in range(min(MOST_WITNESSES, self.most_draws)):
+        columns = np.flatnonzero(self._variances > 0)
+        chosen = drawn.tolist()
+        for _ in range(min(_MOST_TARGETED, self.most_draws)):
             if not wanted.any():
                 break
             moves = np.abs(self.deviations[:, columns[wanted.argmax()]]) * self.is_approximate
@@ -121,16 +131,17 @@ class SpotCheck:
         return np.unique(chosen)
 
     def _adds_up(self) -> bool:
-        """Say whether one refit without the first draws and witnesses moves as their sum does.
+        """Say whether one refit without all of `_first` moves as the sum of their deletions.
 
         Deviations of opposite signs cancel, and an error in proportion cancels with them. So the
         gap is judged beside what is left of their sum, within bounds set by their typical size.
         """
         drawn = self._first
-        shares, near = self.sizes[drawn] / self.sizes.sum(), self.deviations[drawn]
-        expected = (1 - shares) @ near / (1 - shares.sum())
+        shares = self.sizes[drawn] / self.sizes.sum()
+        approximate = self.deviations[drawn]
+        expected = (1 - shares) @ approximate / (1 - shares.sum())
         average = len(drawn) * self._variances / len(self.sizes)
-        typical = np.sqrt(np.maximum((near**2).sum(axis=0), average))
+        typical = np.sqrt(np.maximum((approximate**2).sum(axis=0), average))
         size = np.clip(np.abs(expected), _LEAST_SUM * typical, _MOST_SUM * typical)
         is_near = np.abs(self.together(drawn) - expected) <= TOLERANCE / 2 * size
         return bool(is_near[self._variances > 0].all())
@@ -138,20 +149,20 @@ class SpotCheck:
     def _errors(self, count: int, start: float) -> Array:
         """Return each draw's estimate of the relative error of every variance."""
         drawn = self._drawn(count, start)
-        near, exact = (
-            self._shares(each) / self._chances[drawn, None]
+        approximate, exact = (
+            self._shares(each) / self._probabilities[drawn, None]
             for each in (self.deviations[drawn], self.exact(drawn))
         )
         # Draws that hold more than their share of a coefficient's variance would overstate it.
-        errors = (exact - near) / np.maximum(near.mean(axis=0), 1)
-        errors = np.where(self._are_missed(drawn), self._witnessed_errors(), errors)
+        errors = (exact - approximate) / np.maximum(approximate.mean(axis=0), 1)
+        errors = np.where(self._are_missed(drawn), self._targeted_errors(), errors)
         return np.nan_to_num(errors, nan=1.0)  # a deletion that only seemed to be identified
 
-    def _witnessed_errors(self) -> Array:
-        """Return each variance's relative error, if the first draws and witnesses are typical."""
-        near, exact = (
+    def _targeted_errors(self) -> Array:
+        """Return each variance's relative error, if the deletions in `_first` are typical."""
+        approximate, exact = (
             self._shares(each).sum(axis=0)
             for each in (self.deviations[self._first], self.exact(self._first))
         )
         least = _COVERED * self._share_sums(2) + np.finfo(float).tiny
-        return self._approximate_shares * (exact - near) / np.maximum(near, least)
+        return self._approximate_shares * (exact - approximate) / np.maximum(approximate, least)

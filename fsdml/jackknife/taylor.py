@@ -20,12 +20,18 @@ from fsdml.learners.linear.rules import Rule
 from fsdml.sample.clusters import Dimension
 from fsdml.support.linalg import row_chunks
 
-Derivatives = Mapping[tuple[str, ...], Array]  # by one or two nuisances; one value for each row
+# A function's Taylor coefficients, each with one value for each row. The key (a,) multiplies the
+# change in nuisance a's index, and (a, b) the product of two such changes.
+Derivatives = Mapping[tuple[str, ...], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Local:
-    """A nuisance's least-squares problem around its fit. `mass` is its rows' sampling weight."""
+    """A nuisance's weighted least-squares problem around its fit.
+
+    `mass` is each row's sampling weight, and zero outside the training subset. For a probability,
+    `residual` and `weights` are the working ones of iteratively reweighted least squares.
+    """
 
     terms: Terms
     rule: Rule
@@ -34,27 +40,28 @@ class Local:
     mass: Array
 
     def columns(self, rows: slice | Array, count: int) -> Array:
+        """Return the selected terms on `count` rows, as terms by rows."""
         values = np.empty((self.terms.size, count))
         self.terms.fill(rows, values)
         return values if len(self.rule.active) == len(values) else values[self.rule.active]
 
 
 class _NetTerms(Terms):
-    """Terms and then the dummies of the carried effects, all net of the swept ones."""
+    """Terms and then the dummies of some fixed effects, all net of the absorbed ones."""
 
     def __init__(self, terms: Terms, split: EffectsSplit, weights: Array | None) -> None:
         self.__dict__.update(terms.__dict__)
         self._held = terms.whole(split.n_dummies)
         self._held[terms.size :] = split.dummies(terms.n_rows)
         self.size += split.n_dummies
-        if split.swept:
-            absorb_and_clear(self._held, split.swept, weights)
+        if split.absorbed:
+            absorb_and_clear(self._held, split.absorbed, weights)
 
 
 def with_effects(
     nuisances: Mapping[str, Local], split: EffectsSplit, weights: Array | None
 ) -> dict[str, Local]:
-    """Let deletions refit the carried effects. The swept ones stay as they were fitted."""
+    """Let deletions refit the fixed effects that are dummies. The others stay as fitted."""
     distinct = dict.fromkeys(own.terms for own in nuisances.values())
     net = {terms: _NetTerms(terms, split, weights) for terms in distinct}
     found = {}
@@ -69,9 +76,11 @@ def with_effects(
 
 
 class Expansion:
-    """Each function is given by its Taylor coefficients in the nuisances' indices, row by row.
+    """Sums over rows of several functions of the nuisances, as quadratics in the coefficients.
 
-    `profiles` gives some rows' multipliers, in a last axis. Each function is summed under each.
+    Each function is given by its Taylor coefficients. They are summed over all rows once, and a
+    deletion then needs only its own rows. `profiles` maps row numbers to multipliers, in a last
+    axis, and each function is summed under each multiplier.
     """
 
     def __init__(
@@ -80,7 +89,9 @@ class Expansion:
         functions: Sequence[Derivatives],
         profiles: Callable[[slice | Codes], Array] | None = None,
     ) -> None:
-        self._nuisances, self._functions, self._profiles = nuisances, functions, profiles
+        self._nuisances = nuisances
+        self._functions = functions
+        self._profiles = profiles
         self._n_profiles = 1 if profiles is None else profiles(slice(1)).shape[-1]
         normal: list[Derivatives] = [
             {(name, name): own.weights, (name,): own.weights * own.residual}
@@ -117,9 +128,10 @@ class Expansion:
         return total @ roots[0] if len(key) == 1 else roots[0].T @ total @ roots[1]
 
     def changes(self, groups: Dimension) -> tuple[Array, Array]:
-        """Return how each sum over the remaining rows moves: groups by functions by profiles.
+        """Return the changes in the sums over the remaining rows, and the groups' shares.
 
-        Also return each group's largest share of any nuisance's weight.
+        The changes are groups by functions by profiles. A group's share is the largest that it has
+        of any nuisance's weight.
         """
         shares = {n: groups.sums(own.mass) / own.mass.sum() for n, own in self._nuisances.items()}
         result = np.zeros((groups.count, len(self._functions), self._n_profiles))
@@ -132,9 +144,11 @@ class Expansion:
         return result, np.max(list(shares.values()), axis=0)
 
     def _step(self, name: str, batch: Batch, shares: Array) -> tuple[Array, Array]:
+        """Return each group's change in a nuisance's coefficients, and in its own rows' index."""
         own = self._nuisances[name]
         terms = batch.arrange(own.columns(batch.rows.ravel(), batch.rows.size))
-        residuals, weights = own.residual[batch.rows][:, :, None], batch.of(own.weights)
+        residuals = own.residual[batch.rows][:, :, None]
+        weights = batch.of(own.weights)
         change, moved = self._downdates[name].solve(terms, residuals, shares[batch.groups], weights)
         return change[:, :, 0], moved[:, :, 0]
 
@@ -156,7 +170,8 @@ def _moved(
     profiles: Array | None,
 ) -> Array:
     """Add up the polynomial over all rows, less the batch's own."""
-    everywhere, own = np.zeros((1, 1)), np.zeros(batch.rows.shape)
+    everywhere = np.zeros((1, 1))
+    own = np.zeros(batch.rows.shape)
     for key, total in totals.items():
         (change, moved), (other, also) = steps[key[0]], steps[key[-1]]
         if len(key) == 1:

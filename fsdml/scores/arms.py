@@ -8,12 +8,19 @@ import numpy as np
 
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import MeanMoments, Moments
-from fsdml.errors import FormulaError, IdentificationError, Note, counted, warning
+from fsdml.errors import FormulaError, IdentificationError, Note, counted
 from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.design import Block
 from fsdml.scores.base import Eta, Remarks
-from fsdml.scores.treatment import EXTREME, POOR_OVERLAP, PROPENSITY, AverageEffect, is_hopeless
+from fsdml.scores.treatment import (
+    EXTREME,
+    POOR_OVERLAP,
+    PROPENSITY,
+    AverageEffect,
+    is_negligible,
+    poor_overlap,
+)
 from fsdml.support.linalg import root_weighted
 from fsdml.support.tolerances import TINY
 
@@ -30,11 +37,15 @@ def has_arms(treatments: Block) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ArmEffects(AverageEffect):
-    """Arm 0 is the base. Each arm has an outcome regression, and a propensity against the rest."""
+    """The average effect of each arm k against the base, arm 0.
 
-    @property
-    def title(self) -> str:
-        return "Average effects of several arms"
+        ψ_k = s_k − s_0 − θ_k,  s_k = g_k + D_k (Y − g_k) / p_k
+
+    D_k marks the arm, g_k is the outcome's regression in it, and p_k its propensity score against
+    all other arms. Arrays by arm are arms by rows.
+    """
+
+    title = "Average effects of several arms"
 
     @property
     def _count(self) -> int:
@@ -50,15 +61,19 @@ class ArmEffects(AverageEffect):
             raise FormulaError("score='ate' takes no instruments. Remove the |.")
 
     def _requests(self) -> list[Request]:
-        controls, arms = self.design.controls, list(enumerate(self._dummies))
+        controls = self.design.controls
+        arms = list(enumerate(self._dummies))
         outcome, treatment = self.learners["outcome"], self.learners["treatment"]
         means = [Request(f"g{k}", self.outcome, controls, outcome, "mean", d == 1) for k, d in arms]
-        chances = [
+        propensities = [
             Request(f"{PROPENSITY}{k}", d, controls, treatment, "probability") for k, d in arms
         ]
         # An arm lacks a comparison where it cannot occur. Where it must, another arm cannot.
         overlaps = (Overlap(f"the absence of {self._arm(k)}", unmatched=(0,)) for k, _ in arms)
-        return [*means, *(replace(r, overlap=o) for r, o in zip(chances, overlaps, strict=True))]
+        return [
+            *means,
+            *(replace(r, overlap=o) for r, o in zip(propensities, overlaps, strict=True)),
+        ]
 
     def _arm(self, k: int) -> str:
         return (
@@ -95,25 +110,22 @@ class ArmEffects(AverageEffect):
         return self._by_arms(eta, PROPENSITY).min(axis=0) < EXTREME
 
     def review(self, eta: Eta) -> Remarks:
-        chances = self._by_arms(eta, PROPENSITY)
-        least, notes = chances.min(axis=0), []
-        hopeless = np.any(list(map(is_hopeless, chances, self._dummies)), axis=0)
-        if hopeless.all() or max(least.min(), self.clip) <= 0:
+        propensities = self._by_arms(eta, PROPENSITY)
+        least = propensities.min(axis=0)
+        notes = []
+        negligible = np.any(list(map(is_negligible, propensities, self._dummies)), axis=0)
+        if negligible.all() or max(least.min(), self.clip) <= 0:
             raise IdentificationError(
                 "There is no overlap: some arm has a propensity of 0 in "
-                f"{counted(int(hopeless.sum()), 'row')}. The controls determine the arm, or "
+                f"{counted(int(negligible.sum()), 'row')}. The controls determine the arm, or "
                 "the learner overfits. Drop those controls or rows, or pool arms."
             )
-        for k, chance in enumerate(chances):
+        for k, propensity in enumerate(propensities):
             arm = self.label(f"{PROPENSITY}{k}")
-            unmatched = np.average(chance < EXTREME, weights=self.sample.weights)
+            unmatched = np.average(propensity < EXTREME, weights=self.sample.weights)
             if unmatched > POOR_OVERLAP:
-                text = (
-                    f"Overlap is poor: {unmatched:.0%} of the rows have a propensity of {arm!r} "
-                    f"under {EXTREME:g}, so the estimate extrapolates the outcome model and its "
-                    "standard error does not show it. Keep the rows where all arms occur."
-                )
-                notes.append(warning(text))
+                finding = f"the rows have a propensity of {arm!r} under {EXTREME:g}"
+                notes.append(poor_overlap(unmatched, finding, "all arms occur"))
         if not notes and (clipped := int((least < self.clip).sum())):
             text = (
                 f"A propensity was raised to {self.clip:g} in {counted(clipped, 'row')}, where "

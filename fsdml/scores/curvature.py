@@ -1,4 +1,8 @@
-"""Find, from a score alone, which nuisances' errors are in every product that makes its bias."""
+"""Find a user's primary nuisances from the score's second derivatives.
+
+The bias of an orthogonal score is a sum of products of two nuisances' estimation errors, one for
+each pair in which it has a second derivative. The primary nuisances are in every such pair.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +15,8 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.engine.moments import Moments
 
-_MAX_NUISANCES = 8
-_SHRINK = 0.05
+_MAX_NUISANCES = 8  # with more, the pairs are too many to try, and all count as primary
+_SHRINK = 0.05  # the difference step, as a share of each value's distance from its mean
 
 
 def off_zero(moments: Moments) -> Array:
@@ -26,7 +30,7 @@ def off_zero(moments: Moments) -> Array:
     return start
 
 
-def leading_nuisances(
+def primary_nuisances(
     scores: Callable[[Mapping[str, Array]], Array], eta: Mapping[str, Array], names: Sequence[str]
 ) -> set[str]:
     """Return a small set that meets every pair in which a moment has a second derivative."""
@@ -39,8 +43,10 @@ def leading_nuisances(
             values[name] = values[name] - _SHRINK * (eta[name] - eta[name].mean())
         return scores(values)
 
-    base, single = moved(), {name: moved(name) for name in names}
-    rounding, curved = 1e-11 * np.abs(base).sum(axis=0), {}
+    base = moved()
+    single = {name: moved(name) for name in names}
+    rounding = 1e-11 * np.abs(base).sum(axis=0)
+    curved = {}
     for a, b in itertools.combinations_with_replacement(names, 2):
         second = np.abs(moved(a, b) - single[a] - single[b] + base).sum(axis=0)
         curved[frozenset((a, b))] = ~(second <= rounding)
@@ -50,8 +56,8 @@ def leading_nuisances(
 
 def _cover(pairs: list[frozenset[str]]) -> set[str]:
     """Take each nuisance that is paired with itself, and then those in most of the pairs left."""
-    leading = {name for pair in pairs if len(pair) == 1 for name in pair}
-    while pairs := [pair for pair in pairs if not pair & leading]:
+    primary = {name for pair in pairs if len(pair) == 1 for name in pair}
+    while pairs := [pair for pair in pairs if not pair & primary]:
         counts = Counter(name for pair in pairs for name in pair)
-        leading |= {name for name, count in counts.items() if count == max(counts.values())}
-    return leading
+        primary |= {name for name, count in counts.items() if count == max(counts.values())}
+    return primary

@@ -17,7 +17,7 @@ from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Remarks, Score
-from fsdml.scores.curvature import leading_nuisances, off_zero
+from fsdml.scores.curvature import off_zero, primary_nuisances
 from fsdml.scores.traits import Traits
 from fsdml.support.linalg import least_squares
 
@@ -77,7 +77,11 @@ class Component:
 
 @dataclass(frozen=True, eq=False)
 class UserScore(Score):
-    """`data` is the estimation sample, a pandas frame that only the user's functions read."""
+    """The score of a `MomentModel`: ψ = function(θ, data, η), with the nuisances `components`.
+
+    `data` is the estimation sample, a pandas frame that only the user's functions read.
+    `derivative` is the user's ∂ψ/∂θ, if any, and `start` names the parameters.
+    """
 
     function: Callable[..., Any]
     derivative: Callable[..., Any] | None
@@ -96,9 +100,7 @@ class UserScore(Score):
     )
     chained = True
 
-    @property
-    def title(self) -> str:
-        return "User-defined moments"
+    title = "User-defined moments"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -120,6 +122,7 @@ class UserScore(Score):
         return self.components[nuisance].controls
 
     def _learned(self) -> dict[str, Learner]:
+        """Return the learner of each nuisance that has both a learner and controls."""
         parts = self.components.items()
         return {n: c.learner for n, c in parts if c.learner and c.controls and c.controls.size}
 
@@ -140,8 +143,8 @@ class UserScore(Score):
         names = list(self._learned())
         with np.errstate(all="ignore"):
             theta = off_zero(self.moments(eta))
-            leading = leading_nuisances(lambda moved: self.moments(moved).scores(theta), eta, names)
-        return {name: name in leading for name in names}
+            primary = primary_nuisances(lambda moved: self.moments(moved).scores(theta), eta, names)
+        return {name: name in primary for name in names}
 
     def take(self, rows: Mask) -> UserScore:
         taken: dict[int, Any] = {}  # nuisances that share controls or a subset go on sharing them
@@ -164,7 +167,8 @@ class UserScore(Score):
             target = part.target
             if callable(target):
                 eta |= trainer.learn(waiting)
-                waiting, target = [], self._computed_target(name, target, eta)
+                waiting = []
+                target = self._computed_target(name, target, eta)
             if part.learner is None or part.controls is None:
                 eta[name] = target
             else:
@@ -218,9 +222,13 @@ def _check_target(name: str, target: Array, part: Component) -> None:
 
 
 class _UserMoments(Moments):
+    """The user's function at fixed nuisances, with checks on what it returns."""
+
     def __init__(self, score: UserScore, eta: Eta) -> None:
-        self._score, self._eta = score, eta
-        self.start, self.bounds = np.array(list(score.start.values())), score.bounds
+        self._score = score
+        self._eta = eta
+        self.start = np.array(list(score.start.values()))
+        self.bounds = score.bounds
         self._sign: float | None = None
 
     def scores(self, theta: Array) -> Array:
@@ -253,6 +261,7 @@ class _UserMoments(Moments):
     def _derivative(
         self, function: Callable[..., Any], theta: Array, weights: Array | None
     ) -> Array:
+        """Return the user's derivative as moments by parameters, averaged if it is by row."""
         values = call(function, theta.copy(), data=self._score.data, eta=self._eta)
         n_rows = len(self._score.data)
         if values.shape[:1] == (n_rows,):

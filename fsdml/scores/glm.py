@@ -26,12 +26,16 @@ from fsdml.scores.traits import INCIDENTAL_PARAMETERS, Traits, fit_from_residual
 from fsdml.support.linalg import is_positive_definite, weighted
 
 INDEX = "l(x)"
-_WIDEST_OFFSET = 50
-_NEWTON_STEPS, _SETTLED, _WILD = 12, 1e-8, 10  # the last two are changes in the index
+_WIDEST_OFFSET = 50  # exposures that differ by a factor of e⁵⁰ suggest a missing log
+_NEWTON_STEPS = 12
+_SETTLED = 1e-8  # a change in the index that ends them
+_DIVERGED = 10  # a change in the index that abandons them for the general search
 
 
 @dataclass(frozen=True, eq=False)
 class _IndexMoments(Moments):
+    """ψ = (d − m) (y − G((d − m)'θ + l)), with G the family's inverse link."""
+
     family: Logit
     outcome: Array
     treatments: Array  # d − m(x)
@@ -62,10 +66,11 @@ class _IndexMoments(Moments):
             if not is_positive_definite(slope):
                 break
             step = np.linalg.solve(slope, mean_score(self.scores(theta), weights))
-            theta, move = theta + step, np.abs(self.treatments @ step).max()
+            theta = theta + step
+            move = np.abs(self.treatments @ step).max()
             if move < _SETTLED:
                 return theta
-            if not move < _WILD:
+            if not move < _DIVERGED:
                 break
         return None
 
@@ -90,24 +95,15 @@ _NOT_LINEAR = "a {} coefficient is no linear functional of the regression; use s
 
 
 @dataclass(frozen=True, eq=False)
-class PartiallyLogit(BuiltIn):
-    """G is the logistic function."""
+class _IndexScore(BuiltIn):
+    """The score ψ = (d − m) (y − G((d − m)'θ + l)), for any inverse link G.
 
-    traits = Traits(
-        label="Logit",
-        has_outcome_residuals=True,
-        no_fixed_effects=INCIDENTAL_PARAMETERS,
-        no_predictions=None,
-        no_sensitivity=_NOT_LINEAR.format("logit"),
-        outcome_fit=fit_from_residuals,
-        event_cells=partial(_event_cells, with_non_events=True),
-    )
+    A pilot regression of y on d and the controls gives the index, and so l and the weights G′ of
+    the regressions m. The nuisances are l, named `INDEX`, and each m, named after its treatment.
+    """
+
     chained = True
-    _name: ClassVar[str] = "logit"
-
-    @property
-    def title(self) -> str:
-        return "Partially linear logit"
+    _name: ClassVar[str]  # the key of G in `FAMILIES`
 
     def validate(self) -> None:
         if self.design.instruments is not None:
@@ -122,13 +118,10 @@ class PartiallyLogit(BuiltIn):
                     f"that is linear in a basis, and {learner._label} is not. Use 'auto', 'ols', "
                     "'mpb-lasso', 'ridge' or 'elastic-net'."
                 )
-        self._check_outcome()
-
-    def _check_outcome(self) -> None:
-        require_binary(self.design.outcome, "outcome", self._name)
 
     def separated(self) -> Mask:
-        design, controls = self.design, self.design.controls
+        design = self.design
+        controls = self.design.controls
         are_free = self.learners["outcome"]._keeps_linear and not controls.is_wide
         terms = controls.values.T if are_free else controls.values.T[:0]
         return check_separation(
@@ -152,14 +145,17 @@ class PartiallyLogit(BuiltIn):
     @cached_property
     def _level(self) -> float:
         """The log of the mean exposure, which the learner's intercept holds."""
-        offset, weights = self.design.offset, self.sample.weights
+        offset = self.design.offset
+        weights = self.sample.weights
         if offset is None:
             return 0.0
         return float(offset.max() + np.log(np.average(np.exp(offset - offset.max()), 0, weights)))
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
-        controls, treatments = self.design.controls, self.design.treatments.values
-        name, offset = self.design.outcome.names[0], self.design.offset
+        controls = self.design.controls
+        treatments = self.design.treatments.values
+        name = self.design.outcome.names[0]
+        offset = self.design.offset
         pilot = Request(
             name,
             self.outcome,
@@ -180,16 +176,19 @@ class PartiallyLogit(BuiltIn):
         return {INDEX: index, **eta}
 
     def _baseline(self, eta: Eta) -> Array:
+        """Return l plus any offset."""
         return eta[INDEX] if self.design.offset is None else eta[INDEX] + self.design.offset
 
     def predict(self, new: Forecast, theta: Array) -> Array:
-        name, center = self.design.outcome.names[0], self.design.treatments.values.mean(axis=0)
+        name = self.design.outcome.names[0]
+        center = self.design.treatments.values.mean(axis=0)
         fitted = np.column_stack([new.nuisance(each, new.controls) for each in self.names])
         index = new.nuisance(name, new.controls, new.treatments - center) - self._level
         index += (new.treatments - fitted) @ (theta - new.slopes[name])
         return FAMILIES[self._name].mean(index if new.offset is None else index + new.offset)
 
     def _partialled(self, eta: Eta) -> Array:
+        """Return d − m, as rows by treatments."""
         return self.design.treatments.values - np.column_stack([eta[n] for n in self.names])
 
     def review(self, eta: Eta) -> Remarks:
@@ -198,7 +197,8 @@ class PartiallyLogit(BuiltIn):
         return Remarks()
 
     def moments(self, eta: Eta) -> Moments:
-        family, start = FAMILIES[self._name], np.zeros(len(self.names))
+        family = FAMILIES[self._name]
+        start = np.zeros(len(self.names))
         return _IndexMoments(
             family, self.outcome, self._partialled(eta), self._baseline(eta), start
         )
@@ -221,8 +221,32 @@ class PartiallyLogit(BuiltIn):
 
 
 @dataclass(frozen=True, eq=False)
-class PartiallyPoisson(PartiallyLogit):
-    """G is the exponential function, and the outcome is any non-negative number."""
+class PartiallyLogit(_IndexScore):
+    """The logit score for a binary outcome: ψ = (d − m) (y − expit((d − m)'θ + l))."""
+
+    traits = Traits(
+        label="Logit",
+        has_outcome_residuals=True,
+        no_fixed_effects=INCIDENTAL_PARAMETERS,
+        no_predictions=None,
+        no_sensitivity=_NOT_LINEAR.format("logit"),
+        outcome_fit=fit_from_residuals,
+        event_cells=partial(_event_cells, with_non_events=True),
+    )
+    title = "Partially linear logit"
+    _name = "logit"
+
+    def validate(self) -> None:
+        super().validate()
+        require_binary(self.design.outcome, "outcome", self._name)
+
+
+@dataclass(frozen=True, eq=False)
+class PartiallyPoisson(_IndexScore):
+    """The Poisson score for a non-negative outcome: ψ = (d − m) (y − exp((d − m)'θ + l)).
+
+    Any offset is added to the index.
+    """
 
     traits = replace(
         PartiallyLogit.traits,
@@ -235,11 +259,10 @@ class PartiallyPoisson(PartiallyLogit):
     )
     _name = "poisson"
 
-    @property
-    def title(self) -> str:
-        return "Partially linear Poisson"
+    title = "Partially linear Poisson"
 
-    def _check_outcome(self) -> None:
+    def validate(self) -> None:
+        super().validate()
         if self.design.offset is not None and np.ptp(self.design.offset) > _WIDEST_OFFSET:
             raise DataError(
                 f"The offset spans {np.ptp(self.design.offset):.3g}, and it is on the log scale. "

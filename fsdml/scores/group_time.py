@@ -16,8 +16,8 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import Moments, mean_score
 from fsdml.errors import Note, warning
-from fsdml.jackknife.polynomial_score import local_fits
-from fsdml.jackknife.shortcuts import Shortcut, Update, doubt
+from fsdml.jackknife.polynomial_score import local_fits, squared_change
+from fsdml.jackknife.shortcuts import Shortcut, Update, nonlinearity
 from fsdml.jackknife.taylor import Derivatives, Expansion
 from fsdml.learners.base import Learner
 from fsdml.learners.linear.separation import Overlap
@@ -34,7 +34,7 @@ from fsdml.support import budgets
 from fsdml.support.linalg import root_weighted, weighted
 from fsdml.support.tolerances import TINY
 
-_SEARCHED_COHORTS = 4
+_SEARCHED_COHORTS = 4  # the largest; searching more would find more terms, at more cost
 Sources = tuple[str | None, str | None]  # the names of a cell's g₀ and m, where it learns them
 
 
@@ -42,7 +42,8 @@ Sources = tuple[str | None, str | None]  # the names of a cell's g₀ and m, whe
 class _CellMoments(Moments):
     """ψ = deviations + effects − θ, where the `effects` solve them under the sample's `weights`.
 
-    Arrays of units by cells are large, so the results share these two where they can.
+    `effects` has each cell's treatment effect. The other arrays are units by cells, and so large
+    that results share them where they can.
     """
 
     effects: Array
@@ -87,7 +88,14 @@ def _shared(rows: Mask) -> Iterator[Mask]:
 
 @dataclass(frozen=True, eq=False)
 class GroupTime(Score):
-    """Cells that need the same regression share it."""
+    """The score of `fsdml.did`, with one parameter for each cell: a cohort in a period.
+
+        ψ = D (e − μ₁) / E[D] − o (e − μ₀) / E[o] + μ₁ − μ₀ − θ
+
+    D, o and e are as in the module's docstring, and μ₁ and μ₀ are the means of e under the weights
+    D and o. g₀ regresses the change ΔY on the controls among the comparison units, and m is the
+    propensity score of the cohort. Cells that need the same regression share it.
+    """
 
     panel: Panel
     cells: Mapping[Cell, Sources]
@@ -101,9 +109,7 @@ class GroupTime(Score):
         no_sensitivity="the threat is to parallel trends; see pretrend_test()",
     )
 
-    @property
-    def title(self) -> str:
-        return "Group-time average effects on the treated"
+    title = "Group-time average effects on the treated"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -150,7 +156,8 @@ class GroupTime(Score):
         return replace(self, learners=dict.fromkeys(self.learners, learner))
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
-        requests, subsets = [], dict[bytes, Iterator[Mask]]()
+        requests = []
+        subsets = dict[bytes, Iterator[Mask]]()
         for name, cell in self._owners.items():
             treated, untreated = self.panel.arms(cell)
             if name == self.cells[cell][0]:
@@ -178,27 +185,32 @@ class GroupTime(Score):
 
     def _parts(self, cell: Cell, eta: Eta) -> tuple[Array, Array, Array]:
         """Return D, o and e, each zero outside the cell."""
-        (treated, untreated), (mean, chance) = self.panel.arms(cell), self.cells[cell]
-        error = self.panel.change(cell) - (eta[mean] if mean else 0)
-        m = np.clip(eta[chance], TINY, 1 - max(self.clip, 1e-12)) if chance else 0.5
-        return 1.0 * treated, untreated * m / (1 - m), np.where(treated | untreated, error, 0)
+        treated, untreated = self.panel.arms(cell)
+        mean, propensity = self.cells[cell]
+        residual = self.panel.change(cell) - (eta[mean] if mean else 0)
+        m = np.clip(eta[propensity], TINY, 1 - max(self.clip, 1e-12)) if propensity else 0.5
+        return 1.0 * treated, untreated * m / (1 - m), np.where(treated | untreated, residual, 0)
 
     def moments(self, eta: Eta) -> _CellMoments:
-        shape, shares = (len(self.cells), self.sample.n_rows), self._mass / self.sample.n_rows
-        effects, deviations, representer = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
+        shape = (len(self.cells), self.sample.n_rows)
+        shares = self._mass / self.sample.n_rows
+        effects = np.zeros(shape[0])
+        deviations = np.zeros(shape)
+        representer = np.zeros(shape)
         for j, cell in enumerate(self.cells):
-            *arms, error = self._parts(cell, eta)
+            *arms, residual = self._parts(cell, eta)
             for sign, arm in zip((1, -1), arms, strict=True):
                 arm *= sign / (shares @ arm or 1.0)  # a replicate can have an empty arm
-                mean = sign * (shares @ (arm * error))
+                mean = sign * (shares @ (arm * residual))
                 effects[j] += sign * mean
-                deviations[j] += arm * (error - mean)
+                deviations[j] += arm * (residual - mean)
                 representer[j] += arm
         representer *= np.sqrt(self._mass)
         return _CellMoments(effects, deviations.T, representer.T, self.sample.weights)
 
     def review(self, eta: Eta) -> Remarks:
-        notes, highest = dict[float, Note](), 0.0
+        notes = dict[float, Note]()
+        highest = 0.0
         for name, cell in self._owners.items():
             if name == self.cells[cell][1]:
                 treated, untreated = self.panel.arms(cell)
@@ -226,45 +238,50 @@ class GroupTime(Score):
             return None
 
         def without_each(groups: Dimension) -> Update:
-            estimates, doubts = np.empty((len(self.cells), groups.count)), np.zeros(groups.count)
+            estimates = np.empty((len(self.cells), groups.count))
+            largest = np.zeros(groups.count)
             done = 0
             for _, cells in itertools.groupby(self.cells, lambda cell: cell.start):
-                own, own_doubts = self._without(list(cells), trainer, eta, groups)
+                own, own_nonlinearity = self._without(list(cells), trainer, eta, groups)
                 estimates[done : done + own.shape[1]] = own.T
-                doubts = np.maximum(doubts, own_doubts)
+                largest = np.maximum(largest, own_nonlinearity)
                 done += own.shape[1]
-            return Update(None, doubts if eta else None, estimates.T)
+            return Update(None, largest if eta else None, estimates.T)
 
         return without_each
 
     def _without(
         self, cells: list[Cell], trainer: Trainer, eta: Eta, groups: Dimension
     ) -> tuple[Array, Array]:
-        """Return one cohort's effects without each group, and the doubt about each group."""
+        """Return one cohort's effects as groups by cells, and each deletion's nonlinearity."""
         names = list(dict.fromkeys(name for cell in cells for name in self.cells[cell] if name))
         local = local_fits(trainer, self.sample.weights, names) or {}
-        values, functions = [], list[Derivatives]()
+        values = []
+        functions = list[Derivatives]()
         for cell in cells:
-            treated, odds, error = self._parts(cell, eta)
-            values += [self._mass * each for each in (treated * error, treated, odds * error, odds)]
+            treated, odds, residual = self._parts(cell, eta)
+            values += [
+                self._mass * each for each in (treated * residual, treated, odds * residual, odds)
+            ]
             functions += self._derivatives(cell, eta, values[-3:], local)
         sums = np.array([each.sum() - groups.sums(each) for each in values]).T
-        doubts = np.zeros(groups.count)
+        largest = np.zeros(groups.count)
         if local:
             links = [name for name in local if trainer.requests[name].kind == "probability"]
-            squares: Derivatives = {(n, n): local[n].mass / local[n].mass.sum() for n in links}
+            squares = squared_change(local, links)
             changes, shares = Expansion(local, [*functions, squares]).changes(groups)
             sums += changes[:, :-1, 0]
-            doubts = doubt(changes[:, -1, 0] / max(len(links), 1), shares)
+            largest = nonlinearity(changes[:, -1, 0] / max(len(links), 1), shares)
         with np.errstate(all="ignore"):  # an arm that a group holds whole
             means = sums[:, ::2] / sums[:, 1::2]
-        return np.nan_to_num(means[:, ::2] - means[:, 1::2], posinf=0, neginf=0), doubts
+        return np.nan_to_num(means[:, ::2] - means[:, 1::2], posinf=0, neginf=0), largest
 
     def _derivatives(
         self, cell: Cell, eta: Eta, sums: list[Array], local: Mapping
     ) -> list[Derivatives]:
         """Expand the weighted De, D, oe and o. The odds are the exponential of m's index."""
-        (g, m), (treated, product, odds) = self.cells[cell], sums
+        g, m = self.cells[cell]
+        treated, product, odds = sums
         free = eta[m] < 1 - self.clip if m else 0
         functions: list[dict] = [
             {(g,): -treated},

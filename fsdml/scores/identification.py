@@ -22,7 +22,11 @@ from fsdml.support.linalg import (
 )
 from fsdml.support.tolerances import ROUNDING
 
-_VANISHED = 1e-8  # share of a standard deviation below which nothing is left
+_NOTHING_LEFT = 1e-8  # a residual below this share of a standard deviation is rounding error
+# A learner has fitted a variable perfectly if it leaves less than this share of the standard
+# deviation that least squares leaves. A rule of thumb: a higher one refuses more models.
+_PERFECT_FIT = 1e-3
+_WORTH_NAMING = 0.1  # a message names the controls whose standardised coefficients exceed this
 
 
 def variables(design: Design) -> dict[str, Array]:
@@ -33,7 +37,8 @@ def variables(design: Design) -> dict[str, Array]:
 
 def linear_fit(design: Design) -> Learned:
     """Regress every variable on the linear controls and the fixed effects."""
-    controls, trainer = design.controls, Trainer(Plan(design.sample))
+    controls = design.controls
+    trainer = Trainer(Plan(design.sample))
     if controls.is_wide:
         controls = controls.select(controls.effect_dummies)
     trainer.learn([Request(name, v, controls, OLS()) for name, v in variables(design).items()])
@@ -41,20 +46,23 @@ def linear_fit(design: Design) -> Learned:
 
 
 def residuals_of(design: Design, fitted: Mapping[str, Array]) -> dict[str, Array]:
+    """Return each of `variables` less its fitted values."""
     return {name: column - fitted[name] for name, column in variables(design).items()}
 
 
 def linear_residuals(design: Design) -> dict[str, Array]:
+    """Return each of `variables`, net of the linear controls and the fixed effects."""
     return residuals_of(design, linear_fit(design).values)
 
 
 def _noise(column: Array) -> float:
     """Return the size of a residual that is no more than rounding error."""
     spread = column.std()
-    return float(_VANISHED * spread + rounding_error(column) * np.hypot(column.mean(), spread))
+    return float(_NOTHING_LEFT * spread + rounding_error(column) * np.hypot(column.mean(), spread))
 
 
 def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | None) -> Codes:
+    """Return the positions of a block's columns whose residuals are linearly independent."""
     values = np.array([residuals[name] for name in block.names]).T
     values = root_weighted(values, weights)
     noise = np.array([_noise(column) for column in block.values.T])
@@ -72,11 +80,14 @@ def _closest(column: Array, design: Design) -> str:
     rows = slice(None, None, max(1, controls.n_rows // 20_000))
     terms = np.vstack([controls.standardised(rows), np.ones(len(column[rows]))]).T
     slopes = np.abs(least_squares(terms, column[rows])[:-1])
-    chief = [controls.names[j] for j in np.argsort(-slopes) if slopes[j] > 0.1 * column.std()]
+    chief = [
+        controls.names[j] for j in np.argsort(-slopes) if slopes[j] > _WORTH_NAMING * column.std()
+    ]
     return f" (chiefly {listing(chief, 3)})" if chief else ""
 
 
 def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str) -> str:
+    """Say why a variable has no variation of its own, as the rest of a sentence."""
     column = variables(design)[name]
     if column.std() <= ROUNDING * abs(column.mean()):
         return "is constant in the rows in use"
@@ -88,6 +99,7 @@ def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str)
 
 
 def _remedy(name: str, term: str) -> str:
+    """Advise on an unidentified column. `i()` names a level `a::level`, and `C()` `term[level]`."""
     if "::" not in name and not name.startswith(f"{term}["):
         return "Remove it, or what determines it."
     if name.count("::") > 1:
@@ -133,11 +145,13 @@ def check_identified(design: Design, residuals: Mapping[str, Array]) -> tuple[Co
 
 def check_residual_variation(design: Design, residuals: Mapping[str, Array]) -> None:
     """Refuse variables that a flexible learner has fitted perfectly."""
-    columns, linear = variables(design), functools.cache(lambda: linear_residuals(design))
+    columns = variables(design)
+    linear = functools.cache(lambda: linear_residuals(design))
     for name, residual in residuals.items():
-        column, left = columns[name], residual.std()
+        column = columns[name]
+        left = residual.std()
         # A large linear part is innocent, so compare with what least squares leaves.
-        if left < 1e-3 * column.std() and left < 1e-3 * linear()[name].std():
+        if left < _PERFECT_FIT * column.std() and left < _PERFECT_FIT * linear()[name].std():
             raise IdentificationError(
                 f"The residuals of {name!r} vanish: it is a function of the controls, or the "
                 "learner overfits it. Remove the controls that determine it, move group "

@@ -35,13 +35,18 @@ from fsdml.scores.identification import (
 from fsdml.scores.traits import Traits, fit_from_residuals
 from fsdml.support.linalg import whitener
 
+# Three rules of thumb. With more instruments than this, the search examines the treatments instead,
+# which bounds its cost.
 _SEARCHED_INSTRUMENTS = 6
+# A warning appears if cross-fitted residuals have this many times the variance of linear ones.
 _SWAMPED = 3
-_FEW_LEVELS = 0.04  # per row: effects that a deletion may leave as they are
+# Levels of fixed effects, per row, that approximate deletions of group effects may hold at their
+# full-sample values. A higher share is faster and less accurate.
+_FEW_LEVELS = 0.04
 
 
 def _representer_squares(record: Record, j: int) -> Array:
-    """The representer is α = e_j′ E[D̃D̃′]⁻¹ D̃, with D̃ the treatments' residuals."""
+    """Return 2 m(α) − α² by row, for α = e_j′ E[D̃D̃′]⁻¹ D̃ and the treatments' residuals D̃."""
     assert record.rows.linear is not None
     treatments = record.rows.linear.x
     white = whitener(treatments, record.rows.weights)
@@ -50,7 +55,12 @@ def _representer_squares(record: Record, j: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PartiallyLinear(BuiltIn):
-    """Without instruments, Z is D."""
+    """The partially linear regression or IV model (Chen and Chiang 2026).
+
+        ψ = (Z − E[Z|X]) (Y − E[Y|X] − (D − E[D|X])'θ)
+
+    Without instruments, Z is D. Each nuisance is named after the column that it predicts.
+    """
 
     known: Learned | None = None  # the identification check's fit, if that is also the learner's
     linear: Learned | None = None  # that fit, whatever the learner
@@ -80,7 +90,8 @@ class PartiallyLinear(BuiltIn):
         return self.instruments.names
 
     def screened(self) -> tuple[Score, list[Note]]:
-        design, fit = self.design, linear_fit(self.design)
+        design = self.design
+        fit = linear_fit(self.design)
         kept, notes = check_identified(design, self.residuals(fit.values))
         if notes:
             design = replace(design, instruments=self.instruments.select(kept))
@@ -103,7 +114,11 @@ class PartiallyLinear(BuiltIn):
         return trainer.learn(requests, self.known)
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
-        """Instruments lead. Many are searched through the treatments, which hold their use."""
+        """Make the instruments primary, since their errors enter every term of the bias.
+
+        With many instruments the treatments are primary instead: the instruments matter only
+        through what they predict of the treatments.
+        """
         roles = super().search_roles(eta)
         if len(self.moment_names) > max(_SEARCHED_INSTRUMENTS, len(self.names)):
             return roles
@@ -118,10 +133,11 @@ class PartiallyLinear(BuiltIn):
         return variables(self.design)[name]
 
     def residuals(self, eta: Eta) -> dict[str, Array]:
+        """Return the outcome, treatments and instruments by name, each less its nuisance."""
         return residuals_of(self.design, eta)
 
     def complete(self, eta: Eta) -> Eta:
-        """Held-out clusters have no estimated effects, so absorb them from the residuals."""
+        """Absorb the fixed effects from the residuals: held-out clusters have no estimated ones."""
         if not self.sample.effects:
             return eta
         residuals = np.array(list(self.residuals(eta).values()))
@@ -130,7 +146,7 @@ class PartiallyLinear(BuiltIn):
         return {name: columns[name] - r for name, r in zip(columns, residuals, strict=True)}
 
     def review_held_out(self, eta: Eta) -> list[Note]:
-        """Errors that are small beside the fixed effects can swamp what those effects leave."""
+        """Warn if prediction errors swamp the variation that the fixed effects leave."""
         if not self.sample.effects:
             return []
         own, linear = self.residuals(eta), linear_residuals(self.design)
@@ -160,8 +176,12 @@ class PartiallyLinear(BuiltIn):
         return baseline + (new.treatments - fitted) @ theta
 
     def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
-        """Products of residuals are exactly quadratic. Large effects stay as they were fitted."""
-        weights, residuals = self.sample.weights, self.residuals(eta)
+        """Expand the products of residuals, which are exactly quadratic in the nuisances.
+
+        Fixed effects with many levels stay as they were fitted.
+        """
+        weights = self.sample.weights
+        residuals = self.residuals(eta)
         nuisances = local_fits(trainer, weights)
         if nuisances is None:
             return None
@@ -176,9 +196,10 @@ class PartiallyLinear(BuiltIn):
             return {(a,): -mass * residuals[b], (b,): -mass * residuals[a], (a, b): mass}
 
         def accuracy(groups: Dimension) -> bool | None:
-            cut = [effect.count for effect in split.swept if not groups.keeps_whole(effect)]
-            is_near = not exact and sum(cut) <= _FEW_LEVELS * len(mass)
-            return True if not cut else False if is_near else None
+            cut = [effect.count for effect in split.absorbed if not groups.keeps_whole(effect)]
+            if cut and (exact or sum(cut) > _FEW_LEVELS * len(mass)):
+                return None
+            return not cut
 
         right = (*self.design.outcome.names, *self.names)
         functions = [product(a, b) for a in self.moment_names for b in right]
@@ -186,7 +207,9 @@ class PartiallyLinear(BuiltIn):
         return Expanded(nuisances, systems, functions, mass, accuracy=accuracy)
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
-        residuals, sample = self.residuals(eta), self.sample
+        """Update the products of the residuals, if every learner is linear in a basis."""
+        residuals = self.residuals(eta)
+        sample = self.sample
         names = list(residuals)
         fits = regressions(trainer, names)
         if not fits:

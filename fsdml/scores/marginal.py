@@ -29,12 +29,19 @@ from fsdml.support import budgets
 from fsdml.support.linalg import row_chunks
 from fsdml.support.parallel import progress
 
-_FEW_VALUES = 8
+_FEW_VALUES = 8  # a treatment with fewer values gets a note that its slope is a parabola's
+_LEAST_WIDTH = 150  # a smaller dictionary is charged as this wide, for the overhead of a deletion
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalEffect(BuiltIn):
-    """m and l regress d and y on the controls. They shape the dictionary, and enter no moment."""
+    """The average marginal effect (Chernozhukov, Newey and Singh 2022).
+
+        ψ = ∂g/∂d + α (y − g) − θ
+
+    The nuisances are "g", its derivative "slope", and the Riesz representer α, "riesz". Two more,
+    "m" and "l", regress d and y on the controls. They shape the dictionary, and enter no moment.
+    """
 
     traits = Traits(
         label="AME",
@@ -48,9 +55,7 @@ class MarginalEffect(BuiltIn):
     )
     chained = True
 
-    @property
-    def title(self) -> str:
-        return "Average marginal effect"
+    title = "Average marginal effect"
 
     @property
     def _treatment(self) -> Array:
@@ -81,7 +86,7 @@ class MarginalEffect(BuiltIn):
             f"{self.names[0]!r} has only {count} values, so its slope is that of a parabola. "
             f"For the effect of each value, use C({self.names[0]}) with score='ate'."
         )
-        return self, [Note(text)] * (count < _FEW_VALUES)
+        return self, [Note(text)] if count < _FEW_VALUES else []
 
     def check_cross_fitting(self) -> None:
         if self.sample.effects:
@@ -91,15 +96,18 @@ class MarginalEffect(BuiltIn):
             )
 
     def _beside(self, controls: Controls, treatment: Array) -> Controls:
+        """Return the controls with the treatment as a last column: the arguments of g."""
         values = np.vstack([controls.values.T, treatment]).T
         return Controls(values, (*controls.names, *self.names), origins=controls.origins)
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
-        controls, learner = self.design.controls, self.learners["outcome"]
+        controls = self.design.controls
+        learner = self.learners["outcome"]
         assert isinstance(learner, Auto | OLS | Ridge)
         targets = {"m": self._treatment, "l": self.outcome}
         eta = trainer.learn([Request(n, each, controls, learner) for n, each in targets.items()])
-        pilot, both = smoother_of(trainer.fitted("m")), self._beside(controls, self._treatment)
+        pilot = smoother_of(trainer.fitted("m"))
+        both = self._beside(controls, self._treatment)
         assert pilot is not None
         eta |= trainer.learn([Request("g", self.outcome, both, Slopes(learner, pilot))])
         fit = trainer.fitted("g")
@@ -135,7 +143,8 @@ class MarginalEffect(BuiltIn):
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
         """Take each cluster's products from the whole, and solve again."""
-        fit, sample = trainer.fitted("g"), self.sample
+        fit = trainer.fitted("g")
+        sample = self.sample
         if sample.effects or not isinstance(fit, SlopeFit):
             return None
         system = SlopeSystem(fit.basis, trainer.requests["g"].controls, self.outcome, sample)
@@ -147,9 +156,10 @@ class MarginalEffect(BuiltIn):
             return fit.debiased(left / left[0, 0])
 
         def without_each(groups: Dimension) -> Update | None:
-            if groups.count * max(system.width, 150) ** 3 > budgets.MARGINAL_EFFECT_WORK:
+            if groups.count * max(system.width, _LEAST_WIDTH) ** 3 > budgets.MARGINAL_EFFECT_WORK:
                 return None
-            row_of, owners = np.arange(sample.n_rows)[groups.entries[0]], groups.entries[1]
+            row_of = np.arange(sample.n_rows)[groups.entries[0]]
+            owners = groups.entries[1]
             members = rows_by_group(owners.codes, groups.count)
             members = progress(members, groups.count, f"Deleting each {groups.name}")
             return Update(np.array([[[without(row_of[own]), 1.0]] for own in members]))

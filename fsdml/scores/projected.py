@@ -1,4 +1,4 @@
-"""A score that is linear in θ, with θ linear in a basis (Semenova and Chernozhukov)."""
+"""Treatment effects that vary with a basis (Semenova and Chernozhukov 2021)."""
 
 from __future__ import annotations
 
@@ -20,10 +20,16 @@ from fsdml.support.linalg import least_squares, root_weighted
 
 @dataclass(frozen=True, eq=False)
 class Projected(Score):
-    """It has the parent's nuisances. Parameters run over the basis within each of the parent's.
+    """The score of group effects and curves: a parent's a − Bθ, with θ linear in a basis b.
 
-    Fixed effects pull the plain regression's coefficients together, to `blur` times the true ones.
-    Where that is not all, `reabsorbed` removes the effects afresh from each interaction.
+        ψ = b (a − B b'β)
+
+    It has the parent's nuisances. `basis` is rows by `labels`, and β runs over the basis within
+    each of the parent's parameters.
+
+    With fixed effects, that regression estimates an attenuation matrix times the true β. The field
+    `blur` holds the matrix, to undo it. Alternatively, `reabsorbed` absorbs the fixed effects
+    afresh from each interaction. See docs/methods/group-effects.md.
     """
 
     parent: BuiltIn
@@ -87,8 +93,10 @@ class Projected(Score):
         if self.blur is not None:
             plain = whole.projected(self.basis)
             return LinearMoments(plain.z, plain.y, plain.x @ self.blur)
-        effects, weights = self.sample.effects, self.sample.weights
-        # What the effects took from the treatment comes back: times the basis, it is no effect.
+        effects = self.sample.effects
+        weights = self.sample.weights
+        # Restore what the fixed effects took from the treatment: its product with the basis is
+        # not in their span.
         treatments = self.parent.design.treatments.values
         within = np.array(treatments.T)
         absorb(within, effects, weights)

@@ -38,5 +38,6 @@ def traits_of(record: Record) -> Traits:
 
 
 def build_score(name: str, design: Design, learners: Mapping[str, Learner], clip: float) -> BuiltIn:
+    """Return the score of this name. "ate" with a categorical treatment has several arms."""
     family = ArmEffects if name == "ate" and has_arms(design.treatments) else SCORES[name]
     return family(design, learners, clip)

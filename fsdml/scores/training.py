@@ -21,6 +21,7 @@ class TrainedScore:
 
     @classmethod
     def run(cls, score: Score, plan: Plan, n_jobs: int | None = 1) -> TrainedScore:
+        """Learn a score's nuisances under a plan."""
         trainer = Trainer(plan, n_jobs)
         return cls(trainer, score.learn(trainer))
 
@@ -30,12 +31,14 @@ class TrainedScore:
         return observed - predicted
 
     def error(self, name: str) -> float:
+        """Return a nuisance's mean squared residual."""
         return float(np.nanmean(self.residuals(name) ** 2))
 
     def chief_terms(self, name: str) -> list[tuple[str, list[str]]]:
         """Return the added terms that matter most to one nuisance, each with its controls."""
         names, learner = next((k, v) for k, v in self.trainer.learned.frozen.items() if name in k)
-        fit, controls = smoother_of(learner), self.trainer.requests[name].controls
+        fit = smoother_of(learner)
+        controls = self.trainer.requests[name].controls
         if fit is None or (added := fit.basis.added) is None:
             return []
         sizes = np.abs(fit.coefficients[-fit.basis.size :, names.index(name)][: fit.basis.n_added])

@@ -77,14 +77,14 @@ INCIDENTAL_PARAMETERS = (
 
 
 def fit_from_residuals(record: Record) -> OutcomeFit:
-    """For a score whose `resid` is the outcome less its fitted mean."""
+    """Return the outcome's fit, for a score whose `resid` is the outcome less its fitted mean."""
     residuals = record.rows.resid
     assert residuals is not None
     return record.rows.observed[record.about.outcome] - residuals, residuals
 
 
 def fit_from_regressions(record: Record) -> OutcomeFit:
-    """For a score whose nuisances g, or g0, g1, ..., regress the outcome, each on its own rows."""
+    """Return the outcome's fit, from nuisances g, or g0, g1, ..., each on its own rows."""
     rows = record.rows
     names = [name for name in rows.observed if name.startswith("g")]
     observed = np.array([rows.observed[name] for name in names])

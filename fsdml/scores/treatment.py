@@ -36,32 +36,51 @@ from fsdml.scores.traits import INCIDENTAL_PARAMETERS, Traits, fit_from_regressi
 from fsdml.support.linalg import weighted
 
 PROPENSITY = "propensity"
-EXTREME = 0.01
-POOR_OVERLAP = 0.1  # share of the population with an extreme propensity
+# Rules of thumb for the warning on overlap. They change no estimate: `clip` does that.
+EXTREME = 0.01  # a propensity score this near 0 or 1 gives a weight of 100 or more
+POOR_OVERLAP = 0.1  # the share of the population that may have an extreme propensity score
+# A model is refused if every row's propensity score of some arm is below both of these.
+_NEGLIGIBLE = 1e-3
+_RARER = 10  # the arm's share of the rows is divided by this, so that a rare arm is allowed
 
 
-def is_hopeless(chance: Array, members: Array) -> Mask:
-    """Mark the rows whose chance of an arm is next to nothing, even for an arm that is rare."""
-    return chance < min(1e-3, members.mean() / 10)
+def is_negligible(propensity: Array, members: Array) -> Mask:
+    """Mark the rows whose propensity score of an arm is next to zero, even for a rare arm."""
+    return propensity < min(_NEGLIGIBLE, members.mean() / _RARER)
+
+
+def poor_overlap(share: float, finding: str, remedy: str) -> Note:
+    """Return the warning that a share of some rows have an extreme propensity score."""
+    return warning(
+        f"Overlap is poor: {share:.0%} of {finding}, so the estimate extrapolates the outcome "
+        f"model and its standard error does not show it. Keep the rows where {remedy}."
+    )
 
 
 def _representer_squares(record: Record, j: int, on_treated: bool = False) -> Array:
-    """The ATE's representer is α = D/p − (1 − D)/(1 − p). The ATT's is that times p/E[D]."""
-    rows, clip = record.rows, record.about.clip
+    """Return 2 m(α) − α² by row, as `Traits.representer_squares` asks.
+
+    The ATE's Riesz representer is α = D/p − (1 − D)/(1 − p). The ATT's is that times p/E[D].
+    """
+    rows = record.rows
+    clip = record.about.clip
     if clip is None:
         raise DataError("This result was saved without what sensitivity() needs. Fit it again.")
     if PROPENSITY in rows.eta:
-        chance = np.clip(rows.eta[PROPENSITY], clip, 1 - clip)
+        propensity = np.clip(rows.eta[PROPENSITY], clip, 1 - clip)
         treated = rows.observed[PROPENSITY]
-        other, untreated = 1 - chance, 1 - treated
+        other, untreated = 1 - propensity, 1 - treated
     else:
         arms = [f"{PROPENSITY}{k}" for k in (j + 1, 0)]
-        chance, other = (np.maximum(rows.eta[arm], clip) for arm in arms)
+        propensity, other = (np.maximum(rows.eta[arm], clip) for arm in arms)
         treated, untreated = (rows.observed[arm] for arm in arms)
-    representer, moment = treated / chance - untreated / other, 1 / chance + 1 / other
+    representer, moment = treated / propensity - untreated / other, 1 / propensity + 1 / other
     if on_treated:
         share = np.average(treated, weights=rows.weights)
-        representer, moment = representer * chance / share, moment * treated * chance / share**2
+        representer, moment = (
+            representer * propensity / share,
+            moment * treated * propensity / share**2,
+        )
     squares = 2 * moment - representer**2
     # With extreme propensities the orthogonal form can be negative, and the plain one stands in.
     return squares if np.average(squares, weights=rows.weights) > 0 else representer**2
@@ -74,7 +93,13 @@ def _take_up_cells(record: Record) -> list[Mask]:
 
 @dataclass(frozen=True, eq=False)
 class AverageEffect(BuiltIn):
-    """The nuisances are g0 and g1, the outcome's regressions in each arm, and the propensity."""
+    """The average treatment effect, by augmented inverse-probability weighting.
+
+        ψ = g₁ − g₀ + (D − p) / (p (1 − p)) · (Y − g_D) − θ
+
+    The nuisances are "g0" and "g1", the outcome's regressions in each arm, and "propensity", the
+    clipped propensity score p = P(D = 1 | X).
+    """
 
     traits = Traits(
         label="ATE",
@@ -88,17 +113,16 @@ class AverageEffect(BuiltIn):
         representer_squares=_representer_squares,
     )
     _name: ClassVar[str] = "ate"
-    _arms: ClassVar[tuple[int, ...]] = (0, 1)
+    _arms: ClassVar[tuple[int, ...]] = (0, 1)  # the arms that have an outcome regression
     _averaged: ClassVar[tuple[int, ...]] = (0, 1)  # the arms whose effects it averages
     _assigned_by: ClassVar[str] = "treatment"
-    _ends: ClassVar[str] = "0 or 1"
+    _ends: ClassVar[str] = "0 or 1"  # the propensity scores that do harm, for the warning
 
-    @property
-    def title(self) -> str:
-        return "Average treatment effect"
+    title = "Average treatment effect"
 
     @property
     def _assignment(self) -> Block:
+        """The variable that defines the arms: the instrument if any, or the treatment."""
         return self.design.instruments or self.design.treatments
 
     def validate(self) -> None:
@@ -115,14 +139,17 @@ class AverageEffect(BuiltIn):
         return self, []
 
     def _by_arm(self, stem: str, target: Array, role: str, kind: str) -> list[Request]:
-        controls, assigned = self.design.controls, self._assignment.values[:, 0]
+        """Request a regression of `target` within each arm, named by `stem` and the arm."""
+        controls = self.design.controls
+        assigned = self._assignment.values[:, 0]
         return [
             Request(f"{stem}{arm}", target, controls, self.learners[role], kind, assigned == arm)
             for arm in self._arms
         ]
 
     def _requests(self) -> list[Request]:
-        assigned, learner = self._assignment.values[:, 0], self.learners[self._assigned_by]
+        assigned = self._assignment.values[:, 0]
+        learner = self.learners[self._assigned_by]
         propensity = Request(PROPENSITY, assigned, self.design.controls, learner, "probability")
         overlap = Overlap(repr(self._assignment.names[0]), self._averaged, self._averaged)
         propensity = replace(propensity, overlap=overlap)
@@ -142,8 +169,8 @@ class AverageEffect(BuiltIn):
 
     def _outcome_weights(self, eta: Eta) -> Array:
         """Return the signed inverse-probability weight on each row's outcome."""
-        chance = self._propensity(eta)
-        return (self._assignment.values[:, 0] - chance) / (chance * (1 - chance))
+        propensity = self._propensity(eta)
+        return (self._assignment.values[:, 0] - propensity) / (propensity * (1 - propensity))
 
     def representer(self, eta: Eta) -> Array:
         return self._outcome_weights(eta)[:, None]
@@ -162,6 +189,7 @@ class AverageEffect(BuiltIn):
         return None if expanded is None else expanded.shortcut()
 
     def _pairs(self, trainer: Trainer) -> list[tuple[str, str]]:
+        """Name each regression, and the propensity score that multiplies its residual."""
         return [(name, PROPENSITY) for name in trainer.requests if name != PROPENSITY]
 
     def expanded(self, trainer: Trainer, eta: Eta, exact: bool) -> Expanded | None:
@@ -179,19 +207,19 @@ class AverageEffect(BuiltIn):
         return (np.array(arms) * means).sum(axis=0)
 
     def review(self, eta: Eta) -> Remarks:
-        chance, name = eta[PROPENSITY], self._assignment.names[0]
+        propensity = eta[PROPENSITY]
+        name = self._assignment.names[0]
         assigned = self._assignment.values[:, 0]
-        extreme = is_hopeless(chance, assigned) | is_hopeless(1 - chance, 1 - assigned)
+        extreme = is_negligible(propensity, assigned) | is_negligible(1 - propensity, 1 - assigned)
         if extreme.all() or np.isin(self._propensity(eta), self._averaged).any():
             raise IdentificationError(
                 f"There is no overlap: the propensity of {name!r} is 0 or 1 in "
                 f"{counted(int(extreme.sum()), 'row')}. The controls determine it, or the learner "
                 "overfits. Drop those controls or rows, raise clip=, or pass cross_fit= to fit()."
             )
-        facts = {
-            "Overlap": f"propensity {chance.min():.3f} to {chance.max():.3f}, clip={self.clip:g}"
-        }
-        return Remarks(facts, self._overlap_notes(chance))
+        span = f"{propensity.min():.3f} to {propensity.max():.3f}"
+        facts = {"Overlap": f"propensity {span}, clip={self.clip:g}"}
+        return Remarks(facts, self._overlap_notes(propensity))
 
     def review_groups(self, eta: Eta, basis: Array, names: Sequence[str]) -> list[Note]:
         """Rows without overlap can be few in the sample, and yet many in one group."""
@@ -209,40 +237,44 @@ class AverageEffect(BuiltIn):
     def _lacks_overlap(self, eta: Eta) -> Mask:
         return self._beyond(eta[PROPENSITY], EXTREME)
 
-    def _beyond(self, chance: Array, limit: float) -> Mask:
+    def _beyond(self, propensity: Array, limit: float) -> Mask:
         """Mark the rows whose propensity is within `limit` of an end that harms this estimand."""
-        return (chance < limit) | (chance > 1 - limit)
+        return (propensity < limit) | (propensity > 1 - limit)
 
     def _population(self) -> tuple[str, Array | None]:
         """Name the rows that the effect is averaged over, and return their weights."""
         return "the rows", self.sample.weights
 
-    def _overlap_notes(self, chance: Array) -> tuple[Note, ...]:
-        (whom, weights), name = self._population(), self._assignment.names[0]
-        unmatched = np.average(self._beyond(chance, EXTREME), weights=weights)
+    def _overlap_notes(self, propensity: Array) -> tuple[Note, ...]:
+        whom, weights = self._population()
+        name = self._assignment.names[0]
+        unmatched = np.average(self._beyond(propensity, EXTREME), weights=weights)
         if unmatched > POOR_OVERLAP:
-            text = (
-                f"Overlap is poor: {unmatched:.0%} of {whom} have a propensity of {name!r} within "
-                f"{EXTREME:g} of {self._ends}, so the estimate extrapolates the outcome model and "
-                "its standard error does not show it. Keep the rows where both arms occur"
-            )
-            return (warning(text + (", or use score='att'." if self._suits_att(chance) else ".")),)
-        clipped = int(self._beyond(chance, self.clip).sum())
+            finding = f"{whom} have a propensity of {name!r} within {EXTREME:g} of {self._ends}"
+            or_att = ", or use score='att'" if self._suits_att(propensity) else ""
+            return (poor_overlap(unmatched, finding, f"both arms occur{or_att}"),)
+        clipped = int(self._beyond(propensity, self.clip).sum())
         text = (
             f"The propensity was clipped to [{self.clip:g}, {1 - self.clip:g}] in "
-            f"{counted(clipped, 'row')} ({clipped / len(chance):.1%}), where overlap is poor. "
+            f"{counted(clipped, 'row')} ({clipped / len(propensity):.1%}), where overlap is poor. "
             "Check that the estimate is stable when clip= changes."
         )
         return (Note(text),) if clipped else ()
 
-    def _suits_att(self, chance: Array) -> bool:
+    def _suits_att(self, propensity: Array) -> bool:
+        """Say whether the ATT would have the overlap that this ATE lacks."""
         treated = self._assignment.values[:, 0] == 1
-        return self._name == "ate" and (chance[treated] > 1 - EXTREME).mean() <= POOR_OVERLAP
+        return self._name == "ate" and (propensity[treated] > 1 - EXTREME).mean() <= POOR_OVERLAP
 
 
 @dataclass(frozen=True, eq=False)
 class EffectOnTreated(AverageEffect):
-    """Only the untreated arm's regression is needed."""
+    """The average treatment effect on the treated.
+
+        ψ = [(D − p) / (1 − p) · (Y − g₀) − D θ] / E[D]
+
+    Only the untreated arm's regression g₀ is needed, with the propensity score p.
+    """
 
     traits = replace(
         AverageEffect.traits,
@@ -255,19 +287,17 @@ class EffectOnTreated(AverageEffect):
     _averaged = (1,)
     _ends = "1"
 
-    @property
-    def title(self) -> str:
-        return "Average effect on the treated"
+    title = "Average effect on the treated"
 
     def companion(self) -> TreatedArm:
         return TreatedArm(self.design, self.learners, self.clip)
 
     def _outcome_weights(self, eta: Eta) -> Array:
-        chance = self._propensity(eta)
-        return (self._assignment.values[:, 0] - chance) / (1 - chance)
+        propensity = self._propensity(eta)
+        return (self._assignment.values[:, 0] - propensity) / (1 - propensity)
 
-    def _beyond(self, chance: Array, limit: float) -> Mask:
-        return chance > 1 - limit  # untreated rows that resemble no treated one do no harm
+    def _beyond(self, propensity: Array, limit: float) -> Mask:
+        return propensity > 1 - limit  # untreated rows that resemble no treated one do no harm
 
     def _population(self) -> tuple[str, Array | None]:
         return "the treated", weighted(self.design.treatments.values[:, 0], self.sample.weights)
@@ -281,7 +311,7 @@ class EffectOnTreated(AverageEffect):
 
 @dataclass(frozen=True, eq=False)
 class TreatedArm(AverageEffect):
-    """Learns g1 alone. The ATT needs it only for predictions and sensitivity."""
+    """The ATT's companion, which learns g1 alone for predictions and sensitivity."""
 
     _arms = (1,)
 
@@ -294,7 +324,13 @@ class TreatedArm(AverageEffect):
 
 @dataclass(frozen=True, eq=False)
 class LocalEffect(AverageEffect):
-    """The arms are the instrument's, and r0 and r1 are the chances of treatment in each."""
+    """The local average treatment effect, with a binary instrument Z.
+
+        ψ = [g₁ − g₀ + α (Y − g_Z)] − [r₁ − r₀ + α (D − r_Z)] θ,  α = (Z − p) / (p (1 − p))
+
+    The arms are the instrument's: p = P(Z = 1 | X), g_z = E[Y | Z = z, X], and r_z is the
+    probability of treatment, P(D = 1 | Z = z, X).
+    """
 
     traits = replace(
         AverageEffect.traits,
@@ -312,9 +348,7 @@ class LocalEffect(AverageEffect):
     _name = "late"
     _assigned_by = "instrument"
 
-    @property
-    def title(self) -> str:
-        return "Local average treatment effect"
+    title = "Local average treatment effect"
 
     @property
     def moment_names(self) -> tuple[str, ...]:
@@ -323,7 +357,7 @@ class LocalEffect(AverageEffect):
     def _requests(self) -> list[Request]:
         treated = self.design.treatments.values[:, 0]
         take_up = self._by_arm("r", treated, "treatment", "probability")
-        harmless = Overlap(repr(self.names[0]), unmatched=())  # no chance of take-up is inverted
+        harmless = Overlap(repr(self.names[0]), unmatched=())  # r0 and r1 are never inverted
         return [*super()._requests(), *(replace(each, overlap=harmless) for each in take_up)]
 
     def moments(self, eta: Eta) -> LinearMoments:

@@ -149,7 +149,7 @@ def test_many_movers_keep_the_approximation(refits):
 
 
 def test_without_an_exact_update_it_groups_or_says_so(monkeypatch):
-    monkeypatch.setattr(fsdml.jackknife.effect_updates, "_MOST_LEVELS", 0)
+    monkeypatch.setattr(budgets, "MOST_DUMMIES", 0)
     monkeypatch.setattr(budgets, "FALLBACK_REFIT_CELLS", 2 * 10**6)
     data = movers()
     built = fsdml.dml("y ~ d + fe(worker + firm)", data, cluster="worker")
