@@ -126,7 +126,7 @@ class Score(ABC):
     def learners_in_use(self) -> list[Learner]:
         """Return the learners of the nuisances that have controls.
 
-        A fit reads them to describe itself, and to decide whether to search. No default.
+        The search and `with_linear_controls` read them, to decide whether to run. No default.
         """
 
     @abstractmethod
@@ -359,7 +359,7 @@ class BuiltIn(Score):
     def companion(self) -> BuiltIn | None:
         """Return a score for the nuisances that predictions need and the estimate does not.
 
-        Fitted values and sensitivity call it if `traits.has_companion` is set. The default is None.
+        Predictions and sensitivity call it if `traits.has_companion` is set. The default is None.
         """
         return None
 
