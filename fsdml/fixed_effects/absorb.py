@@ -1,4 +1,8 @@
-"""Project fixed effects out of columns, without dummies."""
+"""The within transformation: weighted least squares on fixed effects, without their dummies.
+
+One fixed effect needs only means by level. Several are solved directly if all but the largest have
+few levels (`by_level`), and otherwise iteratively by LSMR.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +18,17 @@ from fsdml.sample.clusters import Grouping
 from fsdml.support.linalg import row_chunks, weighted
 from fsdml.support.parallel import progress
 
-_TOLERANCE, _MAX_STEPS = 1e-13, 20_000
-_PROCESS = os.getpid()
+_TOLERANCE = 1e-13  # LSMR's relative stopping tolerance
+_MAX_STEPS = 20_000
+_PROCESS = os.getpid()  # differs from the current one in a forked worker
+# From (rows, variables) to the coefficients, the residuals and whether it converged.
 _Solver = Callable[[Array], tuple[Array, Array, bool]]
-ABSORBED = 1e-17  # share of a column's sum of squares below which the effects have absorbed it
+ABSORBED = 1e-17  # a column with less than this share of its sum of squares left is absorbed
 _BATCH = 16  # columns solved together; bounds the solver's working memory
 
 
 def absorb(columns: Array, effects: Sequence[Grouping], weights: Array | None) -> None:
-    """Replace each row of `columns`, which holds one variable, by its weighted residual."""
+    """Replace `columns`, (variables, rows), in place by their residuals on the fixed effects."""
     if len(effects) == 1:
         effect = effects[0]
         mass = effect.sizes() if weights is None else effect.sums(weights)
@@ -37,6 +43,7 @@ def absorb(columns: Array, effects: Sequence[Grouping], weights: Array | None) -
 
 
 def _by_level(levels: Levels, columns: Array, weights: Array | None) -> Array:
+    """Return the fixed effects that fit `columns`, as (variables, stacked levels)."""
     sums = np.zeros((len(columns), levels.count))
     for rows in row_chunks(columns.shape[1], len(columns)):
         levels.add(sums, columns[:, rows] * (1 if weights is None else weights[rows]), rows)
@@ -44,7 +51,11 @@ def _by_level(levels: Levels, columns: Array, weights: Array | None) -> Array:
 
 
 def effect_coefficients(columns: Array, effects: Sequence[Grouping]) -> list[Array]:
-    """Return each effect's least-squares values by level, for variables held one to a column."""
+    """Regress `columns`, (rows, variables), on the fixed effects, without weights.
+
+    Returns one array (levels, variables) for each fixed effect. With several, only their sum on
+    each row is identified.
+    """
     if len(effects) == 1 or not columns.size:
         sums = [np.array([e.sums(c) for c in columns.T]).reshape(-1, e.count).T for e in effects]
         return [own / effect.sizes()[:, None] for own, effect in zip(sums, effects, strict=True)]
@@ -61,19 +72,20 @@ def _solved(
     # The solver's threads do not survive a fork, and a forked worker would wait for them for ever.
     solve = (_threaded if os.getpid() == _PROCESS else _unthreaded)(effects, weights)
     starts = range(0, len(columns), _BATCH)
-    for start in progress(starts, len(starts), "Absorbing effects"):
+    for start in progress(starts, len(starts), "Absorbing fixed effects"):
         batch = columns[start : start + _BATCH]
         coefficients, residuals, converged = solve(batch.T)
         if not converged:
             raise IdentificationError(
                 f"Absorbing the fixed effects {listing(effect.name for effect in effects)} did "
                 "not converge: they are barely connected, or the weights are extreme. Absorb "
-                "fewer effects, or keep the largest connected set."
+                "fewer fixed effects, or keep the largest connected set."
             )
         yield batch, coefficients, residuals
 
 
 def _threaded(effects: Sequence[Grouping], weights: Array | None) -> _Solver:
+    """Return the preconditioned LSMR solver of the `within` package."""
     import within
 
     codes = np.array([effect.codes for effect in effects], dtype=np.uint32).T
@@ -88,6 +100,7 @@ def _threaded(effects: Sequence[Grouping], weights: Array | None) -> _Solver:
 
 
 def _unthreaded(effects: Sequence[Grouping], weights: Array | None) -> _Solver:
+    """Return SciPy's LSMR solver, on dummies scaled to unit length."""
     from scipy import sparse
     from scipy.sparse.linalg import lsmr
 
@@ -108,7 +121,7 @@ def _unthreaded(effects: Sequence[Grouping], weights: Array | None) -> _Solver:
 
 
 def absorb_and_clear(columns: Array, effects: Sequence[Grouping], weights: Array | None) -> None:
-    """As `absorb`, and set to zero each variable of which only rounding error is left."""
+    """Absorb fixed effects in place, and zero each variable of which only rounding is left."""
     before = np.einsum("ij,ij->i", columns, columns)
     absorb(columns, effects, weights)
     columns[np.einsum("ij,ij->i", columns, columns) <= ABSORBED * before] = 0

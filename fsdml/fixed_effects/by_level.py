@@ -1,7 +1,7 @@
-"""Fit fixed effects directly from sums by level, where all but the largest have few levels.
+"""A direct solver for fixed effects, where all but the largest have few levels.
 
-The largest effect is eliminated in closed form, and the rest solve one small dense system. So a
-basis needs only its sums by level, and never has to be held whole.
+The largest fixed effect is eliminated in closed form, and the rest solve one small dense system,
+its Schur complement. So a basis needs only its sums by level, and never has to be held whole.
 """
 
 from __future__ import annotations
@@ -18,23 +18,29 @@ from fsdml._typing import Array, Codes
 from fsdml.sample.clusters import Grouping
 from fsdml.support import budgets
 
-_ZERO, _SAFE = 1e-11, 1e-6  # a pivot between these leaves the rank in doubt
+# A Cholesky pivot between these leaves the rank unclear, and the iterative solver is used instead.
+_ZERO = 1e-11
+_SAFE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The factored normal equations of some effects. Values by level are stacked in one array."""
+    """The factored normal equations of some fixed effects.
 
-    codes: Sequence[Codes]  # each effect's places in the stack, the largest effect first
-    mass: Array  # of the largest effect's levels
-    cross: Array  # those by the other levels
-    scale: Array
+    The levels of all the fixed effects are stacked along one axis, those of the largest first. Sums
+    and values by level are (variables, stacked levels), and data are (variables, rows).
+    """
+
+    codes: Sequence[Codes]  # for each fixed effect, every row's place in the stack
+    mass: Array  # the total weight of each level of the largest fixed effect
+    cross: Array  # the weight that each of those shares with each other level
+    scale: Array  # the root of the other levels' total weights
     kept: Codes  # the other levels that are not redundant
-    factor: Array
+    factor: Array  # the lower Cholesky factor of their scaled Schur complement
 
     @classmethod
     def of(cls, effects: Sequence[Grouping], weights: Array | None) -> Levels | None:
-        """Return None if the system would be large, or too poorly connected to trust."""
+        """Factor the equations, or return None if they are large or poorly connected."""
         first, *rest = _by_size(effects)
         size, n_rows = sum(effect.count for effect in rest), first.n_rows
         cells = first.count * size
@@ -59,16 +65,16 @@ class Levels:
         if not rank or np.diagonal(factor)[:rank].min() ** 2 < _SAFE:
             return None
         codes = [first.codes, *(e.codes + start for e, start in zip(rest, starts, strict=False))]
-        return cls(
-            codes, mass, cross, scale, order[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
-        )
+        factor = np.asfortranarray(factor[:rank, :rank])
+        return cls(codes, mass, cross, scale, order[:rank] - 1, factor)
 
     @property
     def count(self) -> int:
+        """The number of stacked levels."""
         return sum(self.cross.shape)
 
     def add(self, sums: Array, columns: Array, rows: slice) -> None:
-        """Add weighted variables on some rows, one to a line, to their sums by level."""
+        """Add weighted `columns`, which hold only these `rows`, to their `sums` by level."""
         places = np.column_stack([each[rows] for each in self.codes])
         if self.count < len(places):  # else the product would be mostly zeros
             starts = np.arange(0, places.size + 1, len(self.codes))
@@ -80,7 +86,7 @@ class Levels:
                 np.add.at(total, codes, column)
 
     def solve(self, sums: Array) -> Array:
-        """Turn each line of sums by level into least-squares values by level."""
+        """Return the least-squares values by level, given the weighted sums by level."""
         own, others = np.split(sums, [len(self.mass)], axis=1)
         values = np.zeros(others.shape)
         if others.size:
@@ -92,13 +98,13 @@ class Levels:
         return np.asfortranarray(np.hstack([(own - values @ self.cross.T) / self.mass, values]))
 
     def by_effect(self, values: Array, effects: Sequence[Grouping]) -> list[Array]:
-        """Cut stacked values into those of each effect, in the order given."""
+        """Split `values`, (stacked levels, variables), by fixed effect, in the order given."""
         ordered = _by_size(effects)
         parts = np.split(values, np.cumsum([effect.count for effect in ordered])[:-1])
         return [parts[ordered.index(effect)] for effect in effects]
 
     def subtract(self, columns: Array, values: Array, rows: slice | Codes = slice(None)) -> None:
-        """Take values by level from variables on some rows."""
+        """Subtract values by level, in place, from `columns`, which hold only these `rows`."""
         first, *rest = (values.T.take(codes[rows], axis=0) for codes in self.codes)
         for other in rest:
             first += other
@@ -110,6 +116,7 @@ def _by_size(effects: Sequence[Grouping]) -> list[Grouping]:
 
 
 def _table(left: Grouping, right: Grouping, weights: Array | None) -> Array:
+    """Return the total weight in each cell of two fixed effects, as (left levels, right levels)."""
     if left is right:
         return np.diag(np.bincount(left.codes, weights, left.count))
     cells = np.bincount(left.codes * right.count + right.codes, weights, left.count * right.count)

@@ -1,4 +1,4 @@
-"""The default learner."""
+"""The default learner, which docs/methods/default-learner.md defines."""
 
 from __future__ import annotations
 
@@ -9,18 +9,29 @@ import numpy as np
 from fsdml._typing import Codes
 from fsdml.errors import Note, check_flag, check_option, counted
 from fsdml.learners.base import Fit, Task, checked_options
-from fsdml.learners.linear.basis import Basis, check_basis, dictionary_basis, spline_basis
+from fsdml.learners.linear.basis import (
+    Basis,
+    BasisName,
+    check_basis,
+    dictionary_basis,
+    spline_basis,
+)
 from fsdml.learners.linear.gram import System, Terms
 from fsdml.learners.linear.paths import best_ridge_penalties, cross_validated_net, least_penalty
 from fsdml.learners.linear.penalty import leave_out_penalty
-from fsdml.learners.linear.rules import Reduced, Rule, cross_validation
+from fsdml.learners.linear.rules import Rule, cross_validation
 from fsdml.learners.smoother import BasisLearner, Tuned
-from fsdml.sample.clusters import Clusters
 from fsdml.sample.folds import tuning_folds
 from fsdml.support import budgets
 
 LEAVE_ONE_OUT = "leave-one-out"
 _FOLDS = 5
+_FEWER_FOLDS = 3  # for a large basis, since each block of folds holds a Gram matrix
+# The lasso that selects among very many controls stops at this many for each target, or once all
+# targets' selections could reach a quarter of the rows. Both are rules of thumb: the selected
+# controls are unpenalised, so more would add variance, and fewer could omit confounders.
+_MOST_SELECTED = 500
+_ROWS_PER_SELECTED = 4
 
 
 @checked_options
@@ -45,11 +56,33 @@ class Auto(BasisLearner):
         without any one cluster. The rest use five folds, which share no cluster with their
         training rows in any dimension, in the dimension with the fewest clusters, or in the
         dimension named. By default "leave-one-out", or "strict" if the dictionary does not grow.
-    grow : bool
+    grow : bool, default True
         Search for missed terms. `check_lack_of_fit` runs that search on any result.
+
+    References
+    ----------
+    The learner is this package's own, and docs/methods/default-learner.md defines it. It borrows
+    from these works.
+
+    Breiman, L. (1996). Bagging predictors. *Machine Learning* 24(2), 123–140.
+
+    Li, K.-C. (1992). On principal Hessian directions for data visualization and dimension
+    reduction: Another application of Stein's lemma. *Journal of the American Statistical
+    Association* 87(420), 1025–1039.
+
+    Rubin, D. B. (1981). The Bayesian bootstrap. *The Annals of Statistics* 9(1), 130–134.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.Auto(tuning="strict")
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.8
     """
 
-    basis: str | None = None
+    basis: BasisName | None = None
     tuning: str | None = None
     grow: bool = True
 
@@ -74,7 +107,9 @@ class Auto(BasisLearner):
 
     @property
     def _starts_small(self) -> bool:
-        return self._grower is not None  # without growth, every digit stays as released
+        # A start from a subsample moves the estimate slightly. A dictionary that does not grow is
+        # the documented way to reproduce earlier estimates exactly, so it forgoes that speed.
+        return self._grower is not None
 
     def _fit(self, task: Task) -> Fit:
         fit = super()._fit(task)
@@ -97,12 +132,13 @@ class Auto(BasisLearner):
 
     def _tune(self, system: System, task: Task) -> list[Rule]:
         rule, first = self._rule(system, task), 1 + system.terms.n_forced
-        # One row's worth of penalty steadies an added term that an arm or a class barely meets.
+        # One row's worth of penalty steadies an added term that is rarely nonzero in some arm.
         added = slice(first, first + system.terms.basis.n_added)
         rule.ridge[added] = system.gram[0, 0] / system.n_rows
         return [rule] * system.n_targets
 
     def _rule(self, system: System, task: Task) -> Rule:
+        """Leave the free terms unpenalised, and choose the dictionary's one ridge penalty."""
         terms, clusters = system.terms, task.sample.clusters
         names = [dimension.name for dimension in clusters]
         check_option("tuning", self._tuning, [LEAVE_ONE_OUT, "strict", "fewest", *names])
@@ -113,24 +149,18 @@ class Auto(BasisLearner):
             reduced, penalty = leave_out_penalty(system, n_free, clusters)
             method = "leaving clusters out"
         else:
-            reduced, penalty, method = _by_folds(system, n_free, clusters, self._tuning)
-        room = _room(task) - n_free  # the dictionary may use half of it, and never interpolates
-        floor = least_penalty(reduced.gram[: reduced.size, : reduced.size], room / 2)
-        penalty, linear = max(penalty, floor), _describe_linear(system, n_free, task)
+            n_folds = _FOLDS if terms.size <= budgets.FIVE_FOLD_TERMS else _FEWER_FOLDS
+            partitions, method = tuning_folds(clusters, self._tuning, n_folds)
+            reduced, train, valid = cross_validation(system, n_free, partitions)
+            penalty = best_ridge_penalties(train, valid, reduced.size).min()
+        # The dictionary may use half of the residual degrees of freedom, so it never interpolates.
+        n_levels = max((effect.count for effect in task.sample.effects), default=0)
+        max_dof = (task.sample.n_rows - n_levels - n_free) / 2
+        penalty = max(penalty, least_penalty(reduced.gram[: reduced.size, : reduced.size], max_dof))
+        # Not sooner: tuning sums `system.gram` from its blocks, which saves a pass over the rows.
+        linear = _describe_linear(system, n_free, task)
         tuning = f"{linear}; ridge {penalty:.2g} on {reduced.size} more, {method}"
         return reduced.rule(tuning, ridge=penalty)
-
-
-def _by_folds(
-    system: System, n_free: int, clusters: Clusters, tuning: str
-) -> tuple[Reduced, float, str]:
-    """Return the dictionary net of the free terms, its penalty, and the folds in words."""
-    n_folds = (
-        _FOLDS if system.terms.size <= budgets.FIVE_FOLD_TERMS else 3
-    )  # each block holds a Gram matrix
-    partitions, folds = tuning_folds(clusters, tuning, n_folds)
-    reduced, train, valid = cross_validation(system, n_free, partitions)
-    return reduced, best_ridge_penalties(train, valid, reduced.size).min(), folds
 
 
 def _describe_linear(system: System, n_free: int, task: Task) -> str:
@@ -142,11 +172,6 @@ def _describe_linear(system: System, n_free: int, task: Task) -> str:
     return text
 
 
-def _room(task: Task) -> int:
-    """Count the rows, less the levels of the largest fixed effect."""
-    return task.sample.n_rows - max((effect.count for effect in task.sample.effects), default=0)
-
-
 def _select_controls(task: Task) -> Codes:
     """Return the union, over targets, of the controls that a cross-validated lasso keeps."""
     sample = task.sample
@@ -155,10 +180,9 @@ def _select_controls(task: Task) -> Codes:
     system = System(terms, targets, sample.weights, sample.effects)
     partitions, _ = tuning_folds(sample.clusters, "fewest", _FOLDS)
     reduced, train, valid = cross_validation(system, 1, partitions)
-    limit = max(1, min(sample.n_rows // (4 * system.n_targets), 500))
+    limit = max(1, min(sample.n_rows // (_ROWS_PER_SELECTED * system.n_targets), _MOST_SELECTED))
     selected = np.zeros(reduced.size, dtype=bool)
     for j in range(system.n_targets):
-        selected |= (
-            cross_validated_net(reduced.gram, train, valid, reduced.size, j, 1, limit)[1] != 0
-        )
+        _, beta = cross_validated_net(reduced.gram, train, valid, reduced.size, j, 1, limit)
+        selected |= beta != 0
     return np.union1d(reduced.columns[: reduced.size][selected] - 1, task.controls.effect_dummies)

@@ -18,10 +18,10 @@ from fsdml.sample.design import Sample
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Targets to learn from the controls, one column each.
+    """The targets, (rows, targets), that a learner is to predict from the controls.
 
     `kind` is "mean" or "probability" for a conditional expectation, and "logit" or "poisson" for
-    the index of that model. An index also has unpenalised terms in the `forced` columns.
+    the index of that model. An index also has unpenalised terms in `forced`, (rows, columns).
     """
 
     targets: Array
@@ -31,10 +31,11 @@ class Task:
     kind: str = "mean"
     forced: Array | None = None
     seed: int = 0
-    added: Added | None = None  # terms for a learner that grows
-    overlap: Overlap | None = None  # for a propensity whose estimand is known
+    added: Added | None = None  # terms from the search, for a learner that takes them
+    overlap: Overlap | None = None  # for a propensity score whose estimand is known
 
     def take(self, rows: Mask | Codes) -> Task:
+        """Return the task on some rows."""
         return replace(
             self,
             targets=self.targets[rows],
@@ -44,13 +45,17 @@ class Task:
         )
 
     def select(self, columns: Sequence[int]) -> Task:
+        """Return the task for some of its targets."""
         names = tuple(self.names[j] for j in columns)
         return replace(self, targets=self.targets[:, list(columns)], names=names)
 
 
 @dataclass(frozen=True)
 class Report:
-    """How one nuisance was learned. `family` and `sizes` place it in the paper's Theorem 2."""
+    """How one nuisance was learned: a row of `nuisance_summary`.
+
+    `family` and `sizes` place the learner in Theorem 2 of Chen and Chiang (2026).
+    """
 
     learner: str
     tuning: str = ""
@@ -68,7 +73,11 @@ class Report:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted learner. Fixed effects are part of `in_sample` and not of `predict`."""
+    """A fitted learner.
+
+    `in_sample()` and `predict(controls, forced)` return (rows, targets). Fixed effects are part of
+    the first and not of the second. `reports` has one entry for each target.
+    """
 
     in_sample: Callable[[], Array]
     predict: Callable[[Controls, Array | None], Array]
@@ -79,18 +88,23 @@ class Fit:
 
 
 class Learner(ABC):
-    """The protocol that every learner meets. Its methods are internal."""
+    """The base class of every learner.
+
+    Its members start with an underscore to hide them from users. The rest of the package calls
+    them, and a new learner must define `_name` and `_fit`.
+    """
 
     _name: ClassVar[str]
     _on_basis: ClassVar[bool] = False  # linear in a basis: fits many targets and indices at once
     _keeps_linear: ClassVar[bool] = False  # leaves the controls as written unpenalised
 
     @abstractmethod
-    def _fit(self, task: Task) -> Fit: ...
+    def _fit(self, task: Task) -> Fit:
+        """Tune and fit on the task's rows. Unless `_on_basis`, the task has one target."""
 
     @property
     def _grower(self) -> Learner | None:
-        """The part of this learner that takes added terms, if any does."""
+        """The part of this learner that takes the search's added terms, if any does."""
         return None
 
     @property

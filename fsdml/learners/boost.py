@@ -14,9 +14,11 @@ from fsdml.learners.flexible import Standardised, TrainedEstimator
 from fsdml.sample.folds import tuning_folds
 from fsdml.support.parallel import one_openmp_thread
 
-_FOLDS = 4
+_FOLDS = 4  # in each dimension; more would train on more rows, and take longer
 _FIRST_TREES = 60
-_PAST_THE_BEST = 1.25  # growth ends once the trees exceed the best count by this factor
+_MORE_TREES = 1.6  # the factor by which the trees then grow between looks at the validation loss
+# They stop once they exceed the best count by this factor. A larger one could find a later minimum.
+_PAST_THE_BEST = 1.25
 
 
 @checked_options
@@ -29,11 +31,23 @@ class Boost(Standardised):
 
     Parameters
     ----------
-    learning_rate : float
-    max_iter : int
-        Most trees.
-    max_leaf_nodes, min_samples_leaf : int
-        Most leaves in a tree, and fewest rows in a leaf.
+    learning_rate : float, default 0.1
+        The factor by which each tree's prediction is shrunk, in (0, 1].
+    max_iter : int, default 1000
+        The most trees.
+    max_leaf_nodes : int, default 8
+        The most leaves in a tree.
+    min_samples_leaf : int, default 20
+        The fewest rows in a leaf.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.Boost(max_iter=5, learning_rate=0.5)
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.8
     """
 
     learning_rate: float = 0.1
@@ -74,7 +88,10 @@ class Boost(Standardised):
         return _Stopped(**{**asdict(self), "max_iter": n_trees})
 
     def _stop(self, task: Task) -> tuple[int, str]:
-        """Grow every block's model in step, until the summed validation loss has turned."""
+        """Return the number of trees with the least validation loss, and the folds in words.
+
+        Every block's model grows in step, until their summed loss has passed its minimum.
+        """
         partitions, name = tuning_folds(task.sample.clusters, "strict", _FOLDS)
         splits = [folds.split(block) for folds in partitions for block in folds.diagonal()]
         pairs = [(task.take(train), task.take(test)) for train, test in splits]
@@ -84,12 +101,12 @@ class Boost(Standardised):
             best = 1 + int(np.argmin(sum(run.losses(n_trees) for run in runs)))
             if _PAST_THE_BEST * best <= n_trees or n_trees == self.max_iter:
                 return best, name
-            n_trees = min(int(1.6 * n_trees), self.max_iter)
+            n_trees = min(int(_MORE_TREES * n_trees), self.max_iter)
         return 1, "no fold has a target that varies"
 
 
 class _Stopped(Boost):
-    """Grows exactly `max_iter` trees."""
+    """Boosting with exactly `max_iter` trees, for refits."""
 
     def _train(self, task: Task) -> TrainedEstimator:
         with one_openmp_thread():
@@ -117,11 +134,8 @@ class _Run:
         model, x, y = self._model.set_params(max_iter=n_trees), self._x[1], self._y[1]
         model.fit(self._x[0], self._y[0], sample_weight=self._weights[0])
         if self._is_mean:
-            errors = (((y - fit) * self._scale) ** 2 for fit in model.staged_predict(x))
+            by_row = (((y - fit) * self._scale) ** 2 for fit in model.staged_predict(x))
         else:
-            errors = (np.logaddexp(0, fit) - y * fit for fit in _indices(model, x))
-        return len(y) * np.array([np.average(e, weights=self._weights[1]) for e in errors])
-
-
-def _indices(classifier: Any, x: Array) -> Any:
-    return map(np.ravel, classifier.staged_decision_function(x))
+            indices = map(np.ravel, model.staged_decision_function(x))
+            by_row = (np.logaddexp(0, index) - y * index for index in indices)
+        return len(y) * np.array([np.average(e, weights=self._weights[1]) for e in by_row])

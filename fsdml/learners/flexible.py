@@ -24,12 +24,12 @@ from fsdml.sample.controls import Controls, no_controls
 from fsdml.support import budgets
 from fsdml.support.parallel import progress
 
-_BATCHES = 20
+_BATCHES = 20  # steps of a large forest's progress bar
 PredictFunction = Callable[[Controls], Array]
 
 
 class TrainedEstimator(NamedTuple):
-    """One fitted estimator."""
+    """A fitted estimator's prediction function, with its report and any warnings."""
 
     predict: PredictFunction
     report: Report
@@ -37,10 +37,14 @@ class TrainedEstimator(NamedTuple):
 
 
 class Flexible(Learner):
-    """Subclasses train one estimator for one target; fixed effects are handled here."""
+    """A learner that is not linear in a basis, and so fits one target at a time.
+
+    Subclasses train an estimator without fixed effects, which are handled here.
+    """
 
     @abstractmethod
-    def _train(self, task: Task) -> TrainedEstimator: ...
+    def _train(self, task: Task) -> TrainedEstimator:
+        """Train on a task with one target and no fixed effects."""
 
     def _frozen(self, report: Report) -> Learner:
         """Return the learner to refit with, which holds fixed whatever tuning it can."""
@@ -66,17 +70,17 @@ class Flexible(Learner):
         )
 
     def _backfit(self, task: Task) -> Fit:
-        """Backfit once: learn g on the target less pilot effects, then refit the effects.
+        """Fit g(x) and fixed effects by one round of backfitting.
 
-        The default learner gives the pilot effects, so they are already net of a nonlinear g.
-        The last step also refits the linear terms, which makes a linear estimator exact.
+        The default learner gives pilot fixed effects, which are therefore net of a nonlinear g. The
+        estimator learns g from the target less those. Least squares on its residuals then refits
+        the fixed effects and the linear terms, which makes a linear estimator exact.
         """
         pilot = Auto(grow=False)._fit(task)
         effects = pilot.in_sample() - pilot.predict(task.controls, None)
         pooled = replace(task.sample, effects=())
-        predict, report, notes = self._train(
-            replace(task, targets=task.targets - effects, sample=pooled)
-        )
+        net = replace(task, targets=task.targets - effects, sample=pooled)
+        predict, report, notes = self._train(net)
         curve = predict(task.controls)[:, None]
         linear = no_controls(len(curve)) if task.controls.is_wide else task.controls
         rest = OLS()._fit(replace(task, targets=task.targets - curve, controls=linear))
@@ -92,6 +96,7 @@ class Flexible(Learner):
 def _train_estimator(
     model: Any, task: Task, features: Form, label: str, target: Array
 ) -> TrainedEstimator:
+    """Fit a scikit-learn `model` in place, with a seed, cluster folds and any weights."""
     from sklearn.base import is_classifier
 
     inputs, is_binary = features(task.controls), bool(np.isin(target, (0, 1)).all())
@@ -133,7 +138,7 @@ class _Failed(DataError):
 
 
 def _classifies(fitted: Any, is_binary: bool, task: Task) -> bool:
-    """Ask the fitted estimator: its class and its tags can mislead."""
+    """Say whether to predict by `predict_proba`. An estimator's class and tags can mislead."""
     if not (hasattr(fitted, "classes_") or hasattr(fitted, "predict_proba")):
         return False
     _require_binary(fitted, is_binary, task)
@@ -177,10 +182,11 @@ class Estimator(Flexible):
 
 
 class Standardised(Flexible):
-    """Trains on standardised controls and, for a mean, a standardised target."""
+    """A learner whose `_model` is trained on standardised controls and, for a mean, target."""
 
     @abstractmethod
-    def _model(self, task: Task) -> Any: ...
+    def _model(self, task: Task) -> Any:
+        """Return the unfitted scikit-learn regressor or classifier."""
 
     def _train(self, task: Task) -> TrainedEstimator:
         from sklearn.exceptions import ConvergenceWarning
@@ -220,12 +226,21 @@ class Forest(Standardised):
 
     Parameters
     ----------
-    n_estimators : int
-        Trees.
+    n_estimators : int, default 500
+        The number of trees.
     max_features : int, optional
         Controls tried at each split; by default the floor of the square root of their number.
-    min_samples_leaf : int
-        Fewest rows in a leaf.
+    min_samples_leaf : int, default 5
+        The fewest rows in a leaf. Small leaves overfit, which biases a full-sample estimate.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.Forest(n_estimators=10, min_samples_leaf=20)
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.8
     """
 
     n_estimators: int = 500
@@ -258,13 +273,27 @@ class MLP(Standardised):
 
     Parameters
     ----------
-    hidden_layer_sizes : tuple of int
-    learning_rate : float
-    max_epochs, batch_size : int
-    validation_fraction : float
-        Share of rows held out to decide when to stop.
-    patience : int
+    hidden_layer_sizes : tuple of int, default (64, 32)
+        The units in each hidden layer.
+    learning_rate : float, default 0.001
+        Adam's initial step size.
+    max_epochs : int, default 30
+        The most passes over the training rows.
+    batch_size : int, default 32
+        The rows in each gradient step.
+    validation_fraction : float, default 0.2
+        The share of rows held out to decide when to stop.
+    patience : int, default 5
         Epochs without improvement on those rows before stopping.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.MLP(hidden_layer_sizes=(8,), learning_rate=0.05, max_epochs=5)
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.8
     """
 
     hidden_layer_sizes: tuple[int, ...] = (64, 32)

@@ -1,4 +1,4 @@
-"""Guards on a learner: against overfitting, extrapolation, and effects that it cannot learn."""
+"""Checks on a fitted learner: for overfitting, extrapolation and dummies of single clusters."""
 
 from __future__ import annotations
 
@@ -13,31 +13,37 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.folds import holdout
 from fsdml.support.linalg import unit_mean, weighted
 
-WARN_BELOW = 0.6  # from the simulation in docs/evidence/learners.md
-_SEVERE = 0.4
-_FEW_COEFFICIENTS = 0.05  # per row
-_VANISHED = 0.01
+# Holdout ratios. docs/evidence/learners.md tabulates bias and coverage against them.
+WARN_BELOW = 0.6  # below this, coverage falls in those simulations
+_SEVERE = 0.4  # below this, bias is large in some; it is the limit for a small model,
+_FEW_COEFFICIENTS = 0.05  # which has at most this many degrees of freedom for each row
+_INTERPOLATES = 0.01  # below this, the fit is refused
+# Rules of thumb that decide only whether a check runs or warns. Lower values do so more often.
+_LEAST_ROWS = 10  # on each side of the holdout split
+_OWN_DUMMY_SHARE = 0.1  # of the rows, with a dummy that no other cluster shares
+_EXTRAPOLATION = 0.5  # mean squared distance beyond the target's range, as a share of its variance
 _REMEDIES = "Regularise it, use the default learner, or pass cross_fit=2 or more to fit()."
 
 
 def holdout_ratio(learner: Learner, task: Task, fitted: Array) -> float | None:
-    """On held-out clusters, divide the full fit's error by that of a fit without them.
+    """Return the ratio of the mean absolute residuals in sample and out of sample.
 
-    Both errors are on the same rows, so the luck of the draw cancels, and absolute errors keep a
-    few extrapolated rows from deciding. Returns None where the sample is too small to tell.
+    Both are measured on the same held-out clusters, so that the luck of the draw cancels. Absolute
+    values keep a few extrapolated rows from deciding. `fitted` is (rows, 1). Returns None where the
+    sample is too small to tell.
     """
     train, test = holdout(task.sample.clusters)
-    if min(train.sum(), test.sum()) < 10 or np.ptp(task.targets[train]) == 0:
+    if min(train.sum(), test.sum()) < _LEAST_ROWS or np.ptp(task.targets[train]) == 0:
         return None
     held = task.take(test)
     try:
         predicted = learner._fit(task.take(train)).predict(held.controls, None)
     except (ValueError, IndexError):  # such as a user's own list of splits over all the rows
         return None
-    errors = np.vstack([(held.targets - each)[:, 0] for each in (fitted[test], predicted)])
+    residuals = np.vstack([(held.targets - each)[:, 0] for each in (fitted[test], predicted)])
     if held.sample.effects:
-        absorb(errors, held.sample.effects, held.sample.weights)
-    inside, outside = np.average(np.abs(errors), axis=1, weights=held.sample.weights)
+        absorb(residuals, held.sample.effects, held.sample.weights)
+    inside, outside = np.average(np.abs(residuals), axis=1, weights=held.sample.weights)
     return float(inside / outside) if outside > 1e-6 * task.targets.std() else None
 
 
@@ -46,7 +52,7 @@ def check_cluster_dummies(controls: Controls, clusters: Clusters, cause: str) ->
     for run in controls.binary_runs:
         levels = controls.levels(run)
         for dimension in margins_of(clusters):
-            if (dimension.clusters_per_level(levels) == 1)[levels].mean() > 0.1:
+            if (dimension.clusters_per_level(levels) == 1)[levels].mean() > _OWN_DUMMY_SHARE:
                 text = (
                     f"Controls such as {controls.names[run[0]]!r} mark single clusters of "
                     f"{dimension.name!r}, and {cause}, which can bias the estimate. Move them "
@@ -66,7 +72,7 @@ def check_extrapolation(
         return []
     seen = ~np.isnan(observed)
     variance = np.cov(observed[seen], ddof=0, aweights=None if weights is None else weights[seen])
-    if not excess.mean() > 0.5 * variance:
+    if not excess.mean() > _EXTRAPOLATION * variance:
         return []
     dimension = max(clusters, key=lambda each: each.sums(excess).max())
     worst = dimension.labels[[dimension.sums(excess).argmax()]]
@@ -87,7 +93,7 @@ def check_overfit(
     if ratio is None:
         text = f"The overfit check could not run for {task.names[0]!r}. Compare with cross_fit=."
         return None, [Note(text)]
-    if ratio < _VANISHED:
+    if ratio < _INTERPOLATES:
         raise IdentificationError(
             f"{subject}: its in-sample residuals vanish, so nothing is left to estimate from. "
             f"{_REMEDIES}"
@@ -96,7 +102,7 @@ def check_overfit(
     small = dof is not None and dof <= _FEW_COEFFICIENTS * task.sample.n_rows
     if ratio < (_SEVERE if small else WARN_BELOW):
         text = (
-            f"{subject}: its in-sample errors are {ratio:.0%} of those on held-out clusters, "
+            f"{subject}: its in-sample residuals are {ratio:.0%} of those on held-out clusters, "
             f"which can bias the estimate. {_REMEDIES}"
         )
         return ratio, [Note(text, OverfitWarning)]

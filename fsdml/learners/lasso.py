@@ -1,4 +1,7 @@
-"""The multiplier-bootstrap post-lasso of the paper's Section 5.1, for any K and uneven cells."""
+"""The multiplier-bootstrap post-lasso of Chen and Chiang (2026, Section 5.1).
+
+It is extended here to any number of dimensions, and to cells of uneven size.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import check_alpha, check_count
 from fsdml.learners.base import Task, checked_options
-from fsdml.learners.linear.basis import Basis, check_basis, spline_basis
+from fsdml.learners.linear.basis import Basis, BasisName, check_basis, spline_basis
 from fsdml.learners.linear.gram import System
 from fsdml.learners.linear.paths import Descent
 from fsdml.learners.linear.rules import Reduced, Rule, solve_rules
@@ -30,14 +33,31 @@ class MultiplierLasso(BasisLearner):
     Parameters
     ----------
     basis : {"tensor", "pairwise", "additive", "linear"}, optional
-        As for `Ridge`.
-    n_draws : int
-        Bootstrap draws.
-    alpha, c : float
-        The quantile's tail probability, and the slack constant.
+        The spline basis. By default the tensor basis up to four controls, then the richest with
+        at most 700 terms.
+    n_draws : int, default 500
+        The number of bootstrap draws.
+    alpha : float, default 0.1
+        The quantile's tail probability.
+    c : float, default 1.1
+        The slack constant. A larger one selects fewer terms.
+
+    References
+    ----------
+    Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+    dependence. arXiv:2602.11333.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.MultiplierLasso(basis="pairwise")
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.7
     """
 
-    basis: str | None = None
+    basis: BasisName | None = None
     n_draws: int = 500
     alpha: float = 0.10
     c: float = 1.1
@@ -57,12 +77,11 @@ class MultiplierLasso(BasisLearner):
     def _tune(self, system: System, task: Task) -> list[Rule]:
         reduced = Reduced(system, 1 + system.terms.n_forced)
         n_rows, targets = system.n_rows, range(system.n_targets)
+        # A pilot fit gives the residuals whose scores are bootstrapped.
         pilot = np.log(n_rows) * np.sqrt(np.log(max(reduced.size + 1, 2)) / n_rows)
         rules = [_post_lasso(reduced, j, pilot) for j in targets]
-        residuals = (
-            system.residuals(solve_rules(system.gram, rules)) / reduced.scale[reduced.size :]
-        )
-        scores = weighted(residuals, system.weights) / n_rows
+        residuals = system.residuals(solve_rules(system.gram, rules))
+        scores = weighted(residuals / reduced.scale[reduced.size :], system.weights) / n_rows
         rng = np.random.default_rng(task.seed)
         sets = [dimension.deletions()[1] for dimension in task.sample.clusters]
         draws = sum(_draws(system, scores, each, self.n_draws, rng) for each in sets)
@@ -72,6 +91,7 @@ class MultiplierLasso(BasisLearner):
 
 
 def _post_lasso(reduced: Reduced, target: int, penalty: float) -> Rule:
+    """Return the rule of least squares on the terms that the lasso selects at `penalty`."""
     descent = Descent(reduced.gram, reduced.size, target, l1_ratio=1)
     selected = np.flatnonzero(descent.solve(penalty / 2, tol=1e-8, max_iter=10_000))
     return reduced.rule(f"penalty {penalty:.2g}, {len(selected)} of {reduced.size} kept", selected)
@@ -80,7 +100,11 @@ def _post_lasso(reduced: Reduced, target: int, penalty: float) -> Rule:
 def _draws(
     system: System, scores: Array, dimension: Dimension, n_draws: int, rng: np.random.Generator
 ) -> Array:
-    """Sum each cluster's column-by-score totals times N(0, 1) multipliers, for every draw."""
+    """Return Σ_g ξ_g Σ_{i in g} score_i × column_i, as (draws, targets, the system's columns).
+
+    The ξ_g are standard normal multipliers, one for each cluster g and draw. `scores` is (rows,
+    targets).
+    """
     total = np.zeros((n_draws, system.n_targets * system.width))
     members, owners = dimension.entries
     order, row_of = np.argsort(owners.codes, kind="stable"), np.arange(system.n_rows)[members]

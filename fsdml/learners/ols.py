@@ -8,7 +8,7 @@ import numpy as np
 
 from fsdml.errors import IdentificationError
 from fsdml.learners.base import Task, checked_options
-from fsdml.learners.linear.basis import Basis, check_basis, spline_basis
+from fsdml.learners.linear.basis import Basis, BasisName, check_basis, spline_basis
 from fsdml.learners.linear.gram import System
 from fsdml.learners.linear.rules import Rule
 from fsdml.learners.smoother import BasisLearner
@@ -23,22 +23,28 @@ class OLS(BasisLearner):
 
     Parameters
     ----------
-    basis : {"linear", "additive", "pairwise", "tensor"}
+    basis : {"linear", "additive", "pairwise", "tensor"}, default "linear"
         The controls as written, or a spline expansion of them.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.OLS(basis="pairwise")
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.8
     """
 
-    basis: str = "linear"
+    basis: BasisName = "linear"
 
     _name = "ols"
     _keeps_linear = True
     _tuning_rounds = 1
+    _starts_small = True
 
     def __post_init__(self) -> None:
         check_basis(self.basis)
-
-    @property
-    def _starts_small(self) -> bool:
-        return True
 
     def _basis(self, task: Task) -> Basis:
         basis = spline_basis(task.controls, self.basis, rotate=True)

@@ -1,4 +1,4 @@
-"""The paper's cross-validated ridge and elastic net."""
+"""The cross-validated ridge and elastic net of Chen and Chiang (2026)."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import check_count
 from fsdml.learners.base import Task, checked_options
-from fsdml.learners.linear.basis import Basis, check_basis, spline_basis
+from fsdml.learners.linear.basis import Basis, BasisName, check_basis, spline_basis
 from fsdml.learners.linear.gram import System
 from fsdml.learners.linear.paths import best_ridge_penalties, cross_validated_net
 from fsdml.learners.linear.rules import Reduced, Rule, cross_validation
@@ -21,7 +21,9 @@ from fsdml.support.parallel import progress
 
 @dataclass(frozen=True)
 class _CrossValidated(BasisLearner):
-    basis: str | None = None
+    """A learner on a spline basis that penalises every term, and is tuned on cluster folds."""
+
+    basis: BasisName | None = None
     tuning: str = "fewest"
     n_folds: int = 5
 
@@ -37,7 +39,8 @@ class _CrossValidated(BasisLearner):
         return self._choose(*cross_validation(system, 1 + system.terms.n_forced, partitions), folds)
 
     @abstractmethod
-    def _choose(self, reduced: Reduced, train: Array, valid: Array, folds: str) -> list[Rule]: ...
+    def _choose(self, reduced: Reduced, train: Array, valid: Array, folds: str) -> list[Rule]:
+        """Return each target's rule, given the results of `cross_validation`."""
 
 
 @checked_options
@@ -51,9 +54,24 @@ class Ridge(_CrossValidated):
     ----------
     basis : {"tensor", "pairwise", "additive", "linear"}, optional
         By default the tensor basis up to four controls, then the richest with at most 700 terms.
-    tuning : {"fewest", "strict"} or str
+    tuning : {"fewest", "strict"} or str, default "fewest"
         Folds group the dimension with the fewest clusters, every dimension, or the one named.
-    n_folds : int
+    n_folds : int, default 5
+        The folds in each such dimension.
+
+    References
+    ----------
+    Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+    dependence. arXiv:2602.11333.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.Ridge(basis="pairwise", tuning="strict")
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.8
     """
 
     _name = "ridge"
@@ -68,12 +86,32 @@ class Ridge(_CrossValidated):
 class ElasticNet(_CrossValidated):
     """The elastic net on a standardised spline basis: ``learner="elastic-net"``.
 
+    Each target gets the penalty of least cross-validated squared error.
+
     Parameters
     ----------
-    basis, tuning, n_folds
-        As for `Ridge`.
-    l1_ratio : float
-        The l1 share of the penalty, in (0, 1].
+    basis : {"tensor", "pairwise", "additive", "linear"}, optional
+        By default the tensor basis up to four controls, then the richest with at most 700 terms.
+    tuning : {"fewest", "strict"} or str, default "fewest"
+        Folds group the dimension with the fewest clusters, every dimension, or the one named.
+    n_folds : int, default 5
+        The folds in each such dimension.
+    l1_ratio : float, default 0.5
+        The l1 share of the penalty, in (0, 1]. At 1 it is the lasso.
+
+    References
+    ----------
+    Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+    dependence. arXiv:2602.11333.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.ElasticNet(basis="additive", n_folds=3)
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.9
     """
 
     l1_ratio: float = 0.5

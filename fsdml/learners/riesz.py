@@ -19,22 +19,24 @@ from fsdml.learners.base import Fit, Learner, Report, Task
 from fsdml.learners.linear.basis import Basis, dictionary_basis
 from fsdml.learners.linear.gram import System, Terms, gather
 from fsdml.learners.linear.rules import Rule, solve_rules
-from fsdml.learners.linear.splines import RAMP_SLOPE
+from fsdml.learners.linear.splines import SPLINE_SLOPE
 from fsdml.learners.smoother import BasisLearner, Tuned
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import row_chunks, weighted
 
-_MOST_PRODUCTS = 150
-_NUDGE = 1e-5  # of the treatment's standard deviation
+# Rules of thumb for size. Higher values let the slope vary with more terms, and take longer.
+_MOST_PRODUCTS = 150  # additive terms that multiply d; or twice as many linear terms alone
+_MOST_SQUARE_PRODUCTS = 50  # linear terms that multiply d²
+_NUDGE = 1e-5  # the step of the numerical derivative, in the treatment's standard deviations
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """The controls' terms in a form that no control's sign or base level can change.
+    """The terms that multiply the treatment, coded so that no sign or base level matters.
 
     A product with the treatment is penalised, so it does not absorb a change of coding as the
-    linear terms do. Controls held linear are left out. Positions are those of the basis.
+    linear terms do. Controls inside linear() are left out. Positions are those of the basis.
     """
 
     linear: Codes
@@ -42,36 +44,36 @@ class Multipliers:
 
     @classmethod
     def of(cls, basis: Basis, controls: Controls) -> Multipliers:
-        """`controls` may have more columns than the basis reads."""
+        """Find the terms in a basis. `controls` may have more columns than the basis reads."""
         place = {j: k for k, j in enumerate(basis.columns.tolist()) if not controls.is_linear[j]}
         runs = [run for run in controls.binary_runs if len(run) > 1 and set(run) <= set(place)]
         categoricals = tuple(np.array([place[j] for j in run]) for run in runs)
         return cls(np.array(list(place.values()), dtype=np.intp), categoricals)
 
     def sizes(self, basis: Basis) -> tuple[int, int]:
-        """Count the terms without the ramps, and with them."""
+        """Count the terms without the splines, and with them."""
         straight = basis.n_added + len(self.linear) + len(self.categoricals)
         return straight, straight + len(basis.ramps)
 
     def values(self, basis: Basis, controls: Array, terms: Array) -> Array:
-        """Return them one to a row, given the basis's own `terms`."""
+        """Return the multipliers (terms, rows), from `controls` and the basis's own `terms`."""
         centred = controls[basis.columns] - basis.center[:, None]
         linear = centred / basis.scale[:, None]
         base_levels = [centred[run].sum(axis=0, keepdims=True) for run in self.categoricals]
-        ramps = terms[basis.n_added + basis.n_linear :][: len(basis.ramps)]
-        # A ramp's slope rises from 0 to RAMP_SLOPE. Less half of that, it is its own mirror image.
-        ramps = ramps - RAMP_SLOPE / 2 * linear[[ramp[0] for ramp in basis.ramps]]
-        return np.vstack([terms[: basis.n_added], linear[self.linear], *base_levels, ramps])
+        splines = terms[basis.n_added + basis.n_linear :][: len(basis.ramps)]
+        # A spline's slope rises from 0 to SPLINE_SLOPE. Less half of that, it is symmetric.
+        splines = splines - SPLINE_SLOPE / 2 * linear[[spline[0] for spline in basis.ramps]]
+        return np.vstack([terms[: basis.n_added], linear[self.linear], *base_levels, splines])
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary(Basis):
-    """Terms in the controls and then the treatment d, which is the last variable.
+    """A basis in the controls and the treatment d, which is the last variable.
 
-    To the controls' own basis it adds a curve in d, d times their additive terms, and d² times
-    their linear ones. With `pilot`, the coefficients of E[d | x], it adds the same products of
-    that fit, so that the treatment's residual times a function of the controls is in its span.
-    Any `multipliers` replace the controls' terms in those products.
+    To the controls' own basis, `inner`, it adds a `curve` in d, d times their additive terms, and
+    d² times their linear ones. With `pilot`, the coefficients of E[d | x], it adds the same
+    products of that fit, so that the treatment's residual times a function of the controls is in
+    its span. Any `multipliers` replace the controls' terms in those products.
     """
 
     inner: Basis = field(kw_only=True)
@@ -92,7 +94,8 @@ class Dictionary(Basis):
         additive = linear + len(inner.ramps) + len(inner.base_levels)
         if self.multipliers is not None:
             linear, additive = self.multipliers.sizes(inner)
-        return additive if additive <= _MOST_PRODUCTS else linear, linear * (linear <= 50)
+        times_d = additive if additive <= _MOST_PRODUCTS else linear
+        return times_d, linear if linear <= _MOST_SQUARE_PRODUCTS else 0
 
     @property
     def size(self) -> int:
@@ -103,7 +106,7 @@ class Dictionary(Basis):
         self._fill(self._inner_terms(controls), controls[-1:], out)
 
     def slopes(self, controls: Array) -> Array:
-        """Return each term's derivative in d, one to a row."""
+        """Return each term's derivative in d by central differences, as (terms, rows)."""
         inner, step = self._inner_terms(controls), _NUDGE * self.curve.scale[0]
         up, down = np.empty((2, self.size, controls.shape[1]))
         self._fill(inner, controls[-1:] + step, up)
@@ -119,6 +122,7 @@ class Dictionary(Basis):
         return values, self.multipliers.values(self.inner, controls[:-1], values)
 
     def _fill(self, terms: tuple[Array, Array], treatment: Array, out: Array) -> None:
+        """Write the terms into `out`, free ones first, from `_inner_terms` and a treatment."""
         inner, factors = terms
         curve, free = np.empty((self.curve.size, out.shape[1])), self.n_added + self.n_linear - 1
         self.curve.fill(treatment, curve)
@@ -144,7 +148,7 @@ class SlopeSystem(System):
 
     def product(self, rows: slice | Codes) -> Array:
         product, slopes = super().product(rows), self._basis.slopes(gather(self._controls, rows))
-        mass = weighted(np.ones(slopes.shape[1]), self._mass(rows))
+        mass = weighted(np.ones(slopes.shape[1]), self._weights_of(rows))
         product[1:-2, -1] = product[-1, 1:-2] = slopes @ mass
         # The representer's own square only scales its loss, so any large number stands in for it.
         product[-1, -1] = 1e4 * mass.sum() / self._basis.curve.scale[0] ** 2
@@ -153,7 +157,11 @@ class SlopeSystem(System):
 
 @dataclass(frozen=True, eq=False)
 class Slopes(Learner):
-    """Fits a task whose last control is the treatment. `pilot` is the fit of that on the others."""
+    """The learner of a regression and its Riesz representer, for an average marginal effect.
+
+    Its task's last control is the treatment, and `pilot` is the fit of that on the other controls.
+    `base` tunes the penalties.
+    """
 
     base: BasisLearner
     pilot: Tuned
@@ -206,7 +214,7 @@ class Slopes(Learner):
 
 @dataclass(frozen=True, eq=False)
 class SlopeFit(Learner):
-    """A tuned dictionary. Its coefficients are the outcome's and the representer's."""
+    """A tuned `Dictionary`. `coefficients` is (terms, 2): the outcome's, and the representer's."""
 
     basis: Dictionary
     rules: tuple[Rule, ...]
@@ -218,6 +226,7 @@ class SlopeFit(Learner):
         return self.solve(SlopeSystem(self.basis, task.controls, task.targets[:, 0], task.sample))
 
     def solve(self, system: SlopeSystem) -> Fit:
+        """Fit both regressions at the tuned penalties."""
         both = solve_rules(system.gram, self.rules)
 
         def predict(controls: Controls, forced: Array | None) -> Array:
@@ -227,6 +236,7 @@ class SlopeFit(Learner):
         return Fit(lambda: system.fitted(both)[:, :1], predict, [Report("tuned")], frozen)
 
     def slope_and_representer(self, controls: Controls, sample: Sample) -> tuple[Array, Array]:
+        """Return each row's fitted derivative in the treatment, and its Riesz representer."""
         assert self.coefficients is not None
         chunks, beta = row_chunks(controls.n_rows, self.basis.size), self.coefficients[1:, 0]
         slope = [beta @ self.basis.slopes(controls.values.T[:, rows]) for rows in chunks]
@@ -236,6 +246,9 @@ class SlopeFit(Learner):
         return np.concatenate(slope), representer[0]
 
     def debiased(self, gram: Array) -> float:
-        """Return M′β + ρ′(c − Gβ) from a `SlopeSystem`'s mean products."""
+        """Return the debiased mean slope M′β + ρ′(c − Gβ), from a `SlopeSystem`'s Gram matrix.
+
+        β and ρ are the outcome's and the representer's coefficients, and c is the mean of b y.
+        """
         beta, rho = solve_rules(gram, self.rules).T
         return float(gram[-1, :-2] @ beta + rho @ (gram[:-2, -2] - gram[:-2, :-2] @ beta))

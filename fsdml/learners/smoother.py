@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Codes
 from fsdml.errors import IdentificationError, Note, counted, warning
 from fsdml.learners.base import Fit, Learner, Report, Task
 from fsdml.learners.linear.basis import Basis
@@ -16,21 +16,24 @@ from fsdml.learners.linear.gram import System, Terms
 from fsdml.learners.linear.irls import FAMILIES, Likelihood, Solution
 from fsdml.learners.linear.rules import Rule, solve_rules
 from fsdml.learners.linear.separation import check_separation
-from fsdml.learners.pilot import pilot_rows
 from fsdml.sample.controls import Controls
 from fsdml.support import budgets
+from fsdml.support.linalg import scattered
 
-_ROWS_PER_TERM, _LEAST_STEP = 200, 5
-_KEPT_TERMS = 500
+# A large logit or Poisson fit starts from a subsample. These rules of thumb decide when; the final
+# tuning and the maximum always use every row.
+_ROWS_PER_TERM = 200  # that the subsample must have
+_LEAST_STEP = 5  # it is at most one row in this many, or it would save too little
 _FAR = 0.3  # a root mean square change in the index that shows a subsample to be no guide
+_KEPT_TERMS = 500  # the widest Gram matrix that a fit keeps
 _Found = tuple[Solution, System, list[Rule]]
 
 
 class BasisLearner(Learner):
-    """Subclasses choose a basis and tune a rule for each target; the rest is shared.
+    """A learner that is linear in a basis. Subclasses choose the basis and tune the penalties.
 
-    A logit or Poisson fit tunes on its weighted least-squares approximation, solves the
-    penalised likelihood, and repeats around the new fit.
+    A logit or Poisson fit tunes on its weighted least-squares approximation, maximises the
+    penalised likelihood, and repeats around the new fit, for `_tuning_rounds` rounds.
     """
 
     _on_basis = True
@@ -42,16 +45,19 @@ class BasisLearner(Learner):
         return False
 
     @abstractmethod
-    def _basis(self, task: Task) -> Basis: ...
+    def _basis(self, task: Task) -> Basis:
+        """Return the basis for the task's controls."""
 
     @abstractmethod
-    def _tune(self, system: System, task: Task) -> list[Rule]: ...
+    def _tune(self, system: System, task: Task) -> list[Rule]:
+        """Return a rule for each target. Targets that share a penalty share one object."""
 
     def _fit(self, task: Task) -> Fit:
         terms = Terms(self._basis(task), task.controls, task.forced)
         return self._fit_mean(terms, task) if task.kind == "mean" else self._fit_index(terms, task)
 
     def _fit_mean(self, terms: Terms, task: Task) -> Fit:
+        """Fit every target by penalised least squares."""
         system = System(terms, task.targets, task.sample.weights, task.sample.effects)
         rules = self._tune(system, task)
         coefficients = solve_rules(system.gram, rules)
@@ -67,6 +73,7 @@ class BasisLearner(Learner):
         return Fit(lambda: system.fitted(coefficients), predict, reports, frozen)
 
     def _fit_index(self, terms: Terms, task: Task) -> Fit:
+        """Fit one target by penalised logit or Poisson regression."""
         family = FAMILIES[task.kind]
         likelihood = Likelihood(family, terms, task.targets[:, 0], task.sample)
         found = self._from_subsample(likelihood, task)
@@ -88,6 +95,7 @@ class BasisLearner(Learner):
         )
 
     def _in_rounds(self, likelihood: Likelihood, task: Task, n_rounds: int) -> _Found:
+        """Alternate tuning and maximising. Return the last solution, system and rules."""
         index = likelihood.start()
         for _ in range(n_rounds):
             system = likelihood.working(index)
@@ -106,9 +114,8 @@ class BasisLearner(Learner):
         if np.ptp(part.targets) == 0:
             return None
         own = Terms(terms.basis, part.controls, part.forced)
-        rough = self._in_rounds(
-            Likelihood(likelihood.family, own, part.targets[:, 0], part.sample), part, 1
-        )[0]
+        pilot = Likelihood(likelihood.family, own, part.targets[:, 0], part.sample)
+        rough = self._in_rounds(pilot, part, 1)[0]
         if not rough.converged:
             return None
         start = terms.combine(rough.coefficients[:, None])[:, 0]
@@ -124,10 +131,12 @@ class BasisLearner(Learner):
     def _separation_notes(
         self, solution: Solution, terms: Terms, rule: Rule, task: Task
     ) -> tuple[Note, ...]:
-        """Only terms without a penalty can separate."""
-        if not solution.suspect or (
-            smoother_of(self) and task.forced is None and solution.converged
-        ):
+        """Test a suspect solution for separation, which only unpenalised terms can cause.
+
+        Raises if a treatment takes part, or if the fit failed to converge for another reason.
+        """
+        is_plain_refit = isinstance(self, Tuned) and task.forced is None and solution.converged
+        if not solution.suspect or is_plain_refit:
             return ()
         free = rule.active[(rule.ridge == 0) & (rule.shift == 0) & (rule.active > terms.n_forced)]
         rows = check_separation(
@@ -162,7 +171,11 @@ class BasisLearner(Learner):
 
 @dataclass(frozen=True, eq=False)
 class Tuned(BasisLearner):
-    """A fitted basis learner that refits with its basis, terms and penalties held fixed."""
+    """A fitted basis learner, which refits with its basis, terms and penalties held fixed.
+
+    `coefficients` is (terms, targets). For a conditional mean they are those of the centred
+    targets.
+    """
 
     basis: Basis
     rules: tuple[Rule, ...]
@@ -192,3 +205,25 @@ class Tuned(BasisLearner):
 def smoother_of(learner: Learner) -> Tuned | None:
     """Return a fitted learner's fixed basis and penalties, if it is linear in a basis."""
     return learner if isinstance(learner, Tuned) else None
+
+
+def pilot_rows(task: Task, step: int) -> Codes:
+    """Return one row in `step`, whatever the rows' order, to start a large logit or Poisson fit.
+
+    The rows are first sorted by the target and a mixture of the other columns. Rows that tie are
+    then alike in what the fit reads, and each class of the target keeps its share.
+    """
+    columns = [*task.controls.values.T, *([] if task.forced is None else task.forced.T)]
+    columns += [] if task.sample.weights is None else [task.sample.weights]
+    order = np.argsort(sum(map(_by_skewness, columns), np.zeros(task.sample.n_rows)))
+    order = order[np.argsort(_by_skewness(task.targets[:, 0])[order], kind="stable")]
+    return np.sort(order[scattered(len(order), 1 / step)])
+
+
+def _by_skewness(column: Array) -> Array:
+    """Standardise a column, and weight it in a way that ignores its units, sign and position."""
+    centred = column - column.mean()
+    squares = centred * centred
+    spread = np.sqrt(squares.mean()) or 1.0
+    skewness = squares @ centred / (len(column) * spread**3)
+    return centred * (np.copysign(1 + abs(skewness), skewness) / spread)

@@ -17,8 +17,9 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.folds import Folds, tuning_folds
 from fsdml.support.linalg import root_weighted, triangular_factor
 
-_FOLDS = 5  # for one dimension; with more, three each
-_NEGLIGIBLE = 1e-6
+_FOLDS = 5  # for one dimension
+_CROSSED_FOLDS = 3  # in each of several, since every block of folds refits every member
+_NEGLIGIBLE = 1e-6  # a weight below this share of the largest is set to zero
 
 
 @checked_options
@@ -33,7 +34,16 @@ class Stack(Learner):
     Parameters
     ----------
     learners : sequence
-        Names, learners or scikit-learn estimators.
+        The members: names, learners or scikit-learn estimators.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_pliv((20, 20), random_state=0)  # the true effect is 1
+    >>> learner = fsdml.learners.Stack(["ols", "ridge"])
+    >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm", learner=learner)
+    >>> round(float(model.fit().params["d"]), 1)
+    0.7
     """
 
     learners: Sequence[Any]
@@ -59,10 +69,11 @@ class Stack(Learner):
     def _fit(self, task: Task) -> Fit:
         fits = [member._fit(task) for member in self.learners]
         clusters = task.sample.clusters
-        partitions, folds = tuning_folds(clusters, "strict", _FOLDS if len(clusters) == 1 else 3)
+        n_folds = _FOLDS if len(clusters) == 1 else _CROSSED_FOLDS
+        partitions, folds = tuning_folds(clusters, "strict", n_folds)
         members = [fit.frozen for fit in fits]
-        errors = np.hstack([_held_out_errors(members, task, each) for each in partitions])
-        weights = _simplex_weights(errors)
+        residuals = np.hstack([_held_out_residuals(members, task, each) for each in partitions])
+        weights = _simplex_weights(residuals)
         return replace(_average(fits, weights), reports=[self._report(fits, weights, folds)])
 
     def _report(self, fits: list[Fit], weights: Array, folds: str) -> Report:
@@ -96,6 +107,7 @@ class _Blend(Learner):
 
 
 def _average(fits: list[Fit], weights: Array) -> Fit:
+    """Return the weighted average of the fits that have any weight."""
     used, weights = [fit for fit, w in zip(fits, weights, strict=True) if w], weights[weights > 0]
 
     def predict(controls: Controls, forced: Array | None) -> Array:
@@ -110,27 +122,30 @@ def _average(fits: list[Fit], weights: Array) -> Fit:
     )
 
 
-def _held_out_errors(members: list[Learner], task: Task, folds: Folds) -> Array:
-    """Return each member's errors as a row, net of any effects and times the root weights."""
-    errors, sample = np.zeros((len(members), task.sample.n_rows)), task.sample
+def _held_out_residuals(members: list[Learner], task: Task, folds: Folds) -> Array:
+    """Return out-of-fold residuals (members, rows), net of fixed effects, times root weights."""
+    residuals, sample = np.zeros((len(members), task.sample.n_rows)), task.sample
     for train, test in folds.splits() if len(members) > 1 else ():
         seen, held = task.take(train), task.take(test)
         if np.ptp(seen.targets) > 0:  # otherwise every member predicts the same
-            for row, member in zip(errors, members, strict=True):
+            for row, member in zip(residuals, members, strict=True):
                 row[test] = (held.targets - member._fit(seen).predict(held.controls, None))[:, 0]
     if sample.effects:
-        # Each block's fit has its own intercept, which the effects alone would not remove.
-        absorb(errors, (*sample.effects, folds.blocks), sample.weights)
-    return root_weighted(errors.T, sample.weights).T
+        # Each block's fit has its own intercept, which the fixed effects alone would not remove.
+        absorb(residuals, (*sample.effects, folds.blocks), sample.weights)
+    return root_weighted(residuals.T, sample.weights).T
 
 
-def _simplex_weights(errors: Array) -> Array:
-    """Minimise ‖w'errors‖ on the simplex. With a row that asks for Σw = 1, NNLS gives its ray."""
+def _simplex_weights(residuals: Array) -> Array:
+    """Return the w ≥ 0 with Σw = 1 that minimises ‖w′ residuals‖.
+
+    Non-negative least squares, with one more equation that asks for Σw = 1, gives a multiple of it.
+    """
     from scipy.optimize import nnls
 
-    factor = triangular_factor([errors.T])
+    factor = triangular_factor([residuals.T])
     factor /= np.linalg.norm(factor, axis=0).min() or 1.0
-    system = np.vstack([factor, np.ones(len(errors))])
+    system = np.vstack([factor, np.ones(len(residuals))])
     weights = nnls(system, np.r_[np.zeros(len(factor)), 1.0])[0]
     weights[weights < _NEGLIGIBLE * weights.max()] = 0
     return weights / weights.sum()

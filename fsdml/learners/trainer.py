@@ -23,12 +23,16 @@ from fsdml.sample.design import Sample
 from fsdml.support.linalg import unit_mean, weighted
 from fsdml.support.parallel import blas_threads_for, parallel_map
 
+# Learners with their tuning held fixed, by the names of the nuisances that were fitted together.
 Frozen = dict[tuple[str, ...], Learner]
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """One nuisance: a target, what predicts it, and the rows and extra weights to train on."""
+    """One nuisance: a target, what predicts it, and the rows and extra weights to train on.
+
+    `kind`, `forced` and `overlap` are as in `Task`. Every array covers all rows of the sample.
+    """
 
     name: str
     target: Array
@@ -50,16 +54,17 @@ class Request:
 
     def compare(self, values: Array) -> tuple[Array, Array]:
         """Return the target, NaN outside its subset, and its prediction on the same scale."""
-        observed = (
-            self.target if self.subset is None else np.where(self.subset, self.target, np.nan)
-        )
+        observed = self.target
+        if self.subset is not None:
+            observed = np.where(self.subset, observed, np.nan)
         mean = values if self.forced is None else FAMILIES[self.kind].mean(values)
         return observed, weighted(mean, self.exposure)
 
     def working(self, values: Array, floor: float = 1e-14) -> tuple[Array, Array]:
-        """Return the residuals of the least squares around a fit, and its slopes G′.
+        """Return the working residuals (y − G) / G′ at a fit's `values`, and the derivatives G′.
 
-        Residuals are zero outside the subset. No slope is below `floor` times the mean.
+        G is the fitted mean, and G′ is one for a conditional mean. Residuals are zero outside the
+        subset. No derivative is below `floor` times their mean.
         """
         predicted, slope = self.compare(values)[1], np.ones(len(values))
         if self.kind == "probability":
@@ -72,7 +77,10 @@ class Request:
 
 @dataclass(eq=False)
 class Learned:
-    """What training produced, by nuisance name."""
+    """What training produced, by nuisance name.
+
+    `values` are predictions (rows,), and `slopes` the coefficients of any forced columns.
+    """
 
     values: dict[str, Array] = field(default_factory=dict)
     slopes: dict[str, Array] = field(default_factory=dict)
@@ -90,9 +98,11 @@ class Learned:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Where to train and predict; None means every row. `frozen` replaces tuning in a refit.
+    """How one set of nuisances is trained.
 
-    While `scouting` for terms to add, a learner that grows stands in for every other.
+    `train` and `predict` mark rows, and None means all. `guard` runs the overfit check. `frozen`
+    replaces tuning in a refit, and `added` holds the search's terms. `scouting` marks a fit for the
+    search itself, in which the default learner stands in for any that takes no added terms.
     """
 
     sample: Sample
@@ -106,7 +116,7 @@ class Plan:
 
 
 class Trainer:
-    """Learns nuisances as a score asks for them, and keeps the record."""
+    """The object through which a score learns its nuisances, and their record."""
 
     def __init__(self, plan: Plan, n_jobs: int | None = 1) -> None:
         self._plan, self._n_jobs = plan, n_jobs
@@ -118,7 +128,7 @@ class Trainer:
         return next(learner for names, learner in self.learned.frozen.items() if name in names)
 
     def curve(self, name: str) -> Callable[[Controls, Array | None], Array]:
-        """Return a nuisance as a function of controls and forced columns, up to any effects.
+        """Return a nuisance as a function of controls and forced columns, without fixed effects.
 
         Only a basis learner keeps its fit, so any other is fitted again.
         """
@@ -153,6 +163,7 @@ class Trainer:
 
 
 def _run(plan: Plan, batch: list[Request]) -> Learned:
+    """Fit one batch of requests on the plan's training rows, and predict."""
     first, names = batch[0], tuple(request.name for request in batch)
     whole = _task(plan, batch)
     masks = [mask for mask in (plan.train, first.subset) if mask is not None]
@@ -183,15 +194,16 @@ def _run(plan: Plan, batch: list[Request]) -> Learned:
 
 
 def _task(plan: Plan, batch: list[Request]) -> Task:
+    """Return the learner's task for a batch of requests, on all rows."""
     first, sample = batch[0], plan.sample
     targets, names = np.array([r.target for r in batch]).T, tuple(r.name for r in batch)
     for extra in (each for each in (first.weights, first.exposure) if each is not None):
         sample = replace(sample, weights=unit_mean(weighted(extra, sample.weights)))
     if first.exposure is not None:  # a rate weighted by exposure has the count's likelihood
         targets = targets / first.exposure[:, None]
-    added = plan.added.get(first.controls.names)
-    task = Task(targets, names, first.controls, sample, first.kind, first.forced, plan.seed, added)
-    return replace(task, overlap=first.overlap)
+    controls = first.controls
+    task = Task(targets, names, controls, sample, first.kind, first.forced, plan.seed)
+    return replace(task, added=plan.added.get(controls.names), overlap=first.overlap)
 
 
 def _training_rows(masks: list[Mask], name: str) -> Mask:
@@ -223,11 +235,12 @@ def _finite(values: Array, learner: Learner, names: tuple[str, ...]) -> Array:
 
 
 def assess(report: Report, observed: Array, predicted: Array, weights: Array | None) -> Report:
-    """Add to a report the fit on the rows where its target is observed."""
+    """Return the report with the RMSE and R² on the rows where the target is observed."""
     absent = np.isnan(observed)
     rows = ~absent if absent.any() else slice(None)
     target, weights = observed[rows], None if weights is None else weights[rows]
     shares = np.full(len(target), 1 / len(target)) if weights is None else weights / weights.sum()
-    error, variance = (shares @ (target - each) ** 2 for each in (predicted[rows], shares @ target))
-    r2 = float(1 - error / variance) if np.ptp(target) > 0 else None
-    return replace(report, n_rows=len(target), rmse=float(np.sqrt(error)), r2=r2)
+    mse = shares @ (target - predicted[rows]) ** 2
+    variance = shares @ (target - shares @ target) ** 2
+    r2 = float(1 - mse / variance) if np.ptp(target) > 0 else None
+    return replace(report, n_rows=len(target), rmse=float(np.sqrt(mse)), r2=r2)

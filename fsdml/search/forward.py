@@ -1,4 +1,8 @@
-"""Forward selection: propose terms, improve the best, and keep it if the clusters support it."""
+"""Forward selection: propose terms, tune the best, and admit one if it passes the selection rule.
+
+See "The selection rule" and "How candidates are proposed" in docs/methods/default-learner.md. T is
+a term's evidence in one residual, and C its cost.
+"""
 
 from __future__ import annotations
 
@@ -12,24 +16,35 @@ from fsdml.learners.linear.added import Added
 from fsdml.learners.linear.shapes import AddedTerm, ShapeFactor, swapped
 from fsdml.sample.design import Sample
 from fsdml.search.index_screen import MENU
-from fsdml.search.nuisance_residuals import Probe
+from fsdml.search.nuisance_residuals import NuisanceResidual
 from fsdml.search.product_screen import relatives
 from fsdml.search.refinement import tune
 from fsdml.search.screens import Screens
-from fsdml.search.state import Field, ranked
+from fsdml.search.state import SearchState, ranked
 from fsdml.search.subsample import thinned
 from fsdml.support.parallel import one_blas_thread, progress
 
+# The cap on added terms, which are all but unpenalised. Reaching it gives a warning.
 MAX_TERMS = 40
 _ROWS_PER_TERM = 25
-_FIRST, _LATER = 7.0, 6.0  # evidence beyond its cost that the first term needs, and the others
-_SHARED = 4.5  # squared t in a leading probe, for a first term that another probe found
-_ALONE = 2.0  # times the usual evidence, for a first term that shows in no other probe
-_PER_PROBE = 2.0
-_PROMISING = 0.65  # share of the evidence needed at which a rough term is worth improving
-_NEARLY = 0.85  # the same for a first term, since most searches find nothing
-_JUDGED, _TRIES = 10, 2  # rough terms that get the robust tests, and that are improved
-_REDUNDANT = 0.7
+
+# The selection rule, in units of a squared t. These are rules of thumb: lower values admit more
+# terms from pure noise, and higher ones miss weaker confounding.
+_FIRST_MARGIN = 7.0  # evidence beyond its cost that the first term needs
+_LATER_MARGIN = 6.0  # the same for a later term, whose evidence is summed over the residuals
+_PER_RESIDUAL = 2.0  # added to that for each further residual, where noise alone adds about one
+_ALSO_SHOWS = 4.5  # evidence at which a term found in one kind of residual also shows in the other
+_PRIMARY_ONLY = 2.0  # multiplies the threshold of a first term that shows in no secondary residual
+_REDUNDANT = 0.7  # a term whose t²_RE given the others falls to this share of its cost is dropped
+
+# The effort spent on proposals. More finds somewhat more terms, under the same selection rule.
+_PROMISING = 0.65  # share of its threshold at which an untuned term is shortlisted
+_PROMISING_FIRST = 0.85  # the same for a first term; higher, since most searches find nothing
+_SHORTLIST = 10  # terms on the shortlist
+_N_TUNED = 2  # of those, the terms that are tuned
+_MAX_CHANGES = 4  # changes of form while one term is tuned
+_RETUNED = 2  # earlier terms that are tuned again after one is admitted,
+_CORRELATED = 0.01  # if their squared correlation with it exceeds this
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +57,44 @@ class Finding:
 
 
 @one_blas_thread
-def search(probes: Sequence[Probe], sample: Sample, known: Added | None, steady: bool) -> Finding:
-    """Search residuals for structure. The probes share their controls, and `known` terms."""
-    probes, sample = thinned(probes, sample)
-    if not probes:
+def search(
+    nuisances: Sequence[NuisanceResidual], sample: Sample, known: Added | None, leave_one_out: bool
+) -> Finding:
+    """Revise the `known` terms, and add to them by forward selection.
+
+    The residuals must share their controls. `leave_one_out` is explained in `SearchState`.
+    """
+    nuisances, sample = thinned(nuisances, sample)
+    if not nuisances:
         return Finding(known)
-    field = Field(probes, sample, known.variables if known else None, steady)
-    run = Search(field)
+    state = SearchState(nuisances, sample, known, leave_one_out)
+    run = Search(state)
     kept = run.revise(known.terms) if known else []
     terms, capped = run.grow(kept, _cap(sample))
-    return Finding(field.added(terms) if terms else None, len(terms) - len(kept), capped)
+    return Finding(state.added(terms) if terms else None, len(terms) - len(kept), capped)
 
 
 @one_blas_thread
 def examine(
-    probes: Sequence[Probe], sample: Sample, known: Added | None, steady: bool
+    nuisances: Sequence[NuisanceResidual], sample: Sample, known: Added | None, leave_one_out: bool
 ) -> dict[str, dict[str, float]]:
-    """Search afresh beside any `known` terms. Returns each new term's |t| in each probe."""
-    probes, sample = thinned(probes, sample)
-    if not probes:
+    """Search for terms beyond the `known` ones, which stay as they are.
+
+    Returns each new term's robust |t| given the others, by the term's text and the nuisance's name.
+    """
+    nuisances, sample = thinned(nuisances, sample)
+    if not nuisances:
         return {}
-    field = Field(probes, sample, known.variables if known else None, steady)
+    state = SearchState(nuisances, sample, known, leave_one_out)
     if known:
-        field.fix(known.terms)
-    terms, found = Search(field).grow([], max(1, _cap(sample)))[0], {}
+        state.fixed = known.terms
+        state.hold([])
+    terms, found = Search(state).grow([], max(1, _cap(sample)))[0], {}
     for position, term in enumerate(terms):
-        field.hold(terms[:position] + terms[position + 1 :])
-        statistics = np.sqrt(field.evidence([term])[0][0]).tolist()
-        names = [probe.name for probe in field.probes]
-        found[field.describe(term)] = dict(zip(names, statistics, strict=True))
+        state.hold(terms[:position] + terms[position + 1 :])
+        statistics = np.sqrt(state.evidence([term])[0][0]).tolist()
+        names = [nuisance.name for nuisance in state.nuisances]
+        found[state.describe(term)] = dict(zip(names, statistics, strict=True))
     return found
 
 
@@ -79,16 +103,16 @@ def _cap(sample: Sample) -> int:
 
 
 class Search:
-    """One run over a field."""
+    """The forward selection over one `SearchState`."""
 
-    def __init__(self, field: Field) -> None:
-        self._field, self._screens = field, Screens(field)
+    def __init__(self, state: SearchState) -> None:
+        self._state, self._screens = state, Screens(state)
 
     def grow(self, terms: list[AddedTerm], cap: int) -> tuple[list[AddedTerm], bool]:
-        """Return the terms, and whether another would have entered beyond the cap."""
+        """Add to `terms` until none passes. Return them, and whether the `cap` kept one out."""
         for _ in progress(range(len(terms), cap + 1), cap + 1 - len(terms), "Adding terms"):
             if terms:
-                self._field.hold(terms)
+                self._state.hold(terms)
             term = self._next(terms)
             if term is None or len(terms) >= cap:
                 return terms, term is not None
@@ -97,107 +121,118 @@ class Search:
 
     def revise(self, terms: Sequence[AddedTerm]) -> list[AddedTerm]:
         """Improve each term given the others, and drop it if they have made it redundant."""
-        field = self._field
+        state = self._state
         kept: list[AddedTerm] = []
         for position, term in enumerate(terms):
-            field.hold([*kept, *terms[position + 1 :]])
-            if field.gains([term]).sum() > _REDUNDANT * field.costs([term])[0] or len(terms) == 1:
+            state.hold([*kept, *terms[position + 1 :]])
+            if (
+                state.classical_t2([term]).sum() > _REDUNDANT * state.costs([term])[0]
+                or len(terms) == 1
+            ):
                 kept.append(self._improve(term))
         return kept
 
     def _next(self, terms: list[AddedTerm]) -> AddedTerm | None:
-        field, is_first = self._field, not terms
-        rough = self._screens.few(_FIRST, _SHARED) if is_first else self._screens.many(terms)
-        seeds = list(dict.fromkeys(rough))
-        bar = _NEARLY if is_first else _PROMISING
-        for judge in (field.gains, lambda some: field.evidence(some)[0]):
-            if seeds:
-                squared_ts = judge(seeds)
-                strength = self._strength(seeds, squared_ts, is_first)
-                order = field.ranked(seeds, squared_ts)
-                seeds = [seeds[j] for j in order if strength[j] > bar][:_JUDGED]
-        tried = _varied(seeds)
-        improved = [self._improve(seed) for seed in tried]
-        passing = self._supported(improved, is_first) or self._supported(tried, is_first)
+        """Screen, shortlist, tune and test candidates. Return the best that passes, if any."""
+        state, is_first = self._state, not terms
+        rough = (
+            self._screens.for_first_term(_FIRST_MARGIN, _ALSO_SHOWS)
+            if is_first
+            else self._screens.for_later_term(terms)
+        )
+        candidates = list(dict.fromkeys(rough))
+        bar = _PROMISING_FIRST if is_first else _PROMISING
+        for judge in (state.classical_t2, lambda some: state.evidence(some)[0]):
+            if candidates:
+                squared_ts = judge(candidates)
+                share = self._share_of_threshold(candidates, squared_ts, is_first)
+                order = state.ranked(candidates, squared_ts)
+                candidates = [candidates[j] for j in order if share[j] > bar][:_SHORTLIST]
+        tried = _varied(candidates)
+        improved = [self._improve(candidate) for candidate in tried]
+        passing = self._passing(improved, is_first) or self._passing(tried, is_first)
         return passing[0] if passing else None
 
-    def _supported(self, terms: list[AddedTerm], is_first: bool) -> list[AddedTerm]:
-        """Return the terms that pass, the best first."""
+    def _passing(self, terms: list[AddedTerm], is_first: bool) -> list[AddedTerm]:
+        """Return the terms that pass the selection rule, the best first."""
         if not terms:
             return []
-        least, spread = self._field.support(terms)
-        strength = self._strength(terms, least, is_first)
-        if is_first and self._field.steady and not (leads := self._field.leads).all():
-            # A term in the leading probes alone confounds little, and takes identifying variation.
-            strength[least[:, ~leads].max(axis=1) <= _SHARED] /= _ALONE
-        strongest = spread[np.arange(len(terms)), least.argmax(axis=1)]
-        order = self._field.ranked(terms, least)
-        return [terms[j] for j in order if strength[j] > 1 and strongest[j]]
+        evidence, is_broad = self._state.admission_evidence(terms)
+        share = self._share_of_threshold(terms, evidence, is_first)
+        if is_first and self._state.leave_one_out and not (primary := self._state.primary).all():
+            # A term in the primary residuals alone confounds little, and takes identifying
+            # variation.
+            share[evidence[:, ~primary].max(axis=1) <= _ALSO_SHOWS] /= _PRIMARY_ONLY
+        has_support = is_broad[np.arange(len(terms)), evidence.argmax(axis=1)]
+        order = self._state.ranked(terms, evidence)
+        return [terms[j] for j in order if share[j] > 1 and has_support[j]]
 
-    def _strength(self, terms: Sequence[AddedTerm], squared_ts: Array, is_first: bool) -> Array:
-        """Return each term's evidence as a share of what it needs.
+    def _share_of_threshold(
+        self, terms: Sequence[AddedTerm], squared_ts: Array, is_first: bool
+    ) -> Array:
+        """Return each term's evidence divided by its threshold, so that above 1 it passes.
 
-        Structure in the other probes alone biases nothing. So the first term must be found in a
-        leading probe, or be the best term of another probe and show in a leading one too.
+        With R residuals, of which R₁ are primary, a later term needs Σ_r T_r > C + 6 + 2 (R − 1).
+        Structure in the secondary residuals alone causes no bias, so the first term needs T > C + 7
+        + 2 log R₁ in a primary one. It also passes if it is the best term of a secondary residual,
+        with T > C + 7 there and T > 4.5 + 2 log R₁ in a primary one.
         """
-        leads, costs = self._field.leads, self._field.costs(terms)
+        primary, costs = self._state.primary, self._state.costs(terms)
         if not is_first:
-            return squared_ts.sum(axis=1) / (costs + _LATER + _PER_PROBE * (len(leads) - 1))
-        leading = squared_ts[:, leads].max(axis=1)
-        spare = 2 * np.log(leads.sum())
-        strength = leading / (costs + _FIRST + spare)
-        for own in squared_ts[:, ~leads].T:
+            return squared_ts.sum(axis=1) / (
+                costs + _LATER_MARGIN + _PER_RESIDUAL * (len(primary) - 1)
+            )
+        in_primary = squared_ts[:, primary].max(axis=1)
+        multiplicity = 2 * np.log(primary.sum())
+        share = in_primary / (costs + _FIRST_MARGIN + multiplicity)
+        for own in squared_ts[:, ~primary].T:
             best = ranked(own - costs)[0]
-            if leading[best] > _SHARED + spare and own[best] > costs[best] + _FIRST:
-                strength[best] = np.inf
-        return strength
+            if (
+                in_primary[best] > _ALSO_SHOWS + multiplicity
+                and own[best] > costs[best] + _FIRST_MARGIN
+            ):
+                share[best] = np.inf
+        return share
 
     def _improve(self, term: AddedTerm) -> AddedTerm:
-        with self._field.calibrated(term):
-            return self._reformed(term)
-
-    def _reformed(self, term: AddedTerm) -> AddedTerm:
-        """Tune a term, and change its form while that pays."""
-        field = self._field
-        term = tune(field, term, widen=True)
-        for _ in range(4):
-            others = [*self._reshaped(term), *self._screens.products.extensions([term], 2)]
-            if not others:
-                break
-            rival = tune(field, field.best(others), widen=True)
-            if field.best([term, rival]) is term:
-                break
-            term = rival
+        """Tune a term, and change its form while that improves its ranking."""
+        state = self._state
+        with state.calibrated(term):
+            term = tune(state, term)
+            for _ in range(_MAX_CHANGES):
+                others = [*self._reshaped(term), *self._screens.products.extensions([term], 2)]
+                if not others:
+                    break
+                rival = tune(state, state.best(others))
+                if state.best([term, rival]) is term:
+                    break
+                term = rival
         return term
 
     def _reshaped(self, term: AddedTerm) -> list[AddedTerm]:
         """Return the term with any one factor left out, mirrored or given another shape."""
         found = list(relatives(term))[1:]
         if len(term) > 1 and all(len(factor.variables) == 1 for factor in term):
-            found.append(
-                tuple(
-                    ShapeFactor.of("sign", f.variables[0], f.knot * (f.shape != "sine"))
-                    for f in term
-                )
-            )
+            cuts = [(f.variables[0], f.knot * (f.shape != "sine")) for f in term]
+            found.append(tuple(ShapeFactor.of("sign", *cut) for cut in cuts))
         for position, factor in enumerate(term):
-            if not (len(factor.variables) == 1 and self._field.is_binary(factor.variables[0])):
+            if not (len(factor.variables) == 1 and self._state.is_binary(factor.variables[0])):
                 found += [swapped(term, position, f) for f in _other_shapes(factor, len(term) == 1)]
         return found
 
     def _retuned(self, terms: list[AddedTerm]) -> list[AddedTerm]:
-        """Tune again the earlier terms that the newest overlaps most."""
-        field = self._field
+        """Tune again the earlier terms that are most correlated with the newest."""
+        state = self._state
         if len(terms) < 2:
             return terms
-        space = field.spaces[0]
-        field.hold([])
-        gram = space.products(space.transform(field.values(terms)))
+        space = state.spaces[0]
+        state.hold([])
+        gram = space.products(space.transform(state.values(terms)))
         overlap = gram[-1, :-1] ** 2 / (np.abs(gram[-1, -1] * np.diagonal(gram)[:-1]) + 1e-9)
-        for position in [j for j in ranked(overlap)[:2] if overlap[j] > 0.01]:
-            field.hold(terms[:position] + terms[position + 1 :])
-            with field.calibrated(terms[position]):
-                terms[position] = tune(field, terms[position], widen=True)
+        for position in [j for j in ranked(overlap)[:_RETUNED] if overlap[j] > _CORRELATED]:
+            state.hold(terms[:position] + terms[position + 1 :])
+            with state.calibrated(terms[position]):
+                terms[position] = tune(state, terms[position])
         return terms
 
 
@@ -210,15 +245,13 @@ def _other_shapes(factor: ShapeFactor, is_alone: bool) -> list[ShapeFactor]:
         slopes |= {"step": 1.0} if is_alone else {"step": 1.0, "sign": 1.0}
     found = [replace(unit, shape=shape).stretched(slope) for shape, slope in slopes.items()]
     found = [side for each in found if each.shape != factor.shape for side in each.sides()]
-    menu = [
-        each for each in MENU if each.shape != factor.shape and (is_alone or each.shape == "sine")
-    ]
+    menu = [m for m in MENU if m.shape != factor.shape and (is_alone or m.shape == "sine")]
     return found + [replace(centred, shape=m.shape).stretched(m.weights[0], m.offset) for m in menu]
 
 
-def _varied(seeds: list[AddedTerm]) -> list[AddedTerm]:
-    """Return the first few seeds that differ in form."""
+def _varied(candidates: list[AddedTerm]) -> list[AddedTerm]:
+    """Return the first few candidates that differ in their number of factors or use of an index."""
     forms: dict[tuple[int, bool], AddedTerm] = {}
-    for seed in seeds:
-        forms.setdefault((len(seed), len(seed[0].variables) > 1), seed)
-    return list(forms.values())[:_TRIES]
+    for candidate in candidates:
+        forms.setdefault((len(candidate), len(candidate[0].variables) > 1), candidate)
+    return list(forms.values())[:_N_TUNED]

@@ -1,8 +1,9 @@
-"""Refuse added terms that take the variation which identifies the effect.
+"""The check that added terms leave the variation which identifies the treatment effect.
 
 A cutoff rule makes the treatment or instrument a function of the controls, and the design assumes
 that the outcome has no such jump. The search cannot know that, so terms are judged by what they
-leave: of the residual variance, of the clusters that hold it, and of the first stage.
+leave: of the residual variance, of the clusters that hold it, and of the first stage. See
+"Protecting the identifying variation" in docs/methods/default-learner.md.
 """
 
 from __future__ import annotations
@@ -23,26 +24,30 @@ from fsdml.scores.training import TrainedScore
 from fsdml.support.linalg import weighted, whitener
 from fsdml.support.tolerances import TINY
 
-# Added terms determine a target if they leave less than this share of its residual variance. One
-# with few values can be nearly all rule and still leave more, in the rows beside a cut.
-_DETERMINED, _DETERMINED_IF_DISCRETE = 0.005, 0.1
+# Rules of thumb. Raising the shares, or lowering the factor, discards added terms more often.
+_DETERMINED = 0.005  # a target is determined if less than this share of its variance is left
+# A target with few values can follow a rule and still leave more, in the rows beside the cut.
+_DETERMINED_IF_DISCRETE = 0.1
 _FEW_VALUES = 30
-_COLLAPSE = 4  # a fall by this factor, to a level that inference cannot bear, is a collapse
+_COLLAPSE = 4  # the factor by which the effective clusters or the first-stage F must fall
 _STRONG = 23.1  # the effective F that Montiel Olea and Pflueger (2013) ask of one instrument
 
 
 def lost_design(
-    score: Score, leaders: Sequence[str], before: TrainedScore, after: TrainedScore
+    score: Score, primary_names: Sequence[str], before: TrainedScore, after: TrainedScore
 ) -> Note | None:
-    """Return a warning if the fit with added terms has lost what identifies the effect."""
-    left = {name: after.error(name) / (before.error(name) or np.inf) for name in leaders}
-    for name in (name for name in leaders if before.error(name)):
+    """Return a warning if the fit `after` terms were added has lost its identifying variation.
+
+    `primary_names` are the nuisances with primary residuals.
+    """
+    left = {name: after.error(name) / (before.error(name) or np.inf) for name in primary_names}
+    for name in (name for name in primary_names if before.error(name)):
         if _is_determined(after.trainer.requests[name].target, left[name]):
             return _note(score, name, after, "almost exactly")
         clusters = _collapsed_clusters(before.residuals(name), after.residuals(name), score.sample)
         if clusters and left[name] < 1 / 2:  # heavy tails alone also put the variance in a few
             return _note(score, name, after, "so well that its effective clusters", clusters)
-    if leaders and isinstance(score, BuiltIn) and score.design.instruments is not None:
+    if primary_names and isinstance(score, BuiltIn) and score.design.instruments is not None:
         name = min(left, key=left.__getitem__)
         if left[name] > 1 / _COLLAPSE:  # then F can fall only because the first stage was spurious
             return None
@@ -59,7 +64,7 @@ def _is_determined(target: Array, share_left: float) -> bool:
 
 
 def _collapsed_clusters(before: Array, after: Array, sample: Sample) -> tuple[float, float] | None:
-    """Return the effective number of clusters behind each residual, if it collapses."""
+    """Return the effective numbers of clusters before and after, if they collapse."""
     squares = weighted(np.nan_to_num(np.column_stack([before, after])) ** 2, sample.weights)
     for dimension in sample.clusters:
         earlier, later = effective_count(dimension.sums(squares))
@@ -69,15 +74,21 @@ def _collapsed_clusters(before: Array, after: Array, sample: Sample) -> tuple[fl
 
 
 def _first_stage(score: Score, training: TrainedScore) -> float:
-    """Return the least effective F of any treatment, π′π / tr V(π) on orthonormal instruments."""
+    """Return the least effective F of the treatments.
+
+    It is π′π / tr V(π), where π are the slopes on orthonormal instruments, and V their PSD
+    covariance.
+    """
     moments, sample = score.moments(training.eta), score.sample
     if not isinstance(moments, LinearMoments):
         return np.inf
     z, strengths = moments.z @ whitener(moments.z, sample.weights), []
-    heavy = weighted(z, sample.weights) / len(z)
+    weighted_z = weighted(z, sample.weights) / len(z)
     for x in moments.x.T:
-        slopes = heavy.T @ x
-        noise = cluster_products(heavy * (x - z @ slopes)[:, None], sample.clusters, "psd", False)
+        slopes = weighted_z.T @ x
+        noise = cluster_products(
+            weighted_z * (x - z @ slopes)[:, None], sample.clusters, "psd", False
+        )
         strengths.append(slopes @ slopes / max(np.trace(noise), 1e-24 * (slopes @ slopes) + TINY))
     return float(min(strengths))
 

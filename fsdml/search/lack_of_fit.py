@@ -29,15 +29,18 @@ class LackOfFit:
 
     @classmethod
     def of(cls, statistics: Mapping[str, Mapping[str, float]]) -> LackOfFit:
+        """Build the table from each term's |t|, by the term's text and the nuisance's name."""
         table = pd.DataFrame(list(statistics.values()), list(statistics), dtype=float)
         return cls(table.rename_axis("term"))
 
     @property
     def terms(self) -> list[str]:
+        """The missed terms, as nuis() accepts them."""
         return list(self.table.index)
 
     @property
     def passed(self) -> bool:
+        """Whether the search found no missed term."""
         return not self.terms
 
     def __repr__(self) -> str:

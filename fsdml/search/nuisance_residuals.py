@@ -1,27 +1,40 @@
-"""What the search examines: a fitted nuisance's residuals."""
+"""The residuals that the search examines, taken from the fitted nuisances and decorrelated.
+
+See "Which residuals are searched" in docs/methods/default-learner.md.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.learners.linear.basis import Basis
-from fsdml.learners.linear.rules import Rule
+from fsdml.learners.base import Learner
+from fsdml.learners.linear.basis import Basis, spline_basis
+from fsdml.learners.linear.rules import Rule, shared
+from fsdml.learners.smoother import Tuned, smoother_of
+from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.controls import Controls
+from fsdml.sample.design import Sample
 from fsdml.support.linalg import diagonal_scale, solve_psd, weighted
 
+# Added to a correlation matrix before it is inverted. Less would amplify the small difference
+# between two residuals that are nearly equal.
 _DAMPING = 0.01
+# The least derivative of a link, as a share of its mean. A working residual is divided by it, so
+# less would let one badly predicted row dominate.
+_LEAST_SLOPE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """The terms that a nuisance was fitted on, their penalties, and its weights.
+    """The penalised regression by which some nuisances were fitted.
 
-    Weights are zero on rows that it was not trained on. In a subsample that favours some rows,
-    they include `sampling`, the inverse of each row's chance of being taken.
+    `weights` (rows,) are zero outside the training rows. In a subsample that favours some rows they
+    include `sampling`, the inverse of each row's inclusion probability.
     """
 
     controls: Controls
@@ -42,38 +55,131 @@ class Smoother:
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
-    """Residuals, and the coefficients that left them. For a link, both are on the index's scale.
+class NuisanceResidual:
+    """One nuisance's residuals (rows,), and its coefficients on the smoother's terms.
 
-    The estimate's bias is a product of errors in two nuisances. A probe `leads` if its error is
-    in every such product, as the treatment's is.
+    Under a link, both are on the scale of the index. The estimate's bias is a sum of products of
+    two nuisances' estimation errors. A residual is primary if its nuisance enters every product, as
+    the treatment's does, and otherwise secondary.
     """
 
     name: str
     residual: Array
     smoother: Smoother
     coefficients: Array
-    leads: bool = False
+    primary: bool = False
     arms: Callable[[], list[Mask]] = list  # gives the sets of rows that a subsample must not lose
 
 
-def mixing(gram: Array, leads: Array) -> Array:
-    """Return rows that take the leaders out of the other probes, and decorrelate each kind.
+def mixing(gram: Array, primary: Array) -> Array:
+    """Return the matrix A such that the residuals A e are nearly uncorrelated.
 
-    Symmetric roots keep the result free of the probes' order and units.
+    `gram` holds the cross-products of the R residuals e, `primary` marks some, and A is (R, R).
+    Each secondary residual is replaced by its residual on the primary ones. Several of one kind are
+    then multiplied by (Σ + 0.01 I)^(−1/2), where Σ is their correlation matrix. That root is
+    symmetric, so the residuals' order and units do not matter.
     """
     mix = np.diag(1 / diagonal_scale(gram))
-    if leads.sum() == 1:
-        (k,) = np.flatnonzero(leads)
-        mix[~leads, k] = -(mix[~leads] @ gram[k]) * mix[k, k] ** 2
-    elif leads.any() and not leads.all():
-        own = gram[leads][:, leads]  # damped, since leaders can be all but equal
-        slopes = solve_psd(own + _DAMPING * np.diag(np.diagonal(own)), gram[leads] @ mix[~leads].T)
-        mix[np.ix_(~leads, leads)] = -slopes.T
-    for kind in (leads, ~leads):
+    if primary.sum() == 1:
+        (k,) = np.flatnonzero(primary)
+        mix[~primary, k] = -(mix[~primary] @ gram[k]) * mix[k, k] ** 2
+    elif primary.any() and not primary.all():
+        own = gram[primary][:, primary]  # damped, since primary residuals can be all but equal
+        slopes = solve_psd(
+            own + _DAMPING * np.diag(np.diagonal(own)), gram[primary] @ mix[~primary].T
+        )
+        mix[np.ix_(~primary, primary)] = -slopes.T
+    for kind in (primary, ~primary):
         if kind.sum() > 1:
             own = mix[kind] @ gram @ mix[kind].T
             scale = np.sqrt(np.diagonal(own).clip(0) + 1e-8)
             sizes, vectors = np.linalg.eigh(own / np.outer(scale, scale))
             mix[kind] = vectors / np.sqrt(sizes + _DAMPING) @ (vectors.T / scale) @ mix[kind]
     return mix
+
+
+def arms_of(target: Array, subset: Mask | None) -> list[Mask]:
+    """Return masks of the rows that a subsample must represent, however rare they are.
+
+    These are a nuisance's training rows, and those of them where the target is not at its median.
+    """
+    departs = target != np.median(target if subset is None else target[subset])
+    return [departs] if subset is None else [subset, subset & departs]
+
+
+def residual_sets(
+    trainer: Trainer, roles: Mapping[str, bool], sample: Sample
+) -> Iterator[list[NuisanceResidual]]:
+    """Yield the decorrelated residuals of each set of controls.
+
+    `roles` names the nuisances to search, and maps each to whether it is primary.
+    """
+    sets: dict[tuple[str, ...], list[NuisanceResidual]] = {}
+    for names, frozen in trainer.learned.frozen.items():
+        requests = [trainer.requests[name] for name in names]
+        if not requests[0].controls.is_linear.all() and not roles.keys().isdisjoint(names):
+            every = _residuals_of(requests, frozen, trainer.learned.values, sample)
+            nuisances = [replace(p, primary=roles[p.name]) for p in every if p.name in roles]
+            sets.setdefault(requests[0].controls.names, []).extend(nuisances)
+    for nuisances in sets.values():
+        if not any(nuisance.primary for nuisance in nuisances):
+            nuisances = [replace(nuisance, primary=True) for nuisance in nuisances]
+        if nuisances := _decorrelated(nuisances):
+            yield nuisances
+
+
+def _residuals_of(
+    requests: Sequence[Request], learner: Learner, values: Mapping[str, Array], sample: Sample
+) -> Iterator[NuisanceResidual]:
+    """Yield the residuals of nuisances that were fitted together."""
+    controls = requests[0].controls
+    frozen = smoother_of(learner)
+    if frozen is None:  # judge candidates net of the linear terms alone
+        basis = spline_basis(controls, "linear", rotate=True)
+        rule = Rule.unpenalised(np.arange(1 if controls.is_wide else 1 + basis.size))
+        frozen = Tuned(basis, (rule,) * len(requests), np.zeros((1 + basis.size, len(requests))))
+    for rule, members in shared(frozen.rules):
+        smoother = None
+        for j in members:
+            request = requests[j]
+            residual, weights = _working(request, values[request.name], sample)
+            smoother = smoother or Smoother(controls, frozen.basis, rule, request.forced, weights)
+            arms = functools.partial(arms_of, request.target, request.subset)
+            yield NuisanceResidual(
+                request.name, residual, smoother, frozen.coefficients[:, j], arms=arms
+            )
+
+
+def _working(request: Request, fitted: Array, sample: Sample) -> tuple[Array, Array | None]:
+    """Return the residuals and weights of the least-squares problem around the fit."""
+    weights = sample.weights
+    for extra in (request.weights, request.subset):
+        weights = weights if extra is None else weighted(1.0 * extra, weights)
+    if weights is not None and weights is not sample.weights:
+        weights = weights * (np.count_nonzero(weights) / weights.sum())
+    residual, slope = request.working(fitted, _LEAST_SLOPE)
+    return residual, weights if request.kind == "mean" else weighted(slope, weights)
+
+
+def _decorrelated(nuisances: list[NuisanceResidual]) -> list[NuisanceResidual]:
+    """Decorrelate the residuals that share their weights, and drop any that then vanish.
+
+    So the outcome is searched as y − d′θ̂. Its own residual would count the treatment's noise a
+    second time.
+    """
+    by_weights: dict[int, list[NuisanceResidual]] = {}
+    for nuisance in nuisances:
+        by_weights.setdefault(id(nuisance.smoother.weights), []).append(nuisance)
+    result: list[NuisanceResidual] = []
+    for group in by_weights.values():
+        residuals = np.array([nuisance.residual for nuisance in group])
+        weights = group[0].smoother.weights
+        gram = (residuals if weights is None else residuals * weights) @ residuals.T
+        mix = mixing(gram, np.array([nuisance.primary for nuisance in group]))
+        left = np.einsum("ij,jk,ik->i", mix, gram, mix)
+        for nuisance, row, residual, size in zip(group, mix, mix @ residuals, left, strict=True):
+            if size > 1e-8 * (row**2 @ np.diagonal(gram)):
+                alike = zip(row, group, strict=True)
+                own = sum(m * p.coefficients for m, p in alike if p.smoother is nuisance.smoother)
+                result.append(replace(nuisance, residual=residual, coefficients=np.array(own)))
+    return result

@@ -1,4 +1,4 @@
-"""The ground that one search covers: its variables, their cut points, and the probes."""
+"""The state of one search: its variables, their cut points and the terms now in the model."""
 
 from __future__ import annotations
 
@@ -12,35 +12,39 @@ from fsdml._typing import Array, Codes
 from fsdml.learners.linear.added import Added
 from fsdml.learners.linear.shapes import AddedTerm, term_values
 from fsdml.learners.linear.term_text import describe
-from fsdml.learners.linear.variables import Variable, choose_variables
+from fsdml.learners.linear.variables import choose_variables
 from fsdml.sample.design import Sample
 from fsdml.search.evidence import cost, evidence, evidence_without_one
-from fsdml.search.nuisance_residuals import Probe
+from fsdml.search.nuisance_residuals import NuisanceResidual
 from fsdml.search.workspace import Workspace
 
 CLIP = 4.0  # standard deviations; keeps a few extreme rows from steering the screens
-_READING = 4.0  # squared t by which a factor that is hard to read must beat one that is not
-_TOLERATED = 1.5  # ratio of the classical to the robust squared t that is put down to chance
+# Subtracted in the ranking for each factor other than a line, step or hinge in one variable. It
+# decides between terms that pass, and a higher value trades fit for readability.
+_UNREADABLE_COST = 4.0
+# A ratio of t²_RE to the evidence up to this is put down to sampling noise. A lower value makes
+# tuning more cautious under heteroskedasticity.
+_TOLERATED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Gaps:
-    """The midpoints between a variable's distinct values, and the share of rows below each."""
+class CutPoints:
+    """The places where a variable can be cut: the midpoints between its distinct values."""
 
-    order: Codes
+    order: Codes  # the rows, sorted by the variable
     ends: Codes  # the position in `order` of the last row below each cut
     cuts: Array
-    shares: Array
+    shares: Array  # of the rows that lie below each cut
 
     @classmethod
-    def of(cls, values: Array) -> Gaps:
+    def of(cls, values: Array) -> CutPoints:
         order = np.argsort(values)
         ordered = values[order]
         ends = np.flatnonzero(ordered[1:] - ordered[:-1] > 1e-7)
         return cls(order, ends, (ordered[ends] + ordered[ends + 1]) / 2, (ends + 1) / len(values))
 
     def nearest(self, shares: Array) -> list[int]:
-        """Return the distinct gaps that are closest to some shares."""
+        """Return the positions of the distinct cuts that are closest to some shares of the rows."""
         if not len(self.cuts):
             return []
         above = np.minimum(np.searchsorted(self.shares, shares), len(self.cuts) - 1)
@@ -49,109 +53,126 @@ class Gaps:
         return sorted(set(np.where(closer, below, above).tolist()))
 
 
-class Field:
-    """Judges candidate terms against every probe.
+class SearchState:
+    """The variables of one search, and a `Workspace` for each smoother in which to test terms.
 
-    A `steady` search wants evidence that outlasts any one cluster, and prefers readable terms.
+    Statistics are returned as (terms, residuals), with the residuals in the order of `nuisances`.
+
+    Attributes
+    ----------
+    x, clipped : ndarray (variables, rows)
+        The standardised variables, and the same in single precision, clipped for the screens.
+    ordered : list of int
+        The variables that can enter an index: all but the levels of a categorical.
+    leave_one_out : bool
+        Whether evidence must survive leaving out any one cluster, and readable terms are preferred.
     """
 
     def __init__(
         self,
-        probes: Sequence[Probe],
+        nuisances: Sequence[NuisanceResidual],
         sample: Sample,
-        variables: tuple[Variable, ...] | None,
-        steady: bool,
+        known: Added | None,
+        leave_one_out: bool,
     ) -> None:
-        self.steady = steady
-        controls, self.n_rows = probes[0].smoother.controls, sample.n_rows
-        smoothers = dict.fromkeys(probe.smoother for probe in probes)
-        self.spaces = [Workspace([p for p in probes if p.smoother is s], sample) for s in smoothers]
-        self.probes = [probe for space in self.spaces for probe in space.probes]
-        self.leads = np.array([probe.leads for probe in self.probes])
-        self.variables = variables or choose_variables(controls, self.targets(), self._errors())
+        self.leave_one_out = leave_one_out
+        controls, self.n_rows = nuisances[0].smoother.controls, sample.n_rows
+        smoothers = dict.fromkeys(nuisance.smoother for nuisance in nuisances)
+        self.spaces = [
+            Workspace([p for p in nuisances if p.smoother is s], sample) for s in smoothers
+        ]
+        self.nuisances = [nuisance for space in self.spaces for nuisance in space.nuisances]
+        self.primary = np.array([nuisance.primary for nuisance in self.nuisances])
+        if known:
+            self.variables = known.variables
+        else:
+            scaled = np.vstack([(s.residuals / np.sqrt(s.noise)).T for s in self.spaces])
+            self.variables = choose_variables(controls, self.targets(), np.abs(scaled))
         self.x = np.array([variable.values(controls.values.T) for variable in self.variables])
         self.clipped = np.clip(self.x.astype(np.float32), -CLIP, CLIP)
-        self.gaps = [Gaps.of(values) for values in self.x]
-        self._fixed: Sequence[AddedTerm] = ()
+        self.cut_points = [CutPoints.of(values) for values in self.x]
+        self.fixed: Sequence[AddedTerm] = ()  # terms that `hold` always includes
         self.ordered = [j for j, variable in enumerate(self.variables) if not variable.is_level]
 
     def is_binary(self, variable: int) -> bool:
         return self.variables[variable].states is not None
 
     def targets(self) -> Array:
-        """Return each probe's centred target, times its weights."""
+        """Return the centred targets times their weights, as (residuals, rows)."""
         return np.vstack([space.centred_targets for space in self.spaces])
 
-    def _errors(self) -> Array:
-        return np.abs(np.vstack([(s.residuals / np.sqrt(s.noise)).T for s in self.spaces]))
-
     def values(self, terms: Sequence[AddedTerm]) -> Array:
+        """Evaluate terms, as (terms, rows)."""
         return term_values(terms, self.x, self.n_rows)
 
     def hold(self, terms: Sequence[AddedTerm]) -> None:
-        """Take these terms, and no others, as added."""
-        values = self.values([*self._fixed, *terms])
+        """Treat these terms and the `fixed` ones, and no others, as in the model."""
+        values = self.values([*self.fixed, *terms])
         for space in self.spaces:
             space.hold(values)
 
-    def fix(self, terms: Sequence[AddedTerm]) -> None:
-        """Count these terms as part of the basis from now on."""
-        self._fixed = terms
-        self.hold([])
-
-    def gains(self, terms: Sequence[AddedTerm]) -> Array:
-        """Return classical squared t's, with one row per term and one column per probe."""
+    def classical_t2(self, terms: Sequence[AddedTerm]) -> Array:
+        """Return the classical statistics t²_RE, which are quick and not cluster-robust."""
         values = self.values(terms)
-        return np.hstack([space.gains(values) for space in self.spaces])
+        return np.hstack([space.classical_t2(values) for space in self.spaces])
 
     def evidence(self, terms: Sequence[AddedTerm]) -> tuple[Array, Array]:
-        """As `gains`, but cluster-robust, and with whether the support is widely spread."""
+        """Return the terms' evidence with every cluster in, and whether their support is broad."""
         values = self.values(terms)
-        least, spread = zip(*(evidence(space, values) for space in self.spaces), strict=True)
-        return np.hstack(least), np.hstack(spread)
+        least, is_broad = zip(*(evidence(space, values) for space in self.spaces), strict=True)
+        return np.hstack(least), np.hstack(is_broad)
 
-    def support(self, terms: Sequence[AddedTerm]) -> tuple[Array, Array]:
-        """Return the `evidence` on which terms are admitted."""
-        least, spread = self.evidence(terms)
-        if self.steady:
+    def admission_evidence(self, terms: Sequence[AddedTerm]) -> tuple[Array, Array]:
+        """Return the evidence and the breadth of support that the selection rule uses."""
+        least, is_broad = self.evidence(terms)
+        if self.leave_one_out:
             found = [evidence_without_one(space, self.values(terms)) for space in self.spaces]
             least = np.minimum(least, np.hstack([own for own, _ in found]))
-            spread &= np.hstack([own for _, own in found])
-        return least, spread
+            is_broad &= np.hstack([own for _, own in found])
+        return least, is_broad
 
     @contextmanager
     def calibrated(self, term: AddedTerm) -> Iterator[None]:
-        """Discount gains as the robust tests discount this term's, lest tuning chase noisy rows."""
+        """Within the block, scale t²_RE down towards this term's robust evidence.
+
+        Otherwise tuning would move the term towards the rows with the largest variance.
+        """
         values = self.values([term])
         for space in self.spaces:
-            ratio = space.gains(values)[0] / (evidence(space, values)[0][0] + 1e-12)
+            ratio = space.classical_t2(values)[0] / (evidence(space, values)[0][0] + 1e-12)
             space.discount = np.maximum(ratio / _TOLERATED, 1)
         try:
             yield
         finally:
             for space in self.spaces:
-                space.discount = np.ones(len(space.probes))
+                space.discount = np.ones(len(space.nuisances))
 
     def costs(self, terms: Sequence[AddedTerm]) -> Array:
+        """Return each term's cost C."""
         return np.array([cost(term, len(self.variables)) for term in terms])
 
     def ranked(self, terms: Sequence[AddedTerm], squared_ts: Array) -> list[int]:
-        """Order terms by what they gain for their cost. Of any that tie, the first leads."""
+        """Order terms by Σ_r T_r − C, less the cost of unreadable factors, from the best."""
         net = squared_ts.sum(axis=1) - self.costs(terms)
-        if self.steady:
-            net -= [_READING * sum(not factor.is_readable for factor in term) for term in terms]
+        if self.leave_one_out:
+            net -= [
+                _UNREADABLE_COST * sum(not factor.is_readable for factor in term) for term in terms
+            ]
         return ranked(net)
 
     def best(self, terms: Sequence[AddedTerm]) -> AddedTerm:
-        return terms[self.ranked(terms, self.gains(terms))[0]]
+        """Return the term that ranks first by t²_RE."""
+        return terms[self.ranked(terms, self.classical_t2(terms))[0]]
 
     def added(self, terms: Sequence[AddedTerm]) -> Added:
+        """Return the terms as a basis takes them: rounded, standardised and written out."""
         terms = [tuple(factor.rounded() for factor in term) for term in terms]
         values = self.values(terms)
         texts = tuple(map(self.describe, terms))
         return Added(self.variables, tuple(terms), values.mean(axis=1), values.std(axis=1), texts)
 
     def describe(self, term: AddedTerm) -> str:
+        """Write a term as nuis() accepts it."""
         return describe(term, self.variables, self.x)
 
 

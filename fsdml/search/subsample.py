@@ -10,44 +10,42 @@ import numpy as np
 from fsdml._typing import Array, Codes, Mask
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.design import Sample
-from fsdml.search.nuisance_residuals import Probe
+from fsdml.search.nuisance_residuals import NuisanceResidual
 from fsdml.support import budgets
 
+# Rules of thumb. Larger values give the search more power, and take longer.
 ARM_ROWS = 1_000  # what a rare arm, class or event is topped up to, if that doubles its rows
-_LEAST_ROWS = 5
-_ROWS_PER_EFFECT = 4  # with fewer in a subsample, the effects would absorb too much of it
+_LEAST_ROWS = 5  # a nuisance with fewer training rows in the subsample is not searched
+_ROWS_PER_EFFECT = 4  # with fewer for each level, fixed effects would absorb too much of it
 
 
-def arms_of(target: Array, subset: Mask | None) -> list[Mask]:
-    """Mark a nuisance's training rows, and those among them that depart from its usual value."""
-    departs = target != np.median(target if subset is None else target[subset])
-    return [departs] if subset is None else [subset, subset & departs]
+def thinned(
+    nuisances: Sequence[NuisanceResidual], sample: Sample
+) -> tuple[Sequence[NuisanceResidual], Sample]:
+    """Return the residuals and the sample on about `budgets.SEARCH_ROWS` rows.
 
-
-def thinned(probes: Sequence[Probe], sample: Sample) -> tuple[Sequence[Probe], Sample]:
-    """Keep about `budgets.SEARCH_ROWS` rows of a larger sample, and more of any rare arm.
-
-    The probes share their controls. None is left if no leading probe has enough of those rows.
+    The residuals must share their controls. None is returned if no primary one has enough rows.
     """
     if sample.n_rows <= budgets.SEARCH_ROWS:
-        return probes, sample
-    arms = [arm for probe in probes for arm in probe.arms()]
-    rows, sampling = spread_rows([probe.residual for probe in probes], sample, arms)
-    controls = probes[0].smoother.controls.take(rows)
-    smoothers = dict.fromkeys(probe.smoother for probe in probes)
+        return nuisances, sample
+    arms = [arm for nuisance in nuisances for arm in nuisance.arms()]
+    rows, sampling = spread_rows([nuisance.residual for nuisance in nuisances], sample, arms)
+    controls = nuisances[0].smoother.controls.take(rows)
+    smoothers = dict.fromkeys(nuisance.smoother for nuisance in nuisances)
     taken = {each: each.take(rows, controls, sampling) for each in smoothers}
-    kept = [replace(p, residual=p.residual[rows], smoother=taken[p.smoother]) for p in probes]
-    kept = [probe for probe in kept if probe.smoother.n_used >= _LEAST_ROWS]
-    return kept if any(probe.leads for probe in kept) else [], sample.take(rows)
+    kept = [replace(p, residual=p.residual[rows], smoother=taken[p.smoother]) for p in nuisances]
+    kept = [nuisance for nuisance in kept if nuisance.smoother.n_used >= _LEAST_ROWS]
+    return kept if any(nuisance.primary for nuisance in kept) else [], sample.take(rows)
 
 
 def spread_rows(
     residuals: Sequence[Array], sample: Sample, arms: Sequence[Mask] = ()
 ) -> tuple[Codes, Array | None]:
-    """Sort by a key that ignores row order, labels and units, and take evenly spaced rows.
+    """Return evenly spaced rows, in an order that ignores positions, labels and units.
 
-    Where fixed effects have many levels, whole levels are taken. Also returns the inverse of each
-    row's chance of being taken, if those chances differ.
+    Rare `arms` are oversampled. Where a fixed effect has many levels, whole levels are taken. The
+    second result is the inverse of each chosen row's inclusion probability, or None if those are
+    equal.
     """
     key, levels = _key(residuals, sample), _whole_levels(sample)
     shares = _shares(arms, sample.n_rows)
@@ -58,13 +56,15 @@ def spread_rows(
     chosen, strata = np.zeros(len(key), dtype=bool), np.unique(shares)
     for share in strata:
         stratum = np.flatnonzero(shares == share)
-        chosen[stratum[_evenly(key[stratum], share)]] = True
+        ranks = np.arange(0.5 / share, len(stratum), 1 / share).astype(np.intp)
+        chosen[stratum[np.argsort(key[stratum])[ranks]]] = True
     if levels is not None:
         chosen, shares = chosen[levels.codes], shares[levels.codes]
     return np.flatnonzero(chosen), 1 / shares[chosen] if len(strata) > 1 else None
 
 
 def _key(residuals: Sequence[Array], sample: Sample) -> Array:
+    """Return a sort key for each row, from its absolute residuals and those of its clusters."""
     key = np.zeros(sample.n_rows)
     for size in map(np.abs, residuals):
         key += size / (size.mean() or 1.0)
@@ -72,12 +72,13 @@ def _key(residuals: Sequence[Array], sample: Sample) -> Array:
 
 
 def _whole_levels(sample: Sample) -> Grouping | None:
+    """Return the fixed effect whose levels are sampled whole, if any has so many."""
     finest = max(sample.effects, key=lambda effect: effect.count, default=None)
     return finest if finest and _ROWS_PER_EFFECT * finest.count > budgets.SEARCH_ROWS else None
 
 
 def _shares(arms: Sequence[Mask], n_rows: int) -> Array:
-    """Return each row's chance of being taken."""
+    """Return each row's inclusion probability."""
     usual = budgets.SEARCH_ROWS / n_rows
     shares = np.full(n_rows, usual)
     for arm in arms:
@@ -88,15 +89,9 @@ def _shares(arms: Sequence[Mask], n_rows: int) -> Array:
 
 
 def _within_limit(shares: Array, sizes: Array, n_rows: int) -> Array:
-    """Scale back the favoured rows' chances, so that they at most double the subsample."""
+    """Scale back the raised inclusion probabilities, so that they at most double the subsample."""
     usual = budgets.SEARCH_ROWS / n_rows
     extra = (shares - usual) @ sizes
-    return (
-        shares
-        if extra <= budgets.SEARCH_ROWS
-        else usual + (shares - usual) * (budgets.SEARCH_ROWS / extra)
-    )
-
-
-def _evenly(key: Array, share: float) -> Codes:
-    return np.argsort(key)[np.arange(0.5 / share, len(key), 1 / share).astype(np.intp)]
+    if extra <= budgets.SEARCH_ROWS:
+        return shares
+    return usual + (shares - usual) * (budgets.SEARCH_ROWS / extra)

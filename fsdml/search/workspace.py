@@ -1,6 +1,7 @@
 """Least squares for candidate terms, net of the basis, the fixed effects and cluster shocks.
 
-Arrays here have one row per observation and one column per variable.
+See "The test statistics" in docs/methods/default-learner.md. `values` are (variables, rows).
+`columns` and `rooted` are (rows, variables), with each row multiplied by the root of its weight.
 """
 
 from __future__ import annotations
@@ -16,21 +17,33 @@ from fsdml._typing import Array
 from fsdml.learners.linear.gram import Terms
 from fsdml.sample.clusters import Grouping, margins_of
 from fsdml.sample.design import Sample
-from fsdml.search.nuisance_residuals import Probe, mixing
+from fsdml.search.nuisance_residuals import NuisanceResidual, mixing
 from fsdml.support.linalg import root_weighted
 from fsdml.support.tolerances import TINY
 
-_MAX_SHOCK = 3.0  # cap on a cluster shock's variance over the rows', so that some of it remains
-_LIGHTER = 0.25  # of the tuned penalty, lest shrinkage of a dictionary term pass for a new one
-_NEW = 1e-5  # share of a candidate that the terms in use must leave unexplained
+# The cap on ρ, the variance of a cluster's shock divided by a row's. A higher one removes more of
+# each cluster's mean, and with it the evidence for terms that vary only between clusters.
+_MAX_SHOCK = 3.0
+# The share of its tuned penalty that the dictionary gets here. With more, the part of a dictionary
+# term that shrinkage leaves in the residuals could pass for a new term.
+_PENALTY_SHARE = 0.25
+_NEW = 1e-5  # share of a candidate's sum of squares that the terms in use must leave unexplained
+# A dimension adds to the variance in t²_RE if its between mean square exceeds σ² by this share. A
+# higher value overstates t²_RE for terms that vary between clusters.
+_EXCESS_VARIANCE = 0.2
 
 
-def _squares(columns: Array) -> Array:
+def sums_of_squares(columns: Array) -> Array:
+    """Return each column's sum of squares."""
     return np.einsum("ij,ij->j", columns, columns)
 
 
 class Groups:
-    """Sums within groups, and the removal of a share of each group's weighted mean."""
+    """The clusters of one dimension, or the levels of one fixed effect, with the rows' weights.
+
+    `mass` is each group's total weight, and `count` the number with any. `share` (groups, 1) is the
+    part of a group's mean that `demean` removes: all of it, unless `treat_as_random` is called.
+    """
 
     def __init__(self, grouping: Grouping, root: Array | None) -> None:
         n_rows, self.codes, self._root = len(grouping.codes), grouping.codes, root
@@ -52,26 +65,43 @@ class Groups:
         totals = self._totals(rooted)
         return self._inverse[:, 0] @ (totals if mix is None else totals @ mix) ** 2
 
-    def sweep(self, rooted: Array) -> None:
+    def demean(self, rooted: Array) -> None:
+        """Subtract, in place, `share` of each group's weighted mean."""
         means = (self._totals(rooted) * (self.share * self._inverse)).take(self.codes, axis=0)
         rooted -= means if self._root is None else means * self._root
 
     def treat_as_random(self, residuals: Array, n_rows: int) -> None:
-        """Set the shares of random-effects least squares, from an analysis of variance."""
-        total, between = _squares(residuals), self.between(residuals)
+        """Set the shares to 1 − (1 + ρ W_g)^(−1/2), as random-effects GLS does.
+
+        W_g is the group's weight. ρ = (SSB / MSW − G) / M comes from an analysis of variance of
+        each residual, and is averaged over them.
+        """
+        total, between = sums_of_squares(residuals), self.between(residuals)
         within = np.maximum(total - between, 1e-9 * total + TINY) / max(n_rows - self.count, 1)
         shocks = np.clip((between / within - self.count) / n_rows, 0, _MAX_SHOCK)
         self.share = 1 - 1 / np.sqrt(1 + shocks.mean() * self.mass[:, None])
 
 
 class Workspace:
-    """The probes that share one smoother.
+    """The regression in which candidates are tested, for the residuals that share one smoother.
 
-    Removing most of each cluster's shock sharpens the search. Its tests stay cluster-robust.
+    Removing most of each cluster's shock gives the search more power. Its tests stay
+    cluster-robust.
+
+    Attributes
+    ----------
+    residuals : ndarray (rows, residuals)
+        The transformed targets, net of the basis and of the terms given to `hold`.
+    dof, noise : float, ndarray (residuals,)
+        Their degrees of freedom ν, and their variances σ².
+    centred_targets : ndarray (residuals, rows)
+        The targets, centred and multiplied by the weights.
+    discount : ndarray (residuals,)
+        A factor on the variances, which `SearchState.calibrated` sets.
     """
 
-    def __init__(self, probes: Sequence[Probe], sample: Sample) -> None:
-        smoother, self.probes = probes[0].smoother, probes
+    def __init__(self, nuisances: Sequence[NuisanceResidual], sample: Sample) -> None:
+        smoother, self.nuisances = nuisances[0].smoother, nuisances
         weights = smoother.weights
         self.n_rows = sample.n_rows if weights is None else int(np.count_nonzero(weights))
         mean_weight = 1.0 if weights is None else weights.sum() / self.n_rows
@@ -80,100 +110,110 @@ class Workspace:
         self._sampling = smoother.sampling
         if self._sampling is not None and weights is not None:
             self._sampling = self._sampling / self._sampling[weights > 0].mean()
-        residuals = np.array([probe.residual for probe in probes])
-        self._set_sweeps(sample, self.rooted(residuals))
+        residuals = np.array([nuisance.residual for nuisance in nuisances])
+        self._set_demeanings(sample, self.rooted(residuals))
         rule, terms = smoother.rule, Terms(smoother.basis, smoother.controls, smoother.forced)
         values = terms.values()
-        targets = np.array([probe.coefficients for probe in probes]) @ values + residuals
+        targets = np.array([nuisance.coefficients for nuisance in nuisances]) @ values + residuals
         targets -= np.average(targets, 1, self.weights)[:, None]
         self.centred_targets = targets if self.weights is None else targets * self.weights
         self._targets = self.transform(targets)
         start = 1 + terms.n_forced  # added terms come next, and `hold` takes charge of them
         fixed = (rule.active < start) | (rule.active >= start + smoother.basis.n_added)
-        ridge = _LIGHTER * self.n_rows / mean_weight * rule.ridge[fixed]
+        ridge = _PENALTY_SHARE * self.n_rows / mean_weight * rule.ridge[fixed]
         values = values if fixed.sum() == len(values) else values[rule.active[fixed]]
         self._set_basis(values, ridge, sum(e.count for e in sample.effects))
-        self._least_noise = 1e-10 * _squares(self._targets) / sample.n_rows + TINY
-        self.discount = np.ones(len(probes))
+        self._least_noise = 1e-10 * sums_of_squares(self._targets) / sample.n_rows + TINY
+        self.discount = np.ones(len(nuisances))
         self.hold(np.empty((0, sample.n_rows)))
 
-    def _set_sweeps(self, sample: Sample, residuals: Array) -> None:
+    def _set_demeanings(self, sample: Sample, residuals: Array) -> None:
+        """List the demeanings that `transform` applies: random effects, then fixed effects."""
         dimensions = [d for d in margins_of(sample.clusters) if 1 < d.count < sample.n_rows]
-        self.clusters, self._shocked = [Groups(each, self._root) for each in dimensions], []
+        self.clusters, self._random = [Groups(each, self._root) for each in dimensions], []
         for dimension, groups in zip(dimensions, self.clusters, strict=True):
             if not any(effect.is_nested_in(dimension) for effect in sample.effects):
                 groups.treat_as_random(residuals, self.n_rows)
-                self._shocked.append(groups)
+                self._random.append(groups)
         effects = [Groups(effect, self._root) for effect in sample.effects]
-        # Sweeps do not commute, so their order must come from the data.
-        self._shocked.sort(key=lambda groups: (groups.count, groups.share.sum()))
+        # Demeanings do not commute, so their order must come from the data.
+        self._random.sort(key=lambda groups: (groups.count, groups.share.sum()))
         effects.sort(key=lambda groups: (groups.count, groups.between(np.abs(residuals)).sum()))
-        self.sweeps = [*self._shocked, *(effects if len(effects) == 1 else 2 * effects)]
+        second_pass = effects if len(effects) > 1 else []
+        self.demeanings = [*self._random, *effects, *second_pass]
 
     def _set_basis(self, values: Array, ridge: Array, n_effects: int) -> None:
+        """Factor the basis's penalised Gram matrix, and count the degrees of freedom it uses."""
         self._basis = self.transform(values)
         gram = self._basis.T @ self._basis
         ridge = ridge + 1e-11 * (np.einsum("ij,ij->i", values, values) + self.n_rows)
         gram.flat[:: len(gram) + 1] += ridge
-        self._white = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
-        self._used = len(gram) - (self._white**2).sum(axis=0) @ ridge + n_effects
-        self._used_between = [g.between(self._basis, self._white.T).sum() for g in self._shocked]
+        self._inverse_root = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
+        self._dof_used = len(gram) - (self._inverse_root**2).sum(axis=0) @ ridge + n_effects
+        self._dof_between = [
+            g.between(self._basis, self._inverse_root.T).sum() for g in self._random
+        ]
 
     def rooted(self, values: Array) -> Array:
-        """Turn variables held one to a row into columns, times the root of the weights."""
+        """Return `values` as new columns, multiplied by the root of the weights."""
         columns = np.array(values.T, order="C")
         if self._root is not None:
             columns *= self._root
         return columns
 
     def transform(self, values: Array) -> Array:
+        """Return `values` as weighted columns, net of cluster shocks and fixed effects."""
         columns = self.rooted(values)
-        for groups in self.sweeps:
-            groups.sweep(columns)
+        for groups in self.demeanings:
+            groups.demean(columns)
         return columns
 
     def hold(self, values: Array) -> None:
-        """Take these terms, one to a row, as already in the model."""
-        self.__dict__.pop("pulls", None)
+        """Treat these terms, (terms, rows), as in the model, and update the residuals."""
+        self.__dict__.pop("screening_residuals", None)
         self._held = np.empty((len(self._targets), 0))
         if len(values):
             columns = self.transform(values)
-            columns /= np.sqrt(_squares(columns) + 1e-8 * self.n_rows)
+            columns /= np.sqrt(sums_of_squares(columns) + 1e-8 * self.n_rows)
             left = self.partial(columns)
             sizes, vectors = np.linalg.eigh(columns.T @ left)
             new = sizes > _NEW / 100
             self._held = left @ (vectors[:, new] / np.sqrt(sizes[new]))
         self.residuals = self.partial(self._targets)
-        if len(values) and len(self.probes) > 1:  # the held terms have moved θ̂ in y − θ̂d
-            leads = np.array([probe.leads for probe in self.probes])
-            mix = mixing(self.residuals.T @ self.residuals, leads)
+        if len(values) and len(self.nuisances) > 1:  # the held terms have moved θ̂ in y − θ̂d
+            primary = np.array([nuisance.primary for nuisance in self.nuisances])
+            mix = mixing(self.residuals.T @ self.residuals, primary)
             self.residuals = self.residuals @ (mix.T / np.diagonal(mix))
-        self.dof = max(self.n_rows - self._used - len(values), 1.0)
+        self.dof = max(self.n_rows - self._dof_used - len(values), 1.0)
         # A row that stands for many adds its noise as many times over.
-        noise = _squares(root_weighted(self.residuals, self._sampling)) / self.dof
+        noise = sums_of_squares(root_weighted(self.residuals, self._sampling)) / self.dof
         self.noise = np.maximum(noise, self._least_noise)
         self._excess = []
-        for groups, used in zip(self._shocked, self._used_between, strict=True):
+        for groups, used in zip(self._random, self._dof_between, strict=True):
             held = groups.between(self._held).sum() if len(values) else 0.0
             dof = max(groups.count - used - held, 1.0)
             excess = groups.between(self.residuals) / dof - self.noise
-            if (excess > 0.2 * self.noise).any():
+            if (excess > _EXCESS_VARIANCE * self.noise).any():
                 self._excess.append((groups, np.maximum(excess, 0)))
 
     def noise_along(self, columns: Array) -> Array:
-        """Return each probe's noise along each column: more, if that varies between clusters."""
-        noise, sizes = self.noise, _squares(columns) + TINY
+        """Return σ_f², the variance in t²_RE, in a shape that broadcasts to (columns, residuals).
+
+        It is σ², plus each dimension's excess variance times the share of the column's sum of
+        squares that lies between its clusters.
+        """
+        noise, sizes = self.noise, sums_of_squares(columns) + TINY
         for groups, excess in self._excess:
             noise = noise + np.outer(groups.between(columns) / sizes, excess)
         return noise * self.discount
 
     def _loadings(self, columns: Array) -> tuple[Array, Array]:
-        return self._white @ (self._basis.T @ columns), self._held.T @ columns
+        return self._inverse_root @ (self._basis.T @ columns), self._held.T @ columns
 
     def partial(self, columns: Array) -> Array:
-        """Return what the basis and the held terms leave of transformed columns."""
+        """Return f̃ = (I − H) f: the columns net of the basis and the held terms."""
         on_basis, on_held = self._loadings(columns)
-        left = columns - self._basis @ (self._white.T @ on_basis)
+        left = columns - self._basis @ (self._inverse_root.T @ on_basis)
         return left - self._held @ on_held if len(on_held) else left
 
     def products(self, columns: Array) -> Array:
@@ -181,23 +221,27 @@ class Workspace:
         loadings = np.vstack(self._loadings(columns))
         return columns.T @ columns - loadings.T @ loadings
 
-    def sizes(self, columns: Array) -> Array:
-        """Return the diagonal of `products`, with infinity where nothing new is left."""
-        whole = _squares(columns)
+    def net_squares(self, columns: Array) -> Array:
+        """Return S = f′f̃ for each column, or infinity if it is not new, so that its t is zero."""
+        whole = sums_of_squares(columns)
         left = whole - (np.vstack(self._loadings(columns)) ** 2).sum(axis=0)
         return np.where(left > _NEW * whole + 1e-7 * self.n_rows, left, np.inf)
 
-    def gains(self, values: Array) -> Array:
-        """Return each candidate's squared t under random effects, one column for each probe."""
+    def classical_t2(self, values: Array) -> Array:
+        """Return t²_RE = U² / (S σ_f²), as (candidates, residuals)."""
         columns = self.transform(values)
-        sizes = self.sizes(columns)[:, None]
+        sizes = self.net_squares(columns)[:, None]
         return (columns.T @ self.residuals) ** 2 / sizes / self.noise_along(columns)
 
     @cached_property
-    def pulls(self) -> Array:
-        """For each probe, the row whose product with a candidate is its t's numerator."""
+    def screening_residuals(self) -> Array:
+        """The residuals (residuals, rows) whose product with an untransformed candidate is U / σ.
+
+        They carry the transpose of `transform`, so that the screens need not transform each of
+        their many candidates.
+        """
         columns = self.residuals / np.sqrt(self.noise)
-        for groups in reversed(self.sweeps):
-            groups.sweep(columns)
+        for groups in reversed(self.demeanings):
+            groups.demean(columns)
         columns = columns if self._root is None else columns * self._root
         return np.array(columns.T, dtype=np.float32, order="C")

@@ -18,6 +18,7 @@ _OWN_ROWS = ("Bagging", "AdaBoost", "RANSAC", "TargetEncoder")
 
 
 def _parts(value: Any) -> Iterator[Any]:
+    """Yield the estimators in an option's value, which may be a list or a dict of them."""
     if hasattr(value, "get_params") and not isinstance(value, type):
         yield value
     elif isinstance(value, list | tuple | dict):  # a search's candidates are in a dict
@@ -93,15 +94,16 @@ def describe(fitted: Any, n_features: int) -> tuple[list[str], str | None, dict[
 
 
 def _capacity(fitted: Any, width: float) -> tuple[str | None, dict[str, float]]:
+    """Return the family and sizes of a fitted network, linear model, tree or forest.
+
+    They are the nonzero coefficients s among p; a tree's mean leaves L; or a network's layers L,
+    weights W and hidden units U. See `fsdml.diagnostics.complexity`.
+    """
     if hasattr(fitted, "coefs_"):
         units = sum(len(bias) for bias in fitted.intercepts_)
         weights = sum(layer.size for layer in fitted.coefs_) + units
-        return "network", {
-            "L": len(fitted.coefs_) + 1,
-            "W": weights + 1,
-            "U": units - 1,
-            "p": width,
-        }
+        layers = len(fitted.coefs_) + 1
+        return "network", {"L": layers, "W": weights + 1, "U": units - 1, "p": width}
     if hasattr(fitted, "coef_"):
         return "sparse", {"s": float(np.count_nonzero(fitted.coef_) + 1), "p": width + 1}
     trees = getattr(fitted, "estimators_", [fitted])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from fsdml.errors import DataError, Note, listing, warning
 from fsdml.learners.adapter.estimators import title, walk
 from fsdml.sample.controls import Controls
 
-Form = Callable[[Controls], Any]
+Form = Callable[[Controls], Any]  # turns controls into an estimator's X
 _AWKWARD = r'[\[\]<>:,"{}]'  # what XGBoost or LightGBM refuses in a name
 
 
@@ -34,11 +35,14 @@ def forms(estimator: Any, controls: Controls) -> Iterator[Form]:
         choices = [[], every]
     for own in dict.fromkeys(map(tuple, choices)):
         for plain_names in _namings(selectors, controls, own):
-            yield _as_frame(own, plain_names)
+            yield functools.partial(_frame, own=own, plain_names=plain_names)
 
 
 def _namings(selectors: list[Any], controls: Controls, own: Collection[str]) -> list[bool]:
-    """Try plain names for the dummies first, unless a selector goes by their written ones."""
+    """Return the values of `plain_names` to try, in order.
+
+    Plain names come first only if there are selectors, and they pick the same columns either way.
+    """
     if not any(map(_is_awkward, controls.names)):
         return [False]
     frames = (_frame(controls, own, plain_names) for plain_names in (False, True))
@@ -50,12 +54,12 @@ def _array(controls: Controls) -> Array:
     return controls.values.copy(order="C")  # estimators may work in place
 
 
-def _as_frame(own: Collection[str], plain_names: bool) -> Form:
-    return lambda controls: _frame(controls, own, plain_names)
-
-
 def _frame(controls: Controls, own: Collection[str], plain_names: bool = False) -> Any:
-    """Put the user's columns named in `own` in the place of the controls coded from them."""
+    """Return the controls as a DataFrame.
+
+    The user's columns named in `own` replace the controls that were coded from them. With
+    `plain_names`, characters that some libraries refuse in a name become underscores.
+    """
     import pandas as pd
 
     originals = {n: each for each in controls.originals if each.name in own for n in each.coded}
@@ -65,9 +69,8 @@ def _frame(controls: Controls, own: Collection[str], plain_names: bool = False) 
             columns[originals[name].name] = originals[name].values
             continue
         while (plain_names and _is_awkward(name)) or name in columns:
-            name = re.sub(_AWKWARD, "_", name.replace("[T.", "[")).rstrip("_") + "_" * (
-                name in columns
-            )
+            suffix = "_" if name in columns else ""
+            name = re.sub(_AWKWARD, "_", name.replace("[T.", "[")).rstrip("_") + suffix
         columns[name] = values
     return pd.DataFrame(columns, copy=True)
 
@@ -77,6 +80,7 @@ def _is_awkward(name: str) -> bool:
 
 
 def _picked(selectors: list[Any], frame: Any) -> set[Any]:
+    """Return the columns of `frame` that some ColumnTransformer selectors name."""
     picked: set[Any] = set()
     for selector in selectors:
         try:
@@ -112,6 +116,7 @@ def unseen_controls(fitted: Any, inputs: Any) -> list[Note]:
 
 
 def _names(frame: Any, chosen: Any) -> list[str]:
+    """Return the names of the columns that a fitted selector chose, by label, position or mask."""
     if isinstance(chosen, slice):
         by_label = isinstance(chosen.start, str) or isinstance(chosen.stop, str)
         return list((frame.loc if by_label else frame.iloc)[:, chosen].columns)

@@ -11,7 +11,11 @@ from fsdml.learners.adapter.estimators import title, walk
 
 
 def fit_weighted(model: Any, inputs: Any, target: Array, weights: Array) -> tuple[Any, list[Note]]:
-    """Return the fitted estimator, and a warning that names any step that learns unweighted."""
+    """Return the fitted estimator, and a warning that names any step that learns unweighted.
+
+    The weights go to its own `sample_weight` if it has one, else through scikit-learn's metadata
+    routing, and failing that to its final step alone.
+    """
     from sklearn import config_context
     from sklearn.base import clone
     from sklearn.exceptions import UnsetMetadataPassedError
@@ -67,6 +71,7 @@ def _takes_weights(part: Any) -> bool:
 
 
 def _searches(part: Any) -> bool:
+    """Say whether a part chooses among fits by a score, as a grid search does."""
     return hasattr(part, "scoring") and hasattr(part, "estimator")
 
 
@@ -74,13 +79,13 @@ def _learns_unweighted(part: Any) -> bool:
     """Say whether a part reads the target, and can neither take weights nor pass them on."""
     own = _parameters(part)
     passes_on = any(each.kind is each.VAR_KEYWORD for each in own.values())
-    reads_target = "y" in own and (
-        own["y"].default is own["y"].empty or hasattr(part, "score_func")
-    )
+    y = own.get("y")
+    reads_target = y is not None and (y.default is y.empty or hasattr(part, "score_func"))
     return reads_target and not (passes_on or _takes_weights(part))
 
 
 def _request_weights(part: Any) -> None:
+    """Ask metadata routing to send the weights to a part's fit, score and scorer."""
     from sklearn.metrics import get_scorer
 
     for method in ("fit", "score"):
@@ -94,6 +99,9 @@ def _request_weights(part: Any) -> None:
 
 
 def _inner(estimator: Any) -> Any:
+    """Return the part to which an estimator must pass the weights, unless it takes them itself."""
+    if _takes_weights(estimator):
+        return None
     if hasattr(estimator, "steps"):
         return estimator.steps[-1][1]
     inner = getattr(estimator, "estimator", None)
@@ -101,13 +109,14 @@ def _inner(estimator: Any) -> Any:
 
 
 def _predictor(estimator: Any) -> Any:
-    inner = None if _takes_weights(estimator) else _inner(estimator)
+    """Return the innermost part that the weights reach without metadata routing."""
+    inner = _inner(estimator)
     return estimator if inner is None else _predictor(inner)
 
 
 def _keyword(estimator: Any) -> str:
     """Return the argument that carries weights to the part that predicts, or refuse."""
-    inner = None if _takes_weights(estimator) else _inner(estimator)
+    inner = _inner(estimator)
     if inner is not None:
         prefix = f"{estimator.steps[-1][0]}__" if hasattr(estimator, "steps") else ""
         return prefix + _keyword(inner)

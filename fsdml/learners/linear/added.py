@@ -14,7 +14,11 @@ from fsdml.learners.linear.variables import Variable
 
 @dataclass(frozen=True, eq=False)
 class Added:
-    """Terms found by the search, with the centre and scale that standardise each."""
+    """The terms that the search found, with the centre and scale that standardise each.
+
+    The factors of `terms` refer to `variables` by position. `texts` are the terms as nuis() accepts
+    them.
+    """
 
     variables: tuple[Variable, ...]
     terms: tuple[AddedTerm, ...]
@@ -28,7 +32,7 @@ class Added:
         return sorted({column for j in used for column in self.variables[j].columns})
 
     def fill(self, controls: Array, out: Array) -> None:
-        """Write each term as a row of `out`, from controls laid out the same way."""
+        """Write the terms into `out`, (terms, rows), from `controls`, (controls, rows)."""
         used = set().union(*map(variables_in, self.terms))
         x = {j: self.variables[j].values(controls) for j in used}
         np.subtract(term_values(self.terms, x, out.shape[1]), self.center[:, None], out=out)

@@ -1,12 +1,13 @@
-"""Split what a shared smoother's nonlinear terms do to a partially linear estimate.
+"""The part of each nonlinear term in the gap between an estimate and that with linear controls.
 
 Let B be the dictionary and the added terms, and z̄ the instruments, both net of the linear controls
-and fixed effects. Let γ be the ridge coefficients of y − d′θ̂ on B, and γ′ those of its residual.
+and fixed effects. Let γ₁ be the ridge coefficients of y − d′θ̂ on B, and γ₂ those of its residual.
 Then, exactly,
 
-    θ̂ − θ_linear = −Σ_j (z̄′d)⁻¹ (z̄′B_j) (γ + γ′)_j.
+    θ̂ − θ_linear = −Σ_j (z̄′d)⁻¹ (z̄′B_j) (γ₁ + γ₂)_j.
 
-This is Gelbach's (2016) decomposition, with γ′ added because a smoother is no projection.
+This is Gelbach's (2016) decomposition, with γ₂ added because a smoother is not a projection. See
+"The gap from linear controls" in docs/methods/default-learner.md.
 """
 
 from __future__ import annotations
@@ -23,11 +24,12 @@ from fsdml.support.linalg import solve_psd
 def contributions(
     gram: Array, basis: Basis, rule: Rule, z: Array, d: Array, residual: Array
 ) -> Array | None:
-    """Return each of the basis's terms' part in θ̂ − θ_linear, as terms by parameters.
+    """Return each term's part in θ̂ − θ_linear, as (the basis's terms, parameters).
 
-    `gram` is of the constant, the basis and the targets. The columns of `z` and `d` combine the
-    targets into one instrument for each treatment and into the treatments, and `residual` into
-    y − d′θ̂. Returns None unless the linear terms are all in use and free of any penalty.
+    `gram` is the Gram matrix of the constant, the basis and the targets. `z` and `d`, each
+    (targets, parameters), combine the targets into the instruments and the treatments, and
+    `residual` (targets,) combines them into y − d′θ̂. Returns None unless the linear terms are all
+    in use and unpenalised.
     """
     first = 1 + basis.n_added
     linear = np.r_[0, first : first + basis.n_linear]
@@ -53,9 +55,9 @@ def sources(basis: Basis, controls: Controls) -> list[str]:
     """Name what each of the basis's terms belongs to: an added term, a control or a pair."""
     order = list(dict.fromkeys(controls.origin(j).term for j in range(controls.size)))
     owners = [{controls.origin(j).term} for j in basis.columns]
-    owners += [owners[ramp[0]] for ramp in basis.ramps]
+    owners += [owners[spline[0]] for spline in basis.ramps]
     owners += [owners[dummies[0]] for dummies in basis.base_levels]
-    for left, right in basis.products:
+    for left, right in basis.products:  # a factor may itself be an earlier product
         owners.append(owners[left] | owners[right])
     added = () if basis.added is None else basis.added.texts
     return [*added, *(" × ".join(sorted(own, key=order.index)) for own in owners)]

@@ -1,4 +1,7 @@
-"""Expand the controls into splines and products, a chunk of rows at a time."""
+"""Bases: the splines, squares and products into which the controls are expanded.
+
+See "The dictionary" in docs/methods/default-learner.md.
+"""
 
 from __future__ import annotations
 
@@ -7,37 +10,59 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import DataError, check_option
 from fsdml.learners.linear.added import Added
-from fsdml.learners.linear.splines import Ramp, choose_ramps, fill_ramps
+from fsdml.learners.linear.splines import Spline, choose_splines, fill_splines
 from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls
 from fsdml.support import budgets
 
-BASES = ("tensor", "pairwise", "additive", "linear")
-_COMFORTABLE = 700  # largest basis chosen without being asked for
+BasisName = Literal["tensor", "pairwise", "additive", "linear"]
+BASES = get_args(BasisName)  # from the richest
+# Rules of thumb for size. Higher values fit more shapes, at a cost that is quadratic in the terms.
+_COMFORTABLE = 700  # the largest named basis that is chosen by default
+_TENSOR_CONTROLS = 4  # the most controls for which that may be the tensor basis
 _DICTIONARY_PRODUCTS = 450
-_DICTIONARY_CURVES = 600
-_PRODUCT_LEVELS = 6  # most levels of a categorical that enters products
+_DICTIONARY_CURVES = 600  # splines and squares together, four to a control
+_PRODUCT_LEVELS = 6  # the most levels of a categorical that enters products
+_CLUSTERS_PER_LEVEL = 3  # that each of those needs; with fewer, its products are hard to validate
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Terms in this order: added ones, standardised controls, ramps, base levels, products."""
+    """A list of functions of the controls, without the constant.
+
+    The terms come in this order: added terms, standardised controls, splines, base levels and
+    products. Positions count from the first standardised control.
+
+    Attributes
+    ----------
+    columns, center, scale : ndarray (n_linear,)
+        The controls that are used, and what standardises them.
+    rotation : ndarray (n_linear, n_linear) or None
+        Replaces nearly collinear linear terms by orthonormal ones with the same span.
+    ramps : sequence of Spline
+        The natural cubic splines. Pickles hold this name.
+    base_levels : sequence of ndarray
+        For each categorical in a product, its dummies' positions. The term is the centred dummy
+        of the level that they omit.
+    products : sequence of (int, int)
+        The positions of each product's two factors, which are earlier terms.
+    """
 
     name: str
     columns: Codes
     center: Array
     scale: Array
     rotation: Array | None
-    ramps: Sequence[Ramp] = ()
+    ramps: Sequence[Spline] = ()
     base_levels: Sequence[Codes] = ()
-    products: Sequence[tuple[int, int]] = ()  # positions count from the first control
+    products: Sequence[tuple[int, int]] = ()
     added: Added | None = None
 
     @property
@@ -54,7 +79,7 @@ class Basis:
         return self.n_added + self.n_linear + curved
 
     def fill(self, controls: Array, out: Array) -> None:
-        """Write each term as a row of `out`, from controls laid out the same way."""
+        """Write the terms into `out`, (terms, rows), from `controls`, (controls, rows)."""
         if self.added is not None:
             self.added.fill(controls, out[: self.n_added])
             out = out[self.n_added :]
@@ -65,7 +90,7 @@ class Basis:
         end = self.n_linear + len(self.ramps)
         if self.ramps:
             owners, knots = self._ramp_table
-            fill_ramps(linear[owners], knots, out[self.n_linear : end])
+            fill_splines(linear[owners], knots, out[self.n_linear : end])
         for dummies, row in zip(self.base_levels, out[end:], strict=False):
             row[:] = 1 - chosen[dummies].sum(axis=0)
             share = 1 - self.center[dummies].sum()
@@ -77,12 +102,13 @@ class Basis:
 
     @cached_property
     def _ramp_table(self) -> tuple[Codes, Array]:
+        """The position of each spline's control, and the knots as (3, splines, 1)."""
         table = np.array(self.ramps).T
         return table[0].astype(int), table[1:, :, None]
 
     @cached_property
     def _product_runs(self) -> list[tuple[int, slice, slice]]:
-        """Group the products of one term with adjacent terms, to compute them together."""
+        """Runs of products with one left factor and adjacent right ones: (left, right, place)."""
         runs, place = [], self.size - self.n_added - len(self.products)
         keyed = ((left, right - k) for k, (left, right) in enumerate(self.products))
         first = place
@@ -93,12 +119,13 @@ class Basis:
         return runs
 
 
-def _assemble(name: str, controls: Controls, columns: Codes, rotate: bool, **terms: Any) -> Basis:
+def _assemble(name: str, controls: Controls, columns: Codes, rotate: bool, *terms: Any) -> Basis:
+    """Return a basis of some standardised controls and any splines, base levels and products."""
     rotation = None
     if rotate and controls.rotation is not None and len(columns) == controls.size:
         rotation = controls.spread[:, None] * controls.rotation
     center, scale = controls.center[columns], controls.scale[columns]
-    return Basis(name, columns, center, scale, rotation, **terms)
+    return Basis(name, columns, center, scale, rotation, *terms)
 
 
 def check_basis(basis: str | None) -> None:
@@ -117,21 +144,23 @@ def spline_basis(controls: Controls, name: str | None, rotate: bool = False) -> 
     too_many = name is None and controls.size > _COMFORTABLE
     if name == "linear" or too_many:
         return _assemble("linear", controls, columns, rotate)
-    ramps = choose_ramps(controls, columns, textbook=True)
+    splines = choose_splines(controls, columns, textbook=True)
     by_control = {j: [j] for j in np.flatnonzero(~controls.is_linear).tolist()}
-    for position, ramp in enumerate(ramps, start=controls.size):
-        by_control[ramp[0]].append(position)
+    for position, spline in enumerate(splines, start=controls.size):
+        by_control[spline[0]].append(position)
     features, n_held = list(by_control.values()), int(controls.is_linear.sum())
     sizes = {k: n_held + size for k, size in _basis_sizes([len(own) for own in features]).items()}
     if name is None:
-        fitting = [each for each in BASES[len(features) > 4 : 3] if sizes[each] <= _COMFORTABLE]
+        names = BASES[:3] if len(features) <= _TENSOR_CONTROLS else BASES[1:3]
+        fitting = [each for each in names if sizes[each] <= _COMFORTABLE]
         return spline_basis(controls, fitting[0] if fitting else "linear", rotate)
     _check_size(name, sizes[name], controls.size)
     products = _products(name, features, sizes["additive"])
-    return _assemble(name, controls, columns, rotate, ramps=ramps, products=products)
+    return _assemble(name, controls, columns, rotate, splines, (), products)
 
 
 def _basis_sizes(widths: list[int]) -> dict[str, int]:
+    """Count the terms of each named basis, given each control's number of additive terms."""
     total = sum(widths)
     return {
         "tensor": math.prod(width + 1 for width in widths) - 1,
@@ -151,6 +180,10 @@ def _check_size(name: str, size: int, n_controls: int) -> None:
 
 
 def _products(name: str, features: list[list[int]], start: int) -> list[tuple[int, int]]:
+    """List the products of a named basis, whose first is at position `start`.
+
+    `features` holds, for each control, the positions of its linear term and its splines.
+    """
     if name == "additive":
         return []
     products: list[tuple[int, int]] = []
@@ -167,7 +200,10 @@ def _products(name: str, features: list[list[int]], start: int) -> list[tuple[in
 def dictionary_basis(
     controls: Controls, name: str | None, columns: Codes, clusters: Clusters
 ) -> Basis:
-    """Build the default learner's terms: splines, squares and products, as many as fit."""
+    """Build the default learner's dictionary over some `columns` of the controls.
+
+    Without a `name`, products, splines and squares are dropped in turn as the controls multiply.
+    """
     if name == "tensor":
         return spline_basis(controls, name, rotate=True)
     curved = [
@@ -175,16 +211,15 @@ def dictionary_basis(
     ]
     if name == "linear" or (name is None and len(curved) > _DICTIONARY_CURVES):
         return _assemble("linear", controls, columns, True)
-    splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES
-    ramps = choose_ramps(controls, columns, textbook=False) if splines else []
+    has_splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES
+    splines = choose_splines(controls, columns, textbook=False) if has_splines else []
     categoricals = _interacting(controls, columns, clusters)
-    pool, base_levels = _product_pool(name, curved, categoricals, len(columns) + len(ramps))
+    pool, base_levels = _product_pool(name, curved, categoricals, len(columns) + len(splines))
     pairs = [(a, b) for one, two in itertools.combinations(pool, 2) for a in one for b in two]
-    parts = {"splines": ramps, "squares": curved, "products": pairs}
+    parts = {"splines": splines, "squares": curved, "products": pairs}
     label = ", ".join(part for part, terms in parts.items() if terms) or "linear"
     products = [*((k, k) for k in curved), *pairs]
-    terms: dict[str, list] = {"ramps": ramps, "base_levels": base_levels, "products": products}
-    return _assemble(label, controls, columns, True, **terms)
+    return _assemble(label, controls, columns, True, splines, base_levels, products)
 
 
 def _product_pool(
@@ -192,8 +227,9 @@ def _product_pool(
 ) -> tuple[list[list[int]], list[Codes]]:
     """Choose the variables to multiply in pairs: all, else the non-binary ones, else none.
 
-    A categorical counts as one variable and gets its base level back, so that the choice of that
-    level cannot matter.
+    Returns the positions of each variable's terms, and the base levels to add from position
+    `start`. A categorical counts as one variable and gets its base level back, so that the choice
+    of that level cannot matter.
     """
     if name == "additive":
         return [], []
@@ -201,7 +237,8 @@ def _product_pool(
     base_levels: list[Codes] = []
     for run in categoricals:
         levels.append(run if len(run) == 1 else [*run, start + len(base_levels)])
-        base_levels += [np.array(run)] if len(run) > 1 else []
+        if len(run) > 1:
+            base_levels.append(np.array(run))
     for pool, bases in (([*continuous, *levels], base_levels), (continuous, [])):
         sizes = _basis_sizes([len(variable) for variable in pool])
         if name == "pairwise":
@@ -222,7 +259,8 @@ def _interacting(controls: Controls, columns: Codes, clusters: Clusters) -> list
     def is_spread(run: list[int]) -> bool:
         levels = controls.levels(run)
         return all(
-            d.clusters_per_level(levels).min() >= min(3, d.count) for d in margins_of(clusters)
+            d.clusters_per_level(levels).min() >= min(_CLUSTERS_PER_LEVEL, d.count)
+            for d in margins_of(clusters)
         )
 
     runs = [r for r in controls.binary_runs if len(r) < _PRODUCT_LEVELS and set(r) <= set(position)]

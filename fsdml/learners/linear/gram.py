@@ -22,12 +22,16 @@ _LONGER = 2  # sums by level take chunks this much longer, since each adds to ev
 
 
 def gather(columns: Array, rows: slice | Codes) -> Array:
-    """Take some rows from an array that holds one variable in each of its own rows."""
+    """Return some rows of the data from an array (variables, rows)."""
     return columns[:, rows] if isinstance(rows, slice) else columns.take(rows, axis=1)
 
 
 class Terms:
-    """The constant, any forced columns and a basis, evaluated on one set of controls."""
+    """The constant, any forced columns and a basis, in that order, on one set of controls.
+
+    Forced columns, (rows, columns), are further unpenalised regressors, such as the treatments in a
+    logit model. Small terms are computed once and held, and large ones again for each chunk.
+    """
 
     def __init__(self, basis: Basis, controls: Controls, forced: Array | None = None) -> None:
         self.basis, self.n_rows = basis, controls.n_rows
@@ -44,7 +48,7 @@ class Terms:
         return self._held is not None
 
     def fill(self, rows: slice | Codes, out: Array) -> None:
-        """Write each term as a row of `out`."""
+        """Write the terms on some rows into `out`, (terms, those rows)."""
         if self._held is not None:
             out[:] = gather(self._held, rows)
             return
@@ -52,33 +56,41 @@ class Terms:
         self.basis.fill(gather(self._controls, rows), out[1 + self.n_forced :])
 
     def whole(self, spare_rows: int = 0) -> Array:
-        """Return every term on every row, above some unfilled rows."""
+        """Return a new array (terms + `spare_rows`, rows), whose spare part is not filled."""
         values = np.empty((self.size + spare_rows, self.n_rows))
         for rows in row_chunks(self.n_rows, self.size):
             self.fill(rows, values[: self.size, rows])
         return values
 
     def values(self) -> Array:
-        """Return every term on every row, for reading only."""
+        """Return the terms as (terms, rows), for reading only."""
         return self.whole() if self._held is None else self._held
 
+    def block(self, rows: slice) -> Array:
+        """Return the terms on one chunk of rows, as (terms, those rows)."""
+        values = np.empty((self.size, rows.stop - rows.start))
+        self.fill(rows, values)
+        return values
+
     def combine(self, coefficients: Array) -> Array:
-        """Return the terms times the coefficients, one column for each column of those."""
+        """Return the predictions (rows, targets) from `coefficients`, (terms, targets)."""
         if self._held is not None:
             return (coefficients.T @ self._held).T
         result = np.empty((coefficients.shape[1], self.n_rows))
         chunks = list(row_chunks(self.n_rows, self.size))
         for rows in progress(chunks, len(chunks), "Predicting"):
-            block = np.empty((self.size, rows.stop - rows.start))
-            self.fill(rows, block)
-            result[:, rows] = coefficients.T @ block
+            result[:, rows] = coefficients.T @ self.block(rows)
         return result.T
 
 
 class System:
-    """A weighted least-squares problem: the terms, then the centred targets, net of effects.
+    """A weighted least-squares problem, net of any fixed effects.
 
+    Its `width` columns are the terms and then the centred targets. `targets` is (rows, targets).
     Gram matrices are divided by the number of rows, so their first entry is the mean weight.
+
+    Where `Levels` applies, the fixed effects are kept as values by level and subtracted from each
+    chunk. Otherwise they are absorbed from all the columns at once, and the result is held.
     """
 
     is_sum_of_squares = True  # whether `product` holds nothing but the products of `columns`
@@ -96,48 +108,48 @@ class System:
         self.center = np.average(targets, axis=0, weights=weights)
         self._targets = np.ascontiguousarray(targets.T)
         self._levels = Levels.of(effects, weights) if effects else None
-        self._absorbed = self._absorb(effects) if effects and not self._levels else None
+        self._absorbed: Array | None = None
         if self._levels:
             self._fit_effects(self._levels)
+        elif effects:
+            self._absorbed = terms.whole(self.n_targets)
+            self._absorbed[terms.size :] = self._targets - self.center[:, None]
+            absorb_and_clear(self._absorbed[1:], effects, weights)
 
     def _fit_effects(self, levels: Levels) -> None:
         """Fit every column by level, and find those of which only rounding error is left."""
         sums, squares = np.zeros((self.width, levels.count), order="F"), np.zeros(self.width)
         chunks = list(row_chunks(self.n_rows, self.width // _LONGER))
-        for rows in progress(chunks, len(chunks), "Absorbing effects"):
+        for rows in progress(chunks, len(chunks), "Absorbing fixed effects"):
             block = self._raw(rows)
-            heavy = block if self.weights is None else block * self.weights[rows]
-            squares += np.einsum("ij,ij->i", heavy, block)
-            levels.add(sums, heavy, rows)
+            weighted_block = block if self.weights is None else block * self.weights[rows]
+            squares += np.einsum("ij,ij->i", weighted_block, block)
+            levels.add(sums, weighted_block, rows)
         sums[0] = 0  # the constant stays
-        self._by_level, self._is_lost = levels.solve(sums), np.zeros(self.width, dtype=bool)
+        self._by_level, self._is_absorbed = levels.solve(sums), np.zeros(self.width, dtype=bool)
         suspects = squares - np.einsum("ij,ij->i", sums, self._by_level) <= VANISHED * squares
         if suspects.any():
-            left = sum(
-                weighted(self.columns(r)[suspects].T ** 2, self._mass(r)).sum(0) for r in chunks
+            parts = (
+                weighted(self.columns(r)[suspects].T ** 2, self._weights_of(r)) for r in chunks
             )
-            self._is_lost[suspects] = left <= ABSORBED * squares[suspects]
+            left = sum(part.sum(axis=0) for part in parts)
+            self._is_absorbed[suspects] = left <= ABSORBED * squares[suspects]
 
-    def _mass(self, rows: slice | Codes) -> Array | None:
+    def _weights_of(self, rows: slice | Codes) -> Array | None:
         return None if self.weights is None else self.weights[rows]
 
-    def _absorb(self, effects: tuple[Grouping, ...]) -> Array:
-        values = self.terms.whole(self.n_targets)
-        values[self.terms.size :] = self._targets - self.center[:, None]
-        absorb_and_clear(values[1:], effects, self.weights)
-        return values
-
     def columns(self, rows: slice | Codes) -> Array:
-        """Return a new array of the terms and targets on some rows, one variable to a row."""
+        """Return the terms and targets on some rows, as a new array (width, those rows)."""
         if self._absorbed is not None:
             return np.array(gather(self._absorbed, rows))
         block = self._raw(rows)
         if self._levels:
             self._levels.subtract(block, self._by_level, rows)
-            block[self._is_lost] = 0
+            block[self._is_absorbed] = 0
         return block
 
     def _raw(self, rows: slice | Codes) -> Array:
+        """Return `columns` before any fixed effects are subtracted."""
         targets = gather(self._targets, rows)
         block = np.empty((self.width, targets.shape[1]))
         self.terms.fill(rows, block[: self.terms.size])
@@ -145,7 +157,7 @@ class System:
         return block
 
     def product(self, rows: slice | Codes) -> Array:
-        """Return the weighted sum of products over some rows."""
+        """Return the columns' weighted cross-products over some rows, as (width, width)."""
         block = self.columns(rows)
         if self.weights is not None:
             block *= np.sqrt(self.weights[rows])
@@ -153,13 +165,14 @@ class System:
 
     @cached_property
     def gram(self) -> Array:
+        """The columns' weighted mean cross-products over all rows, as (width, width)."""
         total = np.zeros((self.width, self.width))
         for rows in row_chunks(self.n_rows, self.width):
             total += self.product(rows)
         return total / self.n_rows
 
     def block_grams(self, blocks: Grouping) -> Array:
-        """Return one Gram matrix for each block. Their sum then serves as `gram`."""
+        """Return each block's part of `gram`, as (blocks, width, width), and cache their sum."""
         count = blocks.count
         grams = np.zeros((count, self.width, self.width))
         stride = count * chunk_rows(self.width)  # sorting within strides keeps the reads local
@@ -173,7 +186,10 @@ class System:
         return grams
 
     def fitted(self, coefficients: Array) -> Array:
-        """Return fitted values, effects included, given coefficients for the centred targets."""
+        """Return fitted values (rows, targets), with the fixed effects.
+
+        `coefficients` is (terms, targets), for the centred targets.
+        """
         if self._absorbed is not None:
             terms, targets = np.split(self._absorbed, [self.terms.size])
             return (self._targets - targets + coefficients.T @ terms).T

@@ -13,15 +13,18 @@ from fsdml.learners.linear.rules import Rule, solve_rules
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import row_chunks, solve_psd, weighted
 
-_MAX_STEPS, _CHORD_STEPS = 200, 8
-_POLISHED = 1e-7
+_MAX_STEPS = 200
+_CHORD_STEPS = 8  # that `polish` takes with one Hessian
+_POLISHED = 1e-7  # root mean square change in the index at which it stops
 _FLAT = 1e-10  # relative change in the objective at which further steps gain nothing
 
 
 class Logit:
-    """G is the logistic function."""
+    """The logit family, whose mean is G(index) with G the logistic function.
 
-    name = "logit"
+    `slope` is G′ and `link` is G⁻¹. `deviance` is each row's negative log-likelihood, up to a
+    constant.
+    """
 
     def mean(self, index: Array) -> Array:
         return expit(index)
@@ -36,10 +39,8 @@ class Logit:
         return np.logaddexp(0, index) - outcome * index
 
 
-class Poisson(Logit):
-    """G is the exponential function."""
-
-    name = "poisson"
+class Poisson:
+    """The Poisson family, whose mean is exp(index). Its methods are those of `Logit`."""
 
     def mean(self, index: Array) -> Array:
         return np.exp(np.minimum(index, 300))
@@ -54,12 +55,16 @@ class Poisson(Logit):
         return self.mean(index) - outcome - outcome * index + xlogy(outcome, outcome)
 
 
-FAMILIES = {"probability": Logit(), "logit": Logit(), "poisson": Poisson()}
+Family = Logit | Poisson
+FAMILIES: dict[str, Family] = {"probability": Logit(), "logit": Logit(), "poisson": Poisson()}
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The fitted index. It is `suspect` unless the last Newton step rules out separation."""
+    """A fitted index (rows,) and its coefficients (terms,).
+
+    It is `suspect` of separation unless the last Newton step rules that out.
+    """
 
     index: Array
     coefficients: Array
@@ -71,7 +76,7 @@ class Solution:
 class Likelihood:
     """One outcome's quasi-likelihood over an index in the terms and the fixed effects."""
 
-    family: Logit
+    family: Family
     terms: Terms
     outcome: Array
     sample: Sample
@@ -81,10 +86,14 @@ class Likelihood:
         return np.asarray(np.average(self.outcome, weights=self.sample.weights))
 
     def start(self) -> Array:
+        """Return the index whose means are halfway between each outcome and their average."""
         return self.family.link((self.outcome + self._average) / 2)
 
     def working(self, index: Array) -> System:
-        """Return the least-squares problem that approximates the likelihood around `index`."""
+        """Return the least-squares problem that approximates the likelihood around `index`.
+
+        Its target is index + (y − G) / G′, and its weights are G′ times the sampling weights.
+        """
         slope = self.family.slope(index)
         slope = np.maximum(slope, 1e-14 * slope.mean())
         response = index + (self.outcome - self.family.mean(index)) / slope
@@ -93,18 +102,18 @@ class Likelihood:
 
     def _objective(self, rule: Rule, point: Solution) -> float:
         deviance = self.family.deviance(self.outcome, point.index)
-        return float(weighted(deviance, self.sample.weights).mean()) + rule.penalty(
-            point.coefficients
-        )
+        loss = float(weighted(deviance, self.sample.weights).mean())
+        return loss + rule.penalty(point.coefficients)
 
     def newton(self, rule: Rule, system: System) -> Solution:
+        """Solve a `working` problem, which is one full Newton step."""
         coefficients = solve_rules(system.gram, [rule])
         index = system.fitted(coefficients)[:, 0]
         coefficients[0] += system.center
         return Solution(index, coefficients[:, 0])
 
     def maximise(self, rule: Rule, system: System) -> Solution:
-        """Take Newton steps, the first from `system`, halving any that loses ground."""
+        """Take Newton steps, the first from `system`, halving any that worsens the objective."""
         intercept = self.family.link(self._average)
         coefficients = np.r_[intercept, np.zeros(self.terms.size - 1)]
         point = Solution(np.full(len(self.outcome), intercept), coefficients)
@@ -122,15 +131,20 @@ class Likelihood:
         return replace(point, suspect=True, converged=False)
 
     def polish(self, rule: Rule, system: System) -> Solution | None:
-        """From a system near the maximum, step with its Hessian. None if that is slow to settle."""
+        """Maximise from a `system` near the maximum, keeping its Hessian for every step.
+
+        Each step then needs only the gradient. Returns None unless the steps shrink quickly.
+        """
         hessian, active = rule.penalised(system.gram), rule.active
         coefficients, previous, limit = solve_rules(system.gram, [rule])[:, 0], None, np.inf
         coefficients[0] += system.center[0]
         for _ in range(_CHORD_STEPS):
             index, gradient = self._gradient(coefficients)
-            pull = gradient[active] - rule.ridge * coefficients[active] - rule.shift
-            step = solve_psd(hessian, pull[:, None])[:, 0]
-            size = np.sqrt(abs(step @ pull) / system.gram[0, 0])  # the root mean square move
+            penalised_gradient = gradient[active] - rule.ridge * coefficients[active] - rule.shift
+            step = solve_psd(hessian, penalised_gradient[:, None])[:, 0]
+            size = np.sqrt(
+                abs(step @ penalised_gradient) / system.gram[0, 0]
+            )  # the root mean square move
             point = Solution(index, coefficients.copy())
             if size < _POLISHED:
                 return replace(point, suspect=self._is_suspect(previous or point, point))
@@ -145,27 +159,30 @@ class Likelihood:
         terms, weights = self.terms, self.sample.weights
         index, total = np.empty(terms.n_rows), np.zeros(terms.size)
         for rows in row_chunks(terms.n_rows, terms.size):
-            block = np.empty((terms.size, rows.stop - rows.start))
-            terms.fill(rows, block)
+            block = terms.block(rows)
             index[rows] = coefficients @ block
-            errors = self.outcome[rows] - self.family.mean(index[rows])
-            total += block @ (errors if weights is None else errors * weights[rows])
+            residuals = self.outcome[rows] - self.family.mean(index[rows])
+            total += block @ (residuals if weights is None else residuals * weights[rows])
         return index, total / terms.n_rows
 
     def _line_search(
         self, rule: Rule, point: Solution, proposal: Solution, ceiling: float
     ) -> tuple[Solution, float]:
+        """Halve the step until the objective is at most `ceiling`. Return the point and value."""
         for _ in range(60):
             value = self._objective(rule, proposal)
             if value <= ceiling:
                 break
-            proposal = Solution(
-                (point.index + proposal.index) / 2, (point.coefficients + proposal.coefficients) / 2
-            )
+            index = (point.index + proposal.index) / 2
+            proposal = Solution(index, (point.coefficients + proposal.coefficients) / 2)
         return proposal, value
 
     def _is_suspect(self, point: Solution, proposal: Solution) -> bool:
-        """A Newton step under one in each row rules out separation, unless a row underflows."""
+        """Say whether the exact test for separation is needed.
+
+        Under separation a Newton step moves some row's index by about one. A much smaller step
+        rules it out, unless some row's weight is too small to count.
+        """
         slope = self.family.slope(point.index)
-        faint = weighted(slope, self.sample.weights).min() < 1e-7 * slope.mean()
-        return bool(faint or np.abs(proposal.index - point.index).max() > 0.1)
+        has_tiny_weight = weighted(slope, self.sample.weights).min() < 1e-7 * slope.mean()
+        return bool(has_tiny_weight or np.abs(proposal.index - point.index).max() > 0.1)

@@ -2,7 +2,8 @@
 
 With H the smoother and e its residuals, cluster g's left-out residuals are (I − H_gg)⁻¹ e_g. That
 form is quick for small clusters. For large ones, the cluster's Gram matrix is subtracted from the
-whole, and one eigendecomposition serves every penalty. Both are exact.
+whole, and one eigendecomposition serves every penalty. Both are exact. See "Choosing the
+penalty" in docs/methods/default-learner.md.
 """
 
 from __future__ import annotations
@@ -13,12 +14,13 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.learners.linear.gram import System
+from fsdml.learners.linear.paths import ridge_losses
 from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Dimension
 from fsdml.support import budgets
 from fsdml.support.linalg import inverse_root
 
-PENALTIES = np.logspace(-6, 4, 21)
+PENALTIES = np.logspace(-6, 4, 21)  # coarser than RIDGE_GRID, since the choice is interpolated
 # A ridge on the orthonormal free terms. One that only a single cluster determines, such as its
 # dummy, then keeps its full-sample coefficient when that cluster is left out.
 _FREE_RIDGE = 1e-9
@@ -27,10 +29,11 @@ _FREE_RIDGE = 1e-9
 class LeaveOut:
     """A ridge problem in orthogonal columns: the free terms, the dictionary and the targets.
 
-    The free terms are orthonormal. The dictionary is net of them and rotated to its principal
-    axes. The targets are net of the free terms and standardised. Losses are sums of squares over
-    the number of rows, as clusters by targets by penalties,
-    up to a part that no penalty changes.
+    The free terms are orthonormal. The dictionary is net of them and rotated to its principal axes.
+    The targets are net of the free terms and standardised.
+
+    Losses are (clusters, targets, penalties). Each is a sum of squares divided by the number of
+    rows, up to a part that no penalty changes.
     """
 
     def __init__(self, system: System, reduced: Reduced) -> None:
@@ -52,7 +55,7 @@ class LeaveOut:
         return self._variances @ self._shrink
 
     def rotated_rows(self, system: System) -> Array:
-        """Return every row in these columns, scaled so that their products are the Gram matrix."""
+        """Return the data as (rows, columns), scaled so that their products are the Gram matrix."""
         rows = system.columns(slice(None)).T @ (self._rotation / np.sqrt(system.n_rows))
         return rows if system.weights is None else rows * np.sqrt(system.weights)[:, None]
 
@@ -74,29 +77,31 @@ class LeaveOut:
         return self._refit_losses(self._rotation.T @ grams @ self._rotation)
 
     def _leverage_losses(self, rows: Array) -> Array:
-        """`rows` is clusters of one size, by their rows, by columns."""
+        """Return ‖(I − H_gg)⁻¹ e_g‖², given `rows` as (clusters, rows in each, columns)."""
         free, terms, targets = np.split(rows, [self._n_free, self._n_free + self._size], axis=2)
         count, size, n_targets = targets.shape
         coefficients = self._cross[:, :, None] * self._shrink[:, None]
-        errors = terms.reshape(-1, self._size) @ coefficients.reshape(self._size, -1)
-        errors = errors.reshape(count, size, n_targets, -1)
-        errors -= targets[..., None]
+        residuals = terms.reshape(-1, self._size) @ coefficients.reshape(self._size, -1)
+        residuals = residuals.reshape(count, size, n_targets, -1)
+        residuals -= targets[..., None]
         kept = np.eye(size) - free @ free.swapaxes(1, 2) / (1 + _FREE_RIDGE)
         if size == 1:
-            errors[:, 0] /= kept - (terms[:, 0] ** 2 @ self._shrink)[:, None]
-            return np.square(errors, out=errors)[:, 0]
+            residuals[:, 0] /= kept - (terms[:, 0] ** 2 @ self._shrink)[:, None]
+            return np.square(residuals, out=residuals)[:, 0]
         first, second = np.triu_indices(size)
         pairs = (terms[:, first] * terms[:, second]).reshape(-1, self._size) @ self._shrink
         pair_of = np.empty((size, size), dtype=np.intp)
         pair_of[first, second] = pair_of[second, first] = np.arange(len(first))
         hat = pairs.reshape(count, len(first), -1).swapaxes(1, 2)[:, :, pair_of]
-        left_out = np.linalg.solve(kept[:, None] - hat, errors.transpose(0, 3, 1, 2))
+        left_out = np.linalg.solve(kept[:, None] - hat, residuals.transpose(0, 3, 1, 2))
         return np.einsum("gkit,gkit->gtk", left_out, left_out)
 
     def _refit_losses(self, grams: Array) -> Array:
+        """Return the losses from each cluster's own Gram matrix, (clusters, columns, columns)."""
         step = max(1, budgets.LEAVE_OUT_BATCH_CELLS // grams[0].size)
         batches = np.split(grams, range(step, len(grams), step))
-        return np.concatenate([self._path_losses(*self._net_of_free(own)) for own in batches])
+        pairs = map(self._net_of_free, batches)
+        return np.concatenate([ridge_losses(*pair, self._size, PENALTIES) for pair in pairs])
 
     def _net_of_free(self, own: Array) -> tuple[Array, Array]:
         """Return the dictionary's rows of the Gram matrices without and within each cluster.
@@ -113,21 +118,6 @@ class LeaveOut:
         whole = np.hstack([np.diag(self._variances), self._cross])
         return whole - rest - shared, rest + 2 * shared + transposed @ (free @ slopes)
 
-    def _path_losses(self, train: Array, valid: Array) -> Array:
-        """Return β′Vβ − 2β′v for the ridge coefficients β of each training Gram matrix."""
-        size = self._size
-        values, vectors = np.linalg.eigh(train[:, :, :size])
-        rotate = vectors.swapaxes(1, 2)
-        shrink = 1 / (np.maximum(values, 0)[:, :, None] + PENALTIES)
-        quadratic = rotate @ valid[:, :, :size] @ vectors
-        signal, linear = rotate @ train[:, :, size:], rotate @ valid[:, :, size:]
-        losses = []
-        for j in range(signal.shape[2]):
-            paths = signal[:, :, j, None] * shrink
-            slopes = quadratic @ paths - 2 * linear[:, :, j, None]
-            losses.append(np.einsum("gik,gik->gk", paths, slopes))
-        return np.stack(losses, axis=1)
-
 
 def _sorted_rows(dimension: Dimension) -> Codes:
     """List the first cluster's rows, then the second's, and so on. A dyad is listed twice."""
@@ -142,7 +132,7 @@ def cluster_rows(dimension: Dimension) -> list[Codes]:
 
 
 def _by_size(dimension: Dimension, width: int) -> Iterator[tuple[Codes, Codes]]:
-    """Yield batches of clusters of one size, each with a line of row numbers for each cluster."""
+    """Yield batches of clusters of one size, with their row numbers as (clusters, size)."""
     members, sizes = _sorted_rows(dimension), dimension.sizes()
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes).tolist():

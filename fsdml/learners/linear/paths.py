@@ -8,29 +8,45 @@ import numpy as np
 
 from fsdml._typing import Array
 
-RIDGE_GRID = np.logspace(-6, 4, 41)
-_NET_STEPS, _NET_RANGE = 40, 1e-4
-_TIE = 1e-10  # losses this close differ by rounding, and the larger penalty wins
-_PATIENCE = 4  # steps past the best validation loss before a path is abandoned
+RIDGE_GRID = np.logspace(-6, 4, 41)  # on standardised terms: from nearly no shrinkage to nearly all
+TIE = 1e-10  # losses this close differ by rounding, and the larger penalty wins
+_NET_STEPS = 40  # penalties on the elastic net's path, which falls geometrically
+_NET_RANGE = 1e-4  # to this share of the least penalty that selects nothing
+_PATIENCE = 4  # steps past the best loss before a path ends; more would catch a later minimum
+
+
+def ridge_losses(train: Array, valid: Array, size: int, penalties: Array) -> Array:
+    """Return ridge regression's validation losses, as (blocks, targets, penalties).
+
+    `train` and `valid` hold a Gram matrix for each block, of `size` terms and then the targets.
+    Only the terms' rows are read. The loss is β′Vβ − 2β′v, for the training coefficients β and the
+    validation products V and v: the squared error, less a part that no penalty changes. One
+    eigendecomposition of each block serves every penalty.
+    """
+    values, vectors = np.linalg.eigh(train[:, :size, :size])
+    rotate = vectors.swapaxes(1, 2)
+    shrink = 1 / (np.maximum(values, 0)[:, :, None] + penalties)
+    quadratic = rotate @ valid[:, :size, :size] @ vectors
+    signal, linear = rotate @ train[:, :size, size:], rotate @ valid[:, :size, size:]
+    losses = []
+    for j in range(signal.shape[2]):
+        paths = signal[:, :, j, None] * shrink
+        slopes = quadratic @ paths - 2 * linear[:, :, j, None]
+        losses.append(np.einsum("gik,gik->gk", paths, slopes))
+    return np.stack(losses, axis=1)
 
 
 def best_ridge_penalties(train: Array, valid: Array, size: int) -> Array:
-    """Return each target's penalty of least validation loss, from one decomposition per block."""
-    values, vectors = np.linalg.eigh(train[:, :size, :size])
-    rotate = np.swapaxes(vectors, 1, 2)
-    shrink = 1 / (np.maximum(values, 0)[:, :, None] + RIDGE_GRID)
-    quadratic = rotate @ valid[:, :size, :size] @ vectors
-    signal, linear = rotate @ train[:, :size, size:], rotate @ valid[:, :size, size:]
-    best = []
-    for j in range(signal.shape[2]):
-        paths = signal[:, :, [j]] * shrink
-        losses = (paths * (quadratic @ paths - 2 * linear[:, :, [j]])).sum(axis=(0, 1))
-        best.append(RIDGE_GRID[losses <= losses.min() + _TIE].max())
-    return np.array(best)
+    """Return each target's penalty on `RIDGE_GRID` with the least sum of `ridge_losses`."""
+    losses = ridge_losses(train, valid, size, RIDGE_GRID).sum(axis=0)
+    return np.array([RIDGE_GRID[own <= own.min() + TIE].max() for own in losses])
 
 
 def least_penalty(gram: Array, max_dof: float) -> float:
-    """Return the smallest ridge penalty on the grid that uses at most `max_dof`."""
+    """Return the smallest penalty λ on the grid with Σ μ / (μ + λ) ≤ `max_dof`.
+
+    The μ are the eigenvalues of `gram`. It is zero if the terms number at most `max_dof`.
+    """
     if len(gram) <= max_dof:
         return 0.0
     values = np.maximum(np.linalg.eigvalsh(gram), 0)[:, None]
@@ -39,7 +55,10 @@ def least_penalty(gram: Array, max_dof: float) -> float:
 
 
 class Descent:
-    """Minimises mean(r²)/2 + α(ρ‖β‖₁ + (1 − ρ)‖β‖²/2), each call starting from the last."""
+    """Coordinate descent on mean(r²)/2 + α(ρ‖β‖₁ + (1 − ρ)‖β‖²/2), where ρ is `l1_ratio`.
+
+    `gram` is of `size` terms and then the targets. Each solution starts from the last.
+    """
 
     def __init__(self, gram: Array, size: int, target: int, l1_ratio: float) -> None:
         self._gram, self._cross = gram[:size, :size], gram[:size, size + target].copy()
@@ -86,9 +105,10 @@ class Descent:
 def cross_validated_net(
     gram: Array, train: Array, valid: Array, size: int, target: int, l1_ratio: float, limit: int
 ) -> tuple[float, Array]:
-    """Return the penalty of least validation loss, and the coefficients on all rows at it.
+    """Return one target's elastic-net penalty of least validation loss, and its coefficients.
 
-    The path ends once more than `limit` terms are in use.
+    `gram` is of all rows, and the other matrices are as in `ridge_losses`. The path ends once the
+    folds use more than `limit` terms on average.
     """
     largest = max(np.abs(gram[:size, size + target]).max(initial=0), 1e-12) / l1_ratio
     alphas = largest * np.geomspace(1, _NET_RANGE, _NET_STEPS)
@@ -98,7 +118,7 @@ def cross_validated_net(
         paths = [fold.solve(alpha) for fold in folds]
         if losses and np.mean([np.count_nonzero(path) for path in paths]) > limit:
             break
-        losses.append(sum(map(_loss, paths, valid, [size + target] * len(paths))))
+        losses.append(sum(_loss(*each, size + target) for each in zip(paths, valid, strict=True)))
         if len(losses) - 1 - np.argmin(losses) >= _PATIENCE:
             break
     best = int(np.argmin(losses))

@@ -6,7 +6,8 @@ on the clusters (Rubin's Bayesian bootstrap), and the choices are averaged. What
 root of the dictionary's degrees of freedom, since the estimate moves in proportion to that.
 
 Each target then takes the largest penalty that any dimension asks for, so that it gains nothing by
-memorising another dimension's clusters. All targets share the smallest of theirs.
+memorising another dimension's clusters. All targets share the smallest of theirs. See "Choosing the
+penalty" in docs/methods/default-learner.md.
 """
 
 from __future__ import annotations
@@ -19,26 +20,30 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.learners.linear.gram import System
 from fsdml.learners.linear.leave_out import PENALTIES, LeaveOut, cluster_rows
+from fsdml.learners.linear.paths import TIE
 from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Clusters, Dimension, Grouping, margins_of
 from fsdml.sample.folds import divisible
 from fsdml.support import budgets
 from fsdml.support.linalg import row_chunks
 
-# More clusters than this leave in as many groups, unless singly is quicker. How they are dealt then
-# disturbs the losses about as much as dropping one row in a hundred does.
+# More clusters than this are left out in as many random groups, unless singly is quicker. The
+# assignment then disturbs the losses about as much as dropping one row in a hundred does.
 MOST_GROUPS = 100
-# With many clusters the deal moves the estimate by about √(terms / (rows × groups)) standard
+# With many clusters the assignment moves the estimate by about √(terms / (rows × groups)) standard
 # errors, so more rows need fewer groups.
 _MANY_CLUSTERS = 500
 _ROWS_TIMES_GROUPS = 500_000
 _FEWEST_GROUPS = 5
-_N_DRAWS = 400
-_TIE = 1e-10  # losses this close differ by rounding, and the larger penalty wins
+_N_DRAWS = 400  # of the Bayesian bootstrap; more would only smooth the choice further
 
 
 def leave_out_penalty(system: System, n_free: int, clusters: Clusters) -> tuple[Reduced, float]:
-    """Return the dictionary net of the first `n_free` terms, and its penalty."""
+    """Return the dictionary net of the first `n_free` terms, and its penalty.
+
+    With r_kv the bagged √df for dimension k and target v, the choice is max_v min_k r_kv. The log
+    of the penalty is interpolated at that value.
+    """
     dimensions = divisible(clusters)
     is_small = (
         system.n_rows < budgets.TUNING_ROWS
@@ -61,18 +66,21 @@ def leave_out_penalty(system: System, n_free: int, clusters: Clusters) -> tuple[
 
 
 def bagged(losses: Array, sizes: Array) -> Array:
-    """Return, for each target, the mean over draws of `sizes` at the penalty of least loss."""
+    """Return, for each target, the mean over bootstrap draws of `sizes` at the best penalty.
+
+    `losses` is (clusters, targets, penalties), and `sizes` holds √df at each penalty.
+    """
     if len(losses) > MOST_GROUPS:  # pooling changes neither the total nor its expected variance
         losses = np.array([losses[k::MOST_GROUPS].sum(axis=0) for k in range(MOST_GROUPS)])
     changes = (losses - losses[..., -1:])[..., ::-1]  # from the largest penalty down
     totals = np.tensordot(_draws()[:, : len(losses)], changes, axes=1)
-    is_best = totals <= totals.min(axis=2, keepdims=True) + _TIE
+    is_best = totals <= totals.min(axis=2, keepdims=True) + TIE
     return sizes[::-1][is_best.argmax(axis=2)].mean(axis=0)
 
 
 @functools.cache
 def _draws() -> Array:
-    """Return fixed exponential weights. Each group gets every quantile once, in its own order."""
+    """Return fixed exponential weights (draws, groups). Each group gets every quantile once."""
     quantiles = -np.log((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)
     rng = np.random.RandomState(0)  # whose stream NumPy never changes
     return np.column_stack([rng.permutation(quantiles) for _ in range(MOST_GROUPS)])
@@ -87,7 +95,7 @@ def _groups(dimension: Dimension, system: System) -> Dimension:
 
 
 def _from_rows(problem: LeaveOut, rows: Array, dimension: Dimension, system: System) -> Array:
-    """Take the quicker of the two exact forms, by rough counts of their operations."""
+    """Return the losses by the quicker of the two exact forms, by rough counts of operations."""
     singly, groups = dimension.deletions()[1], _groups(dimension, system)
     sizes, width = singly.sizes().astype(float), system.width
     solves = len(PENALTIES) * (sizes * (sizes * (width + 100) + 300)).sum()
@@ -99,9 +107,8 @@ def _from_rows(problem: LeaveOut, rows: Array, dimension: Dimension, system: Sys
 def _group_grams(system: System, dimensions: Sequence[Dimension]) -> list[Array]:
     """Return each dimension's Gram matrices by group, in one pass if they cross in few cells."""
     cells = functools.reduce(Grouping.intersect, margins_of(dimensions))
-    if cells.count > min(
-        4 * MOST_GROUPS, max(budgets.TUNING_GRAM_CELLS // system.width**2, _FEWEST_GROUPS**2)
-    ):
+    affordable = max(budgets.TUNING_GRAM_CELLS // system.width**2, _FEWEST_GROUPS**2)
+    if cells.count > min(4 * MOST_GROUPS, affordable):
         return [_own_pass(system, each) for each in dimensions]
     grams, some = system.block_grams(cells), cells.some_rows()
     found = []
@@ -113,6 +120,7 @@ def _group_grams(system: System, dimensions: Sequence[Dimension]) -> list[Array]
 
 
 def _own_pass(system: System, dimension: Dimension) -> Array:
+    """Return one dimension's Gram matrices by group. Groups may overlap, as dyads' nodes do."""
     if isinstance(dimension, Grouping):
         return system.block_grams(dimension)
     grams = np.zeros((dimension.count, system.width, system.width))

@@ -16,10 +16,11 @@ from fsdml.support.tolerances import VANISHED
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """The terms in use and their penalty, Σ (ridge β² / 2 + shift β).
+    """The terms in use, and their penalty Σ (ridge β² / 2 + shift β).
 
-    `shift` is an l1 penalty with the signs held fixed. A tuned ridge penalty has a `level`, on
-    standardised terms, and applies from position `n_free` on.
+    `active` lists positions among the `Terms`, and `ridge` and `shift` have an entry for each.
+    `shift` is an l1 penalty with the signs held fixed. `tuning` describes the choice to users. A
+    tuned ridge penalty is `level` on standardised terms, and applies from position `n_free` on.
     """
 
     active: Codes
@@ -41,16 +42,18 @@ class Rule:
         return replace(self, ridge=ridge, level=multiple * self.level)
 
     def penalised(self, gram: Array) -> Array:
+        """Return the active terms' Gram matrix, with the ridge penalty on its diagonal."""
         matrix = gram[self.active][:, self.active]
         matrix.flat[:: len(matrix) + 1] += self.ridge
         return matrix
 
     def penalty(self, coefficients: Array) -> float:
+        """Return the penalty at some coefficients on all the terms."""
         used = coefficients[self.active]
         return float(used @ (self.ridge * used / 2 + self.shift))
 
     def dof(self, gram: Array) -> float:
-        """Return the trace of the smoother."""
+        """Return the degrees of freedom, which are the trace of the hat matrix."""
         return float(np.trace(solve_psd(self.penalised(gram), gram[self.active][:, self.active])))
 
 
@@ -61,7 +64,7 @@ def shared(rules: Sequence[Rule]) -> Iterator[tuple[Rule, list[int]]]:
 
 
 def solve_rules(gram: Array, rules: Sequence[Rule]) -> Array:
-    """Return each target's coefficients. The targets are the last columns of `gram`."""
+    """Return the coefficients (terms, targets). The targets are the last columns of `gram`."""
     size = len(gram) - len(rules)
     coefficients = np.zeros((size, len(rules)))
     for rule, targets in shared(rules):
@@ -71,7 +74,12 @@ def solve_rules(gram: Array, rules: Sequence[Rule]) -> Array:
 
 
 class Reduced:
-    """The penalised terms and the targets, residualised on the free terms and standardised."""
+    """The penalised terms and the targets, net of the first `n_free` terms and standardised.
+
+    Terms of which nothing is left are dropped. `gram` is of the `size` terms that remain and then
+    the targets. `columns` holds their positions in the system, and `scale` their root mean squares
+    before standardising.
+    """
 
     def __init__(self, system: System, n_free: int) -> None:
         gram, self.n_free = system.gram, n_free
@@ -85,7 +93,7 @@ class Reduced:
         self.columns = n_free + np.flatnonzero(keep)
         self.size = len(self.columns) - n_targets
         self.scale = diagonal_scale(np.diag(left[keep]))
-        self._slopes, self._mass = slopes[:, keep], gram[0, 0]
+        self._slopes, self._mean_weight = slopes[:, keep], gram[0, 0]
         self.gram = self._second_moments(gram)
 
     def project(self, values: Array) -> Array:
@@ -97,7 +105,11 @@ class Reduced:
         return self.project(np.swapaxes(self.project(grams), -1, -2))
 
     def fold_grams(self, folds: Folds, grams: Array) -> tuple[Array, Array]:
-        """Return each block's training Gram and its own, net of free terms fitted in training."""
+        """Return each block's training and validation Gram matrices, as (blocks, columns, columns).
+
+        `grams` are the system's `block_grams`. Both results are net of the free terms as fitted on
+        the block's training rows.
+        """
         trains, n_free = folds.trains.astype(float), self.n_free
         # A fold can leave free terms undetermined, as a held-out cluster's dummy. In orthonormal
         # terms the shortest solution does not depend on how they were coded.
@@ -111,7 +123,7 @@ class Reduced:
         slopes = solve_each(free, cross, 30.0)  # on this scale, shares below 1e-9 count as zero
         transposed = np.swapaxes(slopes, 1, 2)
         train -= transposed @ cross
-        train *= self._mass / (trains @ grams[:, 0, 0])[:, None, None]
+        train *= self._mean_weight / (trains @ grams[:, 0, 0])[:, None, None]
         explained = transposed @ (own[1] - own[0] @ slopes / 2)
         return train, own[2] - explained - np.swapaxes(explained, 1, 2)
 
@@ -130,7 +142,7 @@ class Reduced:
 def cross_validation(
     system: System, n_free: int, partitions: Sequence[Folds]
 ) -> tuple[Reduced, Array, Array]:
-    """Return the reduced problem and the training and validation Grams of every block."""
+    """Return the reduced problem, and the `fold_grams` of all the partitions' blocks, stacked."""
     grams = [system.block_grams(folds.blocks) for folds in partitions]
     reduced = Reduced(system, n_free)
     pairs = [reduced.fold_grams(*each) for each in zip(partitions, grams, strict=True)]

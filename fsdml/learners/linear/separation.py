@@ -1,8 +1,8 @@
-"""Find exactly the rows that a logit or Poisson index can predict perfectly.
+"""An exact test for separation: the rows that a logit or Poisson index can predict perfectly.
 
 A direction z in the span of the terms separates if it is never of the wrong sign and not always
 zero. For logit the sign is that of 2y − 1. For Poisson z must be zero where y is positive, and not
-positive elsewhere (Correia, Guimarães and Zylkin, arXiv:1903.01633). Weights play no part.
+positive elsewhere (Correia, Guimarães and Zylkin 2019). Weights play no part.
 """
 
 from __future__ import annotations
@@ -18,18 +18,20 @@ from fsdml.sample.clusters import FixedEffects, Grouping, take_rows
 from fsdml.support import budgets
 from fsdml.support.linalg import is_well_conditioned, row_chunks, scattered, triangular_factor
 
-_ZERO, _ZERO_ABSORBED = 1e-11, 1e-7  # relative sizes that are rounding, or the solver's error
-_FIRST_ROWS = 150
+_ZERO = 1e-11  # a relative size that is rounding error
+_ZERO_ABSORBED = 1e-7  # the same after fixed effects are absorbed, whose solver is less exact
+_FIRST_ROWS = 150  # in the first linear program
 _MATERIAL = 0.5  # a bias of this many standard errors takes 95% coverage to 92%
-_ROWS_PER_LEVEL = 25
+_ROWS_PER_LEVEL = 25  # in a trial subsample, so that it is likely to hold every level
 
 
 @dataclass(frozen=True)
 class Overlap:
-    """What the separation of a propensity means for an estimand.
+    """What the separation of a propensity score means for an estimand.
 
     The estimand averages over the rows whose target is among `averaged`. It lacks a comparison in
-    the separated rows whose target is among `unmatched`, and other separated rows do no harm.
+    the separated rows whose target is among `unmatched`, and other separated rows do no harm. `arm`
+    names the target in messages.
     """
 
     arm: str
@@ -39,8 +41,8 @@ class Overlap:
     def notes(self, separated: Mask, target: Array, weights: Array | None) -> tuple[Note, ...]:
         """Warn if extrapolating to those rows could move the estimate by half a standard error.
 
-        That takes an error of one standard deviation in their outcomes, and compares it with the
-        standard error of a difference in means.
+        If their outcomes are mispredicted by one standard deviation, the bias is their share of the
+        weight. That is compared with the standard error of a difference in means.
         """
         rows = separated & np.isin(target, self.unmatched)
         if not rows.any():
@@ -48,12 +50,12 @@ class Overlap:
         mass = np.ones(len(target)) if weights is None else weights
         share = mass[rows].sum() / mass[np.isin(target, self.averaged)].sum()
         arms = (mass[target == value] for value in (0, 1))
-        error = np.sqrt(sum((arm**2).sum() / arm.sum() ** 2 for arm in arms))
+        standard_error = np.sqrt(sum((arm**2).sum() / arm.sum() ** 2 for arm in arms))
         text = (
             f"Separation: the controls predict {self.arm} perfectly in "
             f"{counted(int(rows.sum()), 'row')}, which have no overlap. "
         )
-        if share > _MATERIAL * error:
+        if share > _MATERIAL * standard_error:
             return (warning(text + "Drop those rows, or coarsen the controls."),)
         return (Note(text + "They have too little weight to move the estimate much."),)
 
@@ -61,13 +63,16 @@ class Overlap:
 def check_separation(
     family: str, outcome: Array, treatments: Array | None, terms: Array, effects: FixedEffects
 ) -> Mask:
-    """Mark the rows that the terms and effects separate. Refuse if a treatment takes part."""
+    """Mark the rows that the terms and fixed effects separate. Raise if a treatment takes part.
+
+    `treatments` is (rows, treatments), and `terms` is (terms, rows).
+    """
     if treatments is None:
         return separated_rows(family, outcome, terms, effects)
     rows = separated_rows(family, outcome, np.vstack([treatments.T, terms]), effects)
-    if rows.any() and (
-        rows.all() or (rows > separated_rows(family, outcome, terms, effects)).any()
-    ):
+    if not rows.any():
+        return rows
+    if rows.all() or (rows > separated_rows(family, outcome, terms, effects)).any():
         raise IdentificationError(
             "Separation: the treatment and controls predict the outcome perfectly in "
             f"{counted(int(rows.sum()), 'row')}, so no finite coefficient exists. Recode the "
@@ -77,7 +82,7 @@ def check_separation(
 
 
 def separated_rows(family: str, outcome: Array, terms: Array, effects: FixedEffects = ()) -> Mask:
-    """Mark the separated rows. `terms` has one row for each, and need not hold a constant."""
+    """Mark the separated rows. `terms` is (terms, rows), and need not hold a constant."""
     found, zeros = np.zeros(len(outcome), dtype=bool), outcome == 0
     if not zeros.any() or zeros.all():
         return found
@@ -88,16 +93,19 @@ def separated_rows(family: str, outcome: Array, terms: Array, effects: FixedEffe
         return _positive_rows(columns * np.where(zeros, -1, 1)[:, None], _ZERO)
     tolerance = _ZERO_ABSORBED if effects else _ZERO
     if effects:
-        columns = np.hstack(
-            [_net_of(effects, columns[:, 1:], ~zeros), _free_effects(effects, ~zeros)]
-        )
+        net = _net_of(effects, columns[:, 1:], ~zeros)
+        columns = np.hstack([net, _free_effects(effects, ~zeros)])
     candidates = _restricted(columns[zeros], columns[~zeros], tolerance)
     found[zeros] = _positive_rows(candidates, tolerance)
     return found
 
 
 def _is_pinned(terms: Array, effects: FixedEffects, positive: Codes) -> bool:
-    """Say whether a few of very many positive rows already fix every coefficient and effect."""
+    """Say whether a subsample of very many positive outcomes already rules out separation.
+
+    It does if the terms and fixed effects have full rank on it, since no direction is then zero
+    there. This saves the exact test's pass over every row.
+    """
     wanted = max(
         budgets.SEPARATION_TRIAL_ROWS, _ROWS_PER_LEVEL * sum(effect.count for effect in effects)
     )
@@ -105,20 +113,18 @@ def _is_pinned(terms: Array, effects: FixedEffects, positive: Codes) -> bool:
         return False
     some = positive[scattered(len(positive), wanted / len(positive))]
     own, columns = take_rows(effects, some), _scaled(terms[:, some]).T[1:]
-    if any(a.count < b.count for a, b in zip(own, effects, strict=True)) or (
-        len(own) == 2 and own[0].n_components(own[1]) > 1
-    ):
+    misses_a_level = any(a.count < b.count for a, b in zip(own, effects, strict=True))
+    if misses_a_level or (len(own) == 2 and own[0].n_components(own[1]) > 1):
         return False
     before = np.einsum("ij,ij->i", columns, columns)
     absorb(columns, own or [Grouping("constant", np.zeros(len(some), dtype=np.intp), 1)], None)
     gram = columns @ columns.T
-    return bool((np.diagonal(gram) > 1e-6 * before).all()) and (
-        not len(gram) or is_well_conditioned(gram)
-    )
+    all_vary = bool((np.diagonal(gram) > 1e-6 * before).all())
+    return all_vary and (not len(gram) or is_well_conditioned(gram))
 
 
 def _scaled(terms: Array) -> Array:
-    """Return a constant and each term, less its median and over its typical distance from that."""
+    """Return (rows, 1 + terms): a constant, and each term standardised by its median deviation."""
     columns = np.ones((terms.shape[1], 1 + len(terms)), order="F")
     for term, column in zip(terms, columns.T[1:], strict=True):
         column[:] = term - np.quantile(term, 0.5, method="lower")
@@ -127,7 +133,10 @@ def _scaled(terms: Array) -> Array:
 
 
 def _net_of(effects: FixedEffects, columns: Array, fitted_on: Mask) -> Array:
-    """Subtract from all rows the effects that fit some of them. Other levels get no effect."""
+    """Subtract from `columns`, (rows, variables), the fixed effects fitted on some rows.
+
+    A level without any of those rows gets zero.
+    """
     used = take_rows(effects, fitted_on)
     for effect, values in zip(effects, effect_coefficients(columns[fitted_on], used), strict=True):
         whole = np.zeros((effect.count, columns.shape[1]))
@@ -137,7 +146,7 @@ def _net_of(effects: FixedEffects, columns: Array, fitted_on: Mask) -> Array:
 
 
 def _free_effects(effects: FixedEffects, pinned: Mask) -> Array:
-    """Span the sums of effects that vanish on the `pinned` rows, by refitting random ones."""
+    """Span the sums of fixed effects that vanish on the `pinned` rows, by refitting random ones."""
     rng, count = np.random.default_rng(0), 2
     while True:
         draws = sum(rng.standard_normal((each.count, count))[each.codes] for each in effects)
@@ -184,7 +193,10 @@ def _positive_rows(rows: Array, tolerance: float) -> Mask:
 
 
 def _solve(rows: Array) -> Mask:
-    """By Stiemke's lemma, the stuck rows have weight in a non-negative sum that is zero."""
+    """Mark the rows that can be made positive, by a linear program.
+
+    By Stiemke's lemma, the others are those with weight in a non-negative sum of rows that is zero.
+    """
     from scipy.optimize import linprog
 
     count = len(rows)

@@ -1,4 +1,7 @@
-"""Added terms: products of a few simple shapes, each of a weighted sum of variables."""
+"""Added terms: products of factors h(a′x + a₀), where h is one of a few simple shapes.
+
+See "Candidate terms" in docs/methods/default-learner.md.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,11 @@ from fsdml._typing import Array
 
 @dataclass(frozen=True)
 class Shape:
-    """A function of one number. `cost` is the evidence that tuning it can find in pure noise."""
+    """A function h of one number, and its derivative unless it jumps.
+
+    `cost` is about the squared t that tuning the shape can find in pure noise. The costs are rules
+    of thumb: a higher one makes the search ask more evidence of that shape.
+    """
 
     value: Callable[[Array], Array]
     slope: Callable[[Array], Array] | None
@@ -36,7 +43,10 @@ Columns = Array | Mapping[int, Array]  # standardised variables, by position
 
 @dataclass(frozen=True)
 class ShapeFactor:
-    """shape(Σ weight × variable + offset)."""
+    """One factor of an added term: shape(Σ weight × variable + offset).
+
+    `shape` is a key of `SHAPES`, and `variables` are positions among the standardised variables.
+    """
 
     shape: str
     variables: tuple[int, ...]
@@ -72,6 +82,7 @@ class ShapeFactor:
         return SHAPES[self.shape].value(self.argument(x))
 
     def stretched(self, by: float, shift: float = 0.0) -> ShapeFactor:
+        """Return the factor with its argument u replaced by `by` × u + `shift`."""
         weights = tuple(by * weight for weight in self.weights)
         return replace(self, weights=weights, offset=by * self.offset + shift)
 
@@ -87,11 +98,11 @@ class ShapeFactor:
         return [self, self.stretched(-1)] if self.shape in ("step", "hinge", "logistic") else [self]
 
 
-AddedTerm = tuple[ShapeFactor, ...]
+AddedTerm = tuple[ShapeFactor, ...]  # the product of these factors
 
 
 def term_values(terms: Sequence[AddedTerm], x: Columns, n_rows: int) -> Array:
-    """Evaluate terms, one to a row. A factor that several share is computed once."""
+    """Evaluate terms, as (terms, rows). A factor that several share is computed once."""
     values, known = np.ones((len(terms), n_rows)), {}
     for row, term in zip(values, terms, strict=True):
         for factor in term:

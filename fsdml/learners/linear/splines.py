@@ -9,37 +9,46 @@ from fsdml.sample.controls import Controls
 from fsdml.support import budgets
 from fsdml.support.linalg import GOLDEN
 
-_MIN_DISTINCT = 8  # a control with fewer values gets no splines
-_PILOT, _MARGIN = 10_000, 0.02  # a pilot's size, and four standard errors of its quantiles
+_MIN_DISTINCT = 8  # a control with fewer values gets no splines, which would nearly saturate it
+_PILOT = 10_000  # rows of the pilot sample that brackets a large sample's quartiles
+_MARGIN = 0.02  # on each side of a quartile: four standard errors of the pilot's quantiles
 
-RAMP_SLOPE = 3  # beyond the last knot
+SPLINE_SLOPE = 3  # of each spline beyond its last knot
 
-Ramp = tuple[int, float, float, float]
+Spline = tuple[int, float, float, float]  # a control's position, and three standardised knots
 
 
-def choose_ramps(controls: Controls, columns: Codes, textbook: bool) -> list[Ramp]:
-    """Three ramps for each continuous control: the paper's, or ones on consecutive knots."""
-    ramps = []
+def choose_splines(controls: Controls, columns: Codes, textbook: bool) -> list[Spline]:
+    """Return up to three splines for each non-binary control among `columns`.
+
+    Spline k has knot k and the last two if `textbook`, as in the paper, and otherwise three
+    consecutive knots. Both sets have the same span, but a penalty treats them differently.
+    """
+    splines = []
     for position, j in enumerate(columns):
         if controls.spread[j] > 0 and not (controls.is_binary[j] or controls.is_linear[j]):
             knots = (_knots(controls.values[:, j]) - controls.center[j]) / controls.scale[j]
             for k in range(len(knots) - 2):
                 low, middle, high = knots[[k, -2, -1] if textbook else [k, k + 1, k + 2]]
                 if low < middle < high:
-                    ramps.append((position, float(low), float(middle), float(high)))
-    return ramps
+                    splines.append((position, float(low), float(middle), float(high)))
+    return splines
 
 
-def fill_ramps(x: Array, knots: Array, out: Array) -> None:
-    """Write natural splines on three knots: zero below them, cubic between, linear above.
+def fill_splines(x: Array, knots: Array, out: Array) -> None:
+    """Write natural cubic splines into `out`: zero below the knots, and linear above them.
 
-    Each is proportional to the textbook difference d_k - d_{K-1} of truncated cubes. Clipping
-    avoids that form's cancellation far from the knots. `x` is used as scratch space.
+    For knots a < b < c and x ≤ c,
+
+        s(x) = ((x − a)₊³ / (c − a) − (x − b)₊³ / (c − b)) / (b − a),
+
+    and beyond c it is s(c) + 3 (x − c), which avoids the cancellation of large cubes. `x` and `out`
+    are (splines, rows), and `knots` is (3, splines, 1). `x` is overwritten.
     """
     low, middle, high = knots
     inside, cube = np.minimum(x, high), np.empty_like(x)
     np.subtract(x, inside, out=out)
-    out *= RAMP_SLOPE
+    out *= SPLINE_SLOPE
     for knot, factor in ((low, 1 / (high - low)), (middle, -1 / (high - middle))):
         excess = np.subtract(inside, knot, out=x)
         np.maximum(excess, 0, out=excess)
@@ -58,7 +67,11 @@ def _knots(column: Array) -> Array:
 
 
 def _quartiles(values: Array) -> Array:
-    """Quantiles that stay put when every row is repeated, and mirror when the sign flips."""
+    """Return the minimum, quartiles and maximum.
+
+    Quartile k is the mean of the order statistics ⌈kM/4⌉ and ⌊kM/4⌋ + 1. So it stays put when every
+    row is repeated, and is mirrored when the sign flips.
+    """
     position = len(values) * np.arange(1, 4) / 4
     pairs = np.column_stack([np.ceil(position) - 1, position]).astype(int)
     below, above = _ranked(values, pairs).T
@@ -66,7 +79,10 @@ def _quartiles(values: Array) -> Array:
 
 
 def _ranked(values: Array, pairs: Codes) -> Array:
-    """Return the values of some pairs of ranks. A pilot brackets each, so that few are left."""
+    """Return the order statistics at `pairs` of ranks, (3, 2).
+
+    In a large sample a pilot sample brackets each pair, so that only the values between are sorted.
+    """
     if len(values) < budgets.FULL_SORT_ROWS:
         return np.sort(values)[pairs]
     spots = (np.arange(_PILOT) * GOLDEN % 1 * len(values)).astype(int)

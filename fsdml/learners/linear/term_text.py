@@ -24,7 +24,7 @@ _SHIFT = 0.02  # the most that rounding one number may move a curve's argument
 def describe(term: AddedTerm, variables: Sequence[Variable], x: Array) -> str:
     """Return text such as "I((age > 64.5) & (income < 30000))", which nuis() accepts.
 
-    `x` holds the standardised variables, one to a row.
+    `x` holds the standardised variables, as (variables, rows).
     """
     steps, others = [], []
     for factor in sorted(term, key=lambda each: _place(each, variables)):
@@ -34,8 +34,8 @@ def describe(term: AddedTerm, variables: Sequence[Variable], x: Array) -> str:
         elif factor.shape == "sign" and variable.states is not None:
             others.append(f"(2 * ({variable.states[1]}) - 1)")
         elif factor.shape == "sign":
-            cut = _cut(factor, variable, values)
-            others.append(f"np.sign({_sum([variable.name, _negated(cut)])})")
+            offset = -float(_cut(factor, variable, values)) + 0.0  # never "-0"
+            others.append(f"np.sign({_sum([variable.name, f'{offset:.15g}'])})")
         else:
             others.append(_curve(factor, variables))
     if len(steps) == 1 and not others:
@@ -51,6 +51,7 @@ def _place(factor: ShapeFactor, variables: Sequence[Variable]) -> tuple[tuple[in
 
 
 def _condition(step: ShapeFactor, variable: Variable, values: Array) -> str:
+    """Write the condition under which a step is one."""
     above = step.weights[0] * variable.scale > 0
     if variable.states is not None:
         return variable.states[above]
@@ -60,19 +61,19 @@ def _condition(step: ShapeFactor, variable: Variable, values: Array) -> str:
 def _cut(factor: ShapeFactor, variable: Variable, values: Array) -> str:
     """Return the roundest number near the cut that splits the values as it does."""
     knot, below = factor.knot, values < factor.knot
-    room = min(
-        knot - values[below].max(initial=knot - 1), values[~below].min(initial=knot + 1) - knot
-    )
-    cut, room = variable.center + variable.scale * knot, 0.99 * abs(variable.scale) * room
+    lower = values[below].max(initial=knot - 1)
+    upper = values[~below].min(initial=knot + 1)
+    room = 0.99 * abs(variable.scale) * min(knot - lower, upper - knot)
+    cut = variable.center + variable.scale * knot
     precisions = [abs(variable.scale) / 10**k for k in range(12)]
     texts = [_rounded(cut, precision) for precision in precisions]
     return next((text for text in texts if abs(float(text) - cut) < room), texts[-1])
 
 
 def _curve(factor: ShapeFactor, variables: Sequence[Variable]) -> str:
-    pairs = sorted(
-        zip(factor.variables, factor.weights, strict=True), key=lambda p: variables[p[0]].columns
-    )
+    """Write a continuous factor in the data's units, with only the digits that matter."""
+    unsorted = zip(factor.variables, factor.weights, strict=True)
+    pairs = sorted(unsorted, key=lambda pair: variables[pair[0]].columns)
     used, weights = [variables[j] for j, _ in pairs], np.array([weight for _, weight in pairs])
     slopes = weights / [variable.scale for variable in used]
     offset = factor.offset - slopes @ [variable.center for variable in used]
@@ -87,11 +88,8 @@ def _curve(factor: ShapeFactor, variables: Sequence[Variable]) -> str:
             slopes, offset = -slopes, -offset
     parts = [_multiple(slope, v, shift) for slope, v in zip(slopes, used, strict=True)]
     text = _sum([*parts, _rounded(offset, shift / 2)])
-    return (
-        text
-        if factor.shape == "linear" and text == used[0].name
-        else _FORMS[factor.shape].format(text)
-    )
+    is_bare_variable = factor.shape == "linear" and text == used[0].name
+    return text if is_bare_variable else _FORMS[factor.shape].format(text)
 
 
 def _multiple(slope: float, variable: Variable, shift: float) -> str:
@@ -105,12 +103,9 @@ def _multiple(slope: float, variable: Variable, shift: float) -> str:
 
 
 def _sum(parts: Sequence[str]) -> str:
+    """Join signed parts into a sum, leaving out zeros."""
     first, *others = [part for part in parts if part != "0"]
     return first + "".join(f" - {p[1:]}" if p[0] == "-" else f" + {p}" for p in others)
-
-
-def _negated(number: str) -> str:
-    return f"{-float(number) + 0.0:.15g}"
 
 
 def _rounded(value: float, precision: float) -> str:

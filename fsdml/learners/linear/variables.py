@@ -12,7 +12,9 @@ from fsdml._typing import Array
 from fsdml.sample.controls import Controls
 from fsdml.support.tolerances import TINY
 
-MAX_VARIABLES = 30
+MAX_VARIABLES = 30  # that are searched; the screens' work grows with the cube of their number
+# Cuts of a standardised variable into seven bins, which hold 10% to 18% of a normal one each.
+_BIN_EDGES = [-1.31, -0.73, -0.23, 0.23, 0.73, 1.31]
 _LEVEL = re.compile(r"(?:C\((?P<inner>[^(),]+)(?:,.*)?\)|(?P<name>[^:\[]+))\[T\.(?P<level>.*)\]")
 
 
@@ -33,16 +35,20 @@ class Variable:
     is_control: bool = True  # whether `name` is the column's own, and not its categorical's
 
     def values(self, controls: Array) -> Array:
-        """Evaluate on controls that are laid out one to a row."""
+        """Return the variable (rows,), from `controls`, (controls, rows)."""
         first, *others = self.columns
         return (sum((controls[j] for j in others), controls[first]) - self.center) / self.scale
 
 
-def choose_variables(controls: Controls, targets: Array, errors: Array) -> tuple[Variable, ...]:
-    """Return every searchable control and base level, or those most related to a target or error.
+def choose_variables(
+    controls: Controls, targets: Array, abs_residuals: Array
+) -> tuple[Variable, ...]:
+    """Return the variables to search: every control outside linear(), and every base level.
 
-    `errors` are absolute residuals, which an interaction widens. They also give the variables
-    their order and their signs, so that neither the formula's order nor units can matter.
+    If they exceed `MAX_VARIABLES`, those most related to a target or an absolute residual are kept;
+    a variable in an interaction shows in the second. Both arrays are (nuisances, rows). The
+    absolute residuals also give the variables their order and signs, so that neither the formula's
+    order nor the units can matter.
     """
     center, spread = controls.center.tolist(), controls.spread.tolist()
     found = [
@@ -50,26 +56,24 @@ def choose_variables(controls: Controls, targets: Array, errors: Array) -> tuple
         for j in np.flatnonzero(~controls.is_binary & ~controls.is_linear).tolist()
     ]
     found = [variable for variable in found + _two_valued(controls) if variable.scale > 0]
-    errors = errors - errors.mean(axis=1, keepdims=True)
+    abs_residuals = abs_residuals - abs_residuals.mean(axis=1, keepdims=True)
     if len(found) > MAX_VARIABLES:
-        signals = np.vstack([targets, errors])
+        signals = np.vstack([targets, abs_residuals])
         signals /= np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), TINY)
         found.sort(key=lambda variable: -round(_relevance(variable, controls, signals), 10))
-    size = errors.sum(axis=0)
-    keys = {
-        variable: variable.values(controls.values.T) @ size for variable in found[:MAX_VARIABLES]
-    }
+    size = abs_residuals.sum(axis=0)
+    keys = {each: each.values(controls.values.T) @ size for each in found[:MAX_VARIABLES]}
     ordered = sorted(keys, key=lambda variable: -abs(keys[variable]))
     return tuple(v if keys[v] >= 0 else replace(v, scale=-v.scale) for v in ordered)
 
 
 def _relevance(variable: Variable, controls: Controls, targets: Array) -> float:
-    """Return the largest share of a target that seven bins of the variable explain."""
+    """Return the largest share of a target that the variable's bins explain, beyond noise."""
     x = variable.values(controls.values.T)
-    bins = np.searchsorted([-1.31, -0.73, -0.23, 0.23, 0.73, 1.31], x)
+    bins = np.searchsorted(_BIN_EDGES, x)
     sizes = np.maximum(np.bincount(bins), 1)
-    chance = ((sizes > 1).sum() - 1) / len(x)
-    return max((np.bincount(bins, target) ** 2 / sizes).sum() for target in targets) - chance
+    from_noise = ((sizes > 1).sum() - 1) / len(x)
+    return max((np.bincount(bins, target) ** 2 / sizes).sum() for target in targets) - from_noise
 
 
 def _two_valued(controls: Controls) -> list[Variable]:
@@ -111,10 +115,9 @@ def _states(controls: Controls, columns: list[int]) -> tuple[str, str]:
 
 
 def _among(subject: str, levels: list[str], others: list[str]) -> str:
+    """Write the shortest condition that a categorical is in `levels`, and not in `others`."""
     if len(levels) == 1:
         return f"{subject} == {levels[0]}"
-    return (
-        f"{subject} != {others[0]}"
-        if len(others) == 1
-        else f"{subject}.isin([{', '.join(levels)}])"
-    )
+    if len(others) == 1:
+        return f"{subject} != {others[0]}"
+    return f"{subject}.isin([{', '.join(levels)}])"
