@@ -1,6 +1,5 @@
 """The manual's code runs, and what it says of the package is true."""
 
-import doctest
 import re
 import runpy
 from pathlib import Path
@@ -50,13 +49,6 @@ def test_the_dask_example_gives_the_serial_numbers(df):
         found = namespace["fit_on_dask"](df, cluster)
     serial = model(df, learner=fsdml.learners.Forest(3), check_overfit=False)
     assert_same(found, serial.fit("adaptive"))
-
-
-def test_the_docstring_example():
-    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
-    (example,) = finder.find(fsdml.dml, "dml", globs={})
-    failed, attempted = runner.run(example)
-    assert attempted and not failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -7,22 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from fsdml._options import CovType, Method
 from fsdml.covariance.cov_types import CovarianceOptions
 from fsdml.diagnostics.advice import grave
 from fsdml.engine import gmm
-from fsdml.errors import (
-    check_count,
-    check_flag,
-    check_option,
-    emit,
-    suggest_keywords,
-)
+from fsdml.errors import check_count, check_flag, check_option, emit, suggest_keywords
 from fsdml.models.pipeline import ModelOptions, Pipeline
 from fsdml.models.run import FitOptions
 from fsdml.results.results import DMLResults
 
 
-def settings(random_state: Any, n_jobs: int | None, check_overfit: bool) -> ModelOptions:
+def model_options(random_state: Any, n_jobs: int | None, check_overfit: bool) -> ModelOptions:
     """Validate the shared options, and fix one seed for the model's life."""
     if random_state is None or isinstance(
         random_state, np.random.Generator | np.random.RandomState
@@ -63,9 +58,9 @@ class Model(Pipeline):
     @suggest_keywords
     def fit(
         self,
-        cov_type: str = "psd",
+        cov_type: CovType = "psd",
         *,
-        method: str = "two-step",
+        method: Method = "two-step",
         initial_weight: Any = None,
         use_t: bool | None = None,
         use_correction: bool = False,
@@ -102,10 +97,8 @@ class Model(Pipeline):
         DMLResults
         """
         n_folds = _check_cross_fit(cross_fit, n_rep)
-        options, clusters = (
-            CovarianceOptions(cov_type, use_t, use_correction),
-            self._score.sample.clusters,
-        )
+        options = CovarianceOptions(cov_type, use_t, use_correction)
+        clusters = self._score.sample.clusters
         options.check(clusters, n_folds)
         check_option("method", method, gmm.METHODS)
         run = FitOptions(options, clusters, method, initial_weight, n_folds, n_rep)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from fsdml._options import BasePeriod, ControlGroup, LearnerLike, Missing
 from fsdml.data.adoption import NEVER_CODES
 from fsdml.data.cohorts import Roles, Staggered, build_panel
 from fsdml.data.selection import Sampling
@@ -24,14 +25,18 @@ from fsdml.errors import (
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
 from fsdml.learners.roles import resolve_roles
-from fsdml.models.base import Model, settings
+from fsdml.models.base import Model, model_options
 from fsdml.models.pipeline import Description
 from fsdml.record import Cohorts
 from fsdml.sample.panel import Cell, Panel, written
 from fsdml.scores.group_time import GroupTime, Sources
 from fsdml.scores.registry import GROUP_TIME
 
-_SPARE_UNITS, _COUNTED_CONTROLS = 5, 10  # an arm needs this many units more than it has controls
+# A nuisance is learned from an arm only if it has _SPARE_UNITS more units than controls, of which
+# at most _COUNTED_CONTROLS count. Both are rules of thumb: lower values keep more group-time
+# effects, on noisier regressions.
+_SPARE_UNITS = 5
+_COUNTED_CONTROLS = 10
 
 
 class DiD(Model):
@@ -47,12 +52,12 @@ def did(
     time: str,
     cohort: str,
     cluster: Any = None,
-    control: str = "never",
-    base: str = "varying",
+    control: ControlGroup = "never",
+    base: BasePeriod = "varying",
     anticipation: int = 0,
-    learner: Any = "auto",
+    learner: LearnerLike = "auto",
     weights: Any = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     random_state: Any = 0,
     n_jobs: int | None = None,
     clip: float = 0.01,
@@ -89,16 +94,17 @@ def did(
         Its `fit` gives effects by (cohort, time), and that result's `aggregate` averages them.
     """
     spelt = re.sub(r"[^a-z]|treated", "", str(control))  # as R's did and DoubleML write them too
-    check_option("control", spelt if spelt in ("never", "notyet") else control, ["never", "notyet"])
-    check_option("base", base, ["varying", "universal"])
+    groups = get_args(ControlGroup)
+    check_option("control", spelt if spelt in groups else control, groups)
+    check_option("base", base, get_args(BasePeriod))
     check_count("anticipation", anticipation, 0)
     check_clip(clip)
-    options, learners = settings(random_state, n_jobs, check_overfit), resolve_roles(learner)
+    options, learners = model_options(random_state, n_jobs, check_overfit), resolve_roles(learner)
     evaluator, roles = Evaluator(Table(data), caller_namespace()), Roles(unit, time, cohort)
     sampling = Sampling([unit] if cluster is None else cluster, weights, missing)
     found = build_panel(formula, evaluator, roles, sampling, anticipation)
     panel = found.panel
-    cells, notes = _usable(found, spelt == "notyet", base == "universal", anticipation)
+    cells, notes = _usable_cells(found, spelt == "notyet", base == "universal", anticipation)
     facts = found.facts | {
         "Comparison": "not yet treated" if spelt == "notyet" else "never treated",
         "Base period": base + (f", anticipation {anticipation}" if anticipation else ""),
@@ -112,7 +118,7 @@ def did(
     return model
 
 
-def _usable(
+def _usable_cells(
     found: Staggered, not_yet: bool, universal: bool, anticipation: int
 ) -> tuple[list[Cell], list[Note]]:
     """Keep the cells with units in both arms, and say which are left out."""
@@ -132,19 +138,19 @@ def _usable(
             "serves only for comparison, and periods from its treatment on have no effects."
         )
         notes.append(Note(text))
-    return _filled(found, cells, notes), notes
+    return _estimable_cells(found, cells, notes), notes
 
 
-def _needed(panel: Panel) -> int:
+def _fewest_units(panel: Panel) -> int:
     """Return the fewest units from which an arm's regression is learned."""
     size = panel.controls[0].size
     return _SPARE_UNITS + min(size, _COUNTED_CONTROLS) if size else 2
 
 
-def _filled(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell]:
+def _estimable_cells(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell]:
     """Leave out thin and flat cells. Losing a treated one changes what the aggregates mean."""
     panel, kept = found.panel, []
-    needed, lost = _needed(panel), dict[str, list[Cell]]()
+    needed, lost = _fewest_units(panel), dict[str, list[Cell]]()
     for cell in cells:
         treated, untreated = panel.arms(cell)
         if not treated.any() or untreated.sum() < needed:
@@ -179,14 +185,16 @@ def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, S
     """Name each cell's nuisances after the first cell that needs them. Thin arms get none."""
     if not panel.controls[0].size:
         return dict.fromkeys(cells, (None, None))
-    needed, names, thin = _needed(panel), dict[Any, str](), dict[str, None]()
+    needed, names, thin = _fewest_units(panel), dict[Any, str](), dict[str, None]()
     found: dict[Cell, Sources] = {}
     for cell in cells:
         (treated, untreated), stem = panel.arms(cell), cell.name.removeprefix("ATT")
         shared = np.packbits(untreated).tobytes(), panel.controls[min(cell.period, cell.base)]
         mean = names.setdefault((*shared, cell.period, cell.base), f"g0{stem}")
-        chance = names.setdefault((*shared, np.packbits(treated).tobytes()), f"propensity{stem}")
-        found[cell] = mean, chance if treated.sum() >= needed else None
+        propensity = names.setdefault(
+            (*shared, np.packbits(treated).tobytes()), f"propensity{stem}"
+        )
+        found[cell] = mean, propensity if treated.sum() >= needed else None
         if treated.sum() < needed:
             thin[written(panel.cohort_labels[cell.start])] = None
     if thin:

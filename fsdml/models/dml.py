@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
+from fsdml._options import LearnerLike, Missing, ScoreName
 from fsdml._typing import Mask
 from fsdml.data.arrays import specify_arrays
 from fsdml.data.build import Specification, build_design, specify
@@ -11,11 +14,13 @@ from fsdml.data.selection import Sampling
 from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
 from fsdml.formula.factors import caller_namespace
 from fsdml.learners.roles import resolve_roles
-from fsdml.models.base import Model, settings
+from fsdml.models.base import Model, model_options
 from fsdml.models.collinearity import require_variation, settle_absorbed
 from fsdml.models.pipeline import Description, ModelOptions
 from fsdml.sample.design import Design
 from fsdml.scores.registry import SCORES, build_score
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class DML(Model):
@@ -49,10 +54,10 @@ class DML(Model):
         controls: Any = None,
         *,
         cluster: Any = None,
-        learner: Any = "auto",
-        score: str = "linear",
+        learner: LearnerLike = "auto",
+        score: ScoreName = "linear",
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         random_state: Any = 0,
         n_jobs: int | None = None,
         clip: float = 0.01,
@@ -61,7 +66,7 @@ class DML(Model):
         exposure: Any = None,
     ) -> None:
         spec = specify_arrays(endog, treatment, instruments, controls)
-        options = settings(random_state, n_jobs, check_overfit)
+        options = model_options(random_state, n_jobs, check_overfit)
         sampling = Sampling(cluster, weights, missing, offset, exposure)
         self._build(spec, None, options, sampling, learner, score, clip)
 
@@ -73,10 +78,10 @@ class DML(Model):
         data: Any,
         *,
         cluster: Any = None,
-        learner: Any = "auto",
-        score: str = "linear",
+        learner: LearnerLike = "auto",
+        score: ScoreName = "linear",
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         random_state: Any = 0,
         n_jobs: int | None = None,
         clip: float = 0.01,
@@ -132,7 +137,10 @@ class DML(Model):
         {'firm': 50, 'market': 50}
         """
         model, spec = cls.__new__(cls), specify(formula, data, caller_namespace())
-        options, text = settings(random_state, n_jobs, check_overfit), " ".join(formula.split())
+        options, text = (
+            model_options(random_state, n_jobs, check_overfit),
+            " ".join(formula.split()),
+        )
         sampling = Sampling(cluster, weights, missing, offset, exposure)
         model._build(spec, text, options, sampling, learner, score, clip)
         return model
@@ -171,14 +179,19 @@ class DML(Model):
         require_variation(design, provenance.learned_recipe)
         design, absorbed = settle_absorbed(design, provenance.learned_recipe)
         score = build_score(name, design, learners, clip)
-        treatments, instruments = design.treatments, design.instruments
-        instrumented = instruments is not None and not set(treatments.names) <= set(
-            instruments.names
-        )
+        treatments = design.treatments
+        instrumented = not set(treatments.names) <= set((design.instruments or treatments).names)
         description = Description(
             formula, name, design.outcome.names[0], treatments.terms, instrumented, float(clip)
         )
         self._set_up(score, provenance, description, options, absorbed)
 
 
-dml = DML.from_formula
+def _named(name: str, method: _Function) -> _Function:
+    """Return a function that is the same call as `method`, under a name of its own."""
+    function = functools.wraps(method)(lambda *args, **kwargs: method(*args, **kwargs))
+    function.__name__ = function.__qualname__ = name
+    return cast(_Function, function)
+
+
+dml = _named("dml", DML.from_formula)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
+from fsdml._options import LearnerLike, Missing, NuisanceKind
 from fsdml._typing import Array
 from fsdml.data.selection import Sampling, Selection
 from fsdml.data.user_nuisances import Source, TrialCall, build_nuisances
@@ -16,7 +17,7 @@ from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
 from fsdml.learners.base import checked_options
 from fsdml.learners.stack import resolve
-from fsdml.models.base import Model, settings
+from fsdml.models.base import Model, model_options
 from fsdml.models.pipeline import Description
 from fsdml.scores.custom import Component, UserScore, call
 from fsdml.scores.registry import OWN_SCORE
@@ -45,14 +46,14 @@ class Nuisance:
 
     formula: str | None = None
     _: KW_ONLY
-    kind: str = "mean"
+    kind: NuisanceKind = "mean"
     subset: Any = None
-    learner: Any = None
+    learner: LearnerLike | None = None
     target: Callable[..., Any] | None = None
     predictions: Any = None
 
     def __post_init__(self) -> None:
-        check_option("kind", self.kind, ["mean", "probability"])
+        check_option("kind", self.kind, get_args(NuisanceKind))
         learned = (self.formula, self.subset, self.learner, self.target)
         if (self.formula is None) == (self.predictions is None) or (
             self.predictions is not None and any(option is not None for option in learned)
@@ -98,10 +99,10 @@ class MomentModel(Model):
         start: Any,
         cluster: Any = None,
         jacobian: Callable[..., Any] | None = None,
-        learner: Any = "auto",
+        learner: LearnerLike = "auto",
         bounds: Any = None,
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         random_state: Any = 0,
         n_jobs: int | None = None,
         check_overfit: bool = True,
@@ -111,7 +112,7 @@ class MomentModel(Model):
                 "score must be a function, score(theta, data, eta), and nuisances a dict from "
                 "names to formulas or Nuisance objects."
             )
-        options, first = settings(random_state, n_jobs, check_overfit), _starting_values(start)
+        options, first = model_options(random_state, n_jobs, check_overfit), _starting_values(start)
         limits, default = _bounds(bounds, first), resolve(learner)
         specs = {str(name): _as_nuisance(given) for name, given in nuisances.items()}
         sources = {
@@ -121,7 +122,7 @@ class MomentModel(Model):
             Evaluator(Table(data), caller_namespace()), Sampling(cluster, weights, missing)
         )
         built, frame, sample, provenance = build_nuisances(
-            sources, _probe(score, first, specs), rows
+            sources, _trial_call(score, first, specs), rows
         )
         components = {}
         for name, spec in specs.items():
@@ -171,7 +172,7 @@ def _bounds(bounds: Any, start: Mapping[str, float]) -> tuple[Array, Array] | No
     return lower, upper
 
 
-def _probe(
+def _trial_call(
     score: Callable[..., Any], start: Mapping[str, float], specs: Mapping[str, Nuisance]
 ) -> TrialCall:
     """Return a function that runs all of the user's code, to find the columns that it reads."""

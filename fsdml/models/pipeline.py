@@ -23,11 +23,7 @@ from fsdml.diagnostics.orthogonality import OrthogonalityCheck, check_orthogonal
 from fsdml.diagnostics.small_sample import compare_with_linear, is_small
 from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, Moments
-from fsdml.errors import (
-    IdentificationError,
-    Note,
-    emit,
-)
+from fsdml.errors import IdentificationError, Note, emit
 from fsdml.jackknife import replicates as jackknife
 from fsdml.jackknife.refits import FullFit
 from fsdml.learners.trainer import Plan
@@ -117,7 +113,7 @@ class Pipeline:
                 moments = score.moments(nuisances.eta)
                 estimate = gmm.estimate(moments, nuisances.weights, meat, run.method, first)
                 draws.append(_Draw(nuisances, remarks, moments, estimate, number))
-            draws, point = _aggregate(draws)
+            draws, point = _median_over_draws(draws)
             refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number, run)
             notes = [*draws[0].notes, *meat.notes]
             record = self._record(draws, point, run, refitter, notes)
@@ -132,12 +128,11 @@ class Pipeline:
         notes: list[Note],
     ) -> Record:
         rows, options = self._rows(draws[0]), run.options
-        about = self._about(draws[0], rows, run.method, run.n_folds)
+        about = self._about(draws[0], rows, run)
         linearised = Linearised.of(about, point, rows, run.clusters)
         if options.refits:
-            linearised = replace(
-                linearised, replicates=refitter.replicates(linearised, options.exact)
-            )
+            replicates = refitter.replicates(linearised, options.exact)
+            linearised = replace(linearised, replicates=replicates)
         return Record(
             about=about,
             point=point,
@@ -152,7 +147,7 @@ class Pipeline:
             cohorts=self._description.cohorts,
         )
 
-    def _twin(self, score: Score, same_nuisances: bool = False, **described: Any) -> Pipeline:
+    def _with_score(self, score: Score, same_nuisances: bool = False, **described: Any) -> Pipeline:
         """Return this model with another score on the same rows."""
         twin = copy.copy(self)
         twin._score, twin._learned = score, self._learned if same_nuisances else {}
@@ -167,7 +162,9 @@ class Pipeline:
             return []
         options = replace(run.options, cov_type=run.options.sandwich)
         try:
-            linear = self._twin(score)._estimate(FitOptions(options, run.clusters, run.method))[0]
+            linear = self._with_score(score)._estimate(
+                FitOptions(options, run.clusters, run.method)
+            )[0]
         except IdentificationError:
             return []
         return compare_with_linear(record, linear)
@@ -198,7 +195,7 @@ class Pipeline:
             self._score.loadings(found.eta, moments, theta, found.weights),
         )
 
-    def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:
+    def _about(self, draw: _Draw, rows: Rows, run: FitOptions) -> About:
         score, description, offset = self._score, self._description, self._provenance.offset
         used = [report.learner for report in draw.nuisances.reports.values()]
         lags = self._provenance.facts or {}
@@ -216,15 +213,15 @@ class Pipeline:
             weights=self._provenance.weights_name,
             dropped=dict(self._provenance.dropped),
             facts=draw.remarks.facts | (offset.facts if offset else {}) | lags,
-            method=method,
-            cross_fit=n_folds,
+            method=run.method,
+            cross_fit=run.n_folds,
             seed=self._settings.seed,
             clip=description.clip,
             timelines=self._provenance.timelines,
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Refitter:
     """Serves one estimate of a model."""
 
@@ -233,15 +230,15 @@ class Refitter:
     n_folds: int | None = None
     draw: int = 0  # the repetition of cross-fitting that the estimate is from
     run: FitOptions | None = None  # a pickle from an earlier release has none
+    _explainer: Explainer | None = None  # built on first use, and kept for its refits
 
     def _training(self) -> TrainedScore:
-        model, (found, _) = self.model, self.model._nuisances(None, 0)
+        score = self.model._score
+        found = self.model._nuisances(None, 0)[0]
         if found.training is not None:
             return found.training
         frozen = vars(found)["frozen"]  # a pickle from the first release has only the tuning
-        return TrainedScore.run(
-            model._score, Plan(model._score.sample, model._settings.seed, frozen=frozen)
-        )
+        return TrainedScore.run(score, Plan(score.sample, self.model._settings.seed, frozen=frozen))
 
     def _eta(self) -> Eta:
         return self.model._nuisances(self.n_folds, self.draw)[0].eta
@@ -263,11 +260,7 @@ class Refitter:
         """Add to a covariance what the check of its approximate deletions has to say."""
         own = record.covariance
         notes = self._deleted.get((record.clusters, CovarianceOptions.of(own).exact), ((), []))[1]
-        return (
-            replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
-            if notes
-            else record
-        )
+        return replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
 
     def _replicates(self, linearised: Linearised, exact: bool) -> tuple[Replicates, list[Note]]:
         score, options, training = self.model._score, self.model._settings, self._training()
@@ -298,21 +291,19 @@ class Refitter:
         return order_by_data(clusters, no_controls(len(influence)), list(influence.T)), notes
 
     def explainer(self, record: Record) -> Explainer:
-        if "_explainer" not in vars(self):
+        if self._explainer is None:
             training = None if self.n_folds else self._training()
-            found = Explainer(
-                self.model._score, self.run or FitOptions.like(record), self.estimate, training
-            )
-            vars(self)["_explainer"] = found
-        return vars(self)["_explainer"]
+            run = self.run or FitOptions.like(record)
+            self._explainer = Explainer(self.model._score, run, self.estimate, training)
+        return self._explainer
 
     def lack_of_fit(self) -> LackOfFit:
         return lack_of_fit(self.model._score, self._training())
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck:
-        rows, theta = record.rows, self.estimate.params
+        rows = record.rows
         return check_orthogonality(
-            self.model._score, rows.eta, theta, rows.weights, record.clusters, alpha
+            self.model._score, rows.eta, self.estimate.params, rows.weights, record.clusters, alpha
         )
 
     def vary(
@@ -323,8 +314,8 @@ class Refitter:
         parent = projectable(model._score, what)
         found = read(variables, model._provenance, parent.design)
         score = project(parent, found, self._eta(), record.clusters)
-        own = [f"{term}:" * (len(parent.names) > 1) for term in record.about.terms]
-        twin = model._twin(score, True, terms=tuple(a + b for a in own for b in found.terms))
+        own = [f"{term}:" if len(parent.names) > 1 else "" for term in record.about.terms]
+        twin = model._with_score(score, True, terms=tuple(a + b for a in own for b in found.terms))
         try:
             derived = twin._estimate(run)[0]
         except IdentificationError:
@@ -334,7 +325,7 @@ class Refitter:
         facts = {"Treatment": ", ".join(parent.names), **derived.about.facts}
         facts |= {"Interactions": "net of the fixed effects"} if score.reabsorbed else {}
         within = parent.review_groups(self._eta(), found.basis, found.names) if found.groups else []
-        notes = (*record.notes, *within, *[NOISY] * score.reabsorbed)
+        notes = (*record.notes, *within, *([NOISY] if score.reabsorbed else []))
         derived = replace(derived, about=replace(derived.about, facts=facts), notes=notes)
         emit([*within, *derived.covariance.notes, *grave(derived)])
         return derived, found
@@ -353,10 +344,9 @@ class Refitter:
         clusters = order_by_data(design.sample.clusters, left, modelled)  # as a new model's folds
         design = replace(design, controls=left, sample=replace(design.sample, clusters=clusters))
         design = settle_absorbed(design, recipe)[0]
-        short = self.model._twin(type(score)(design, score.learners, score.clip))
-        return short._estimate(
-            replace(FitOptions.like(record), options=CovarianceOptions("psd", None, False))
-        )[:2]
+        short = self.model._with_score(type(score)(design, score.learners, score.clip))
+        run = replace(FitOptions.like(record), options=CovarianceOptions("psd", None, False))
+        return short._estimate(run)[:2]
 
     @cached_property
     def _companion(self) -> Nuisances | None:
@@ -364,7 +354,7 @@ class Refitter:
         score = self._built_in.companion()
         if score is None:
             return None
-        return self.model._twin(score)._nuisances(self.n_folds, self.draw)[0]
+        return self.model._with_score(score)._nuisances(self.n_folds, self.draw)[0]
 
     def with_companion(self, record: Record) -> Record:
         rows, more = record.rows, self._companion
@@ -379,12 +369,12 @@ class Refitter:
         trainers = [each.trainer for each in (self._training(), extra) if each]
         return Predictor(self._built_in, self.model._provenance, trainers)
 
+    @one_blas_thread
     def predict(self, newdata: Any, offsets: Mapping[str, Any]) -> Any:
-        with one_blas_thread:
-            return self._predictor.predict(newdata, offsets, self.estimate.params)
+        return self._predictor.predict(newdata, offsets, self.estimate.params)
 
 
-def _aggregate(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
+def _median_over_draws(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
     """Take medians over the draws, and put the one nearest the median first."""
     estimates = np.array([draw.estimate.params for draw in draws])
     if len(draws) == 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
+from fsdml.inference.gap import Gap, Path
 from fsdml.plots.canvas import COLOURS, GUIDE, literal, panels, style
 
-_RUG = 150
+_RUG = 150  # quantiles of the sample that are marked under a curve
+_LABEL_WIDTH = 44
+_REACH = 4  # standard errors beyond both estimates, at which the path's axis is cut
 
 
 def plot_curve(
@@ -67,3 +71,42 @@ def plot_contours(
     ax.set_title(literal(title), fontsize="medium")
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def plot_explanation(
+    gap: Gap, j: int, contributions: Mapping[str, float], path: Path | None, ax: Any
+) -> Any:
+    """Draw parameter `j`, in one panel if there is no path."""
+    figure, axes = panels(ax, 1 if path is None else 2, (5.6, 4))
+    _draw_contributions(axes[0], gap.names[j], contributions)
+    if path is not None:
+        _draw_path(axes[1], gap, j, path)
+    return figure
+
+
+def _draw_contributions(ax: Any, name: str, contributions: Mapping[str, float]) -> None:
+    sizes = list(contributions.values())
+    labels = [literal(textwrap.shorten(s, _LABEL_WIDTH, placeholder=" ...")) for s in contributions]
+    ax.barh(range(len(sizes)), sizes, height=0.6, color=[COLOURS[int(size < 0)] for size in sizes])
+    ax.axvline(0, **GUIDE)
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_yticks(range(len(sizes)), labels, fontsize="small")
+    ax.set(ylim=(max(len(sizes), 3) - 0.5, -0.5), xlabel="Contribution to the gap")
+    ax.set_title(literal(f"{name}, less its estimate with linear controls"), fontsize="medium")
+
+
+def _draw_path(ax: Any, gap: Gap, j: int, path: Path) -> None:
+    estimate, std_err, linear = gap.params[j], gap.errors[j], gap.linear[j]
+    ax.plot(path.penalties, path.estimates[:, j], color=COLOURS[0], label="Estimate")
+    look = {"color": COLOURS[0], "marker": "o", "linestyle": "none", "capsize": 3}
+    ax.errorbar([path.chosen], [estimate], [std_err], label="Chosen, ± a standard std_err", **look)
+    ax.axhline(linear, color=COLOURS[1], linestyle="dashed", label="Linear controls")
+    if np.isfinite(std_err) and std_err > 0:
+        bottom, top = ax.get_ylim()
+        low, high = (
+            min(estimate, linear) - _REACH * std_err,
+            max(estimate, linear) + _REACH * std_err,
+        )
+        ax.set_ylim(max(bottom, low), min(top, high))
+    ax.set(xscale="log", xlabel="Ridge penalty (less flexible →)", ylabel=literal(gap.names[j]))
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))

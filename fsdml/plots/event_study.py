@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml.errors import suggest_keywords
+from fsdml.errors import check_option, suggest_keywords
 from fsdml.frames.calendar import Calendar
 from fsdml.frames.irregularities import has_far_periods
 from fsdml.plots.canvas import GUIDE, literal, panels, style
 from fsdml.tables.reading import named_results
 
-_OURS = "fsdml event study"
+Levels = Mapping[str, str | None]  # each level's coefficient, or None for a reference
+
+_OURS = "fsdml event study"  # marks the artists that a later call on the same axes replaces
 _TICK_ROOM = 80  # characters across the axis
-_YEARS, _CODED = 1_000, 10_000  # levels from here on are years, and codes such as 201912
+_YEARS = 1_000  # levels from here on are years, and not times since treatment
+_CODED = 10_000  # and from here on they are codes, such as 201912
 _FAR = 3  # a reference this many of the widest steps from the estimates is a code, not a period
 
 
@@ -34,7 +37,7 @@ class Timeline:
     order: Sequence[str] = ()  # every level, where times are text
 
     @classmethod
-    def of_levels(cls, levels: Mapping[str, str | None]) -> Timeline:
+    def of_levels(cls, levels: Levels) -> Timeline:
         """Read the levels of an i(), each with its coefficient's name unless it is a reference."""
         numbers = pd.to_numeric(pd.Series(list(levels), index=list(levels)), errors="coerce")
         estimated = numbers[[*map(bool, levels.values())]]
@@ -57,6 +60,25 @@ class Timeline:
         reach = _FAR * np.diff(np.sort(at)).max(initial=1)
         near = [x for x in self.references if at.min() - reach <= x <= at.max() + reach]
         return at, [x for x in near if x not in at]
+
+
+def event_levels(timelines: Mapping[str, Levels], term: str | None) -> Levels:
+    """Return the levels of the i() term to plot, from all of a fit's in `About.timelines`."""
+    if not timelines:
+        raise ValueError(
+            "plot_event_study() needs a result of fsdml.did, or a treatment such as "
+            "i(event, ref=-1) or i(year, treated, ref=2004). See plot_coefs()."
+        )
+    if term is not None:
+        check_option("term", term, timelines)
+        return timelines[term]
+    # Beside its interaction with the treated, a plain i() holds the period effects.
+    return max(timelines.values(), key=_n_interactions)
+
+
+def _n_interactions(levels: Levels) -> int:
+    """Count the other variables in an i() term, whose coefficients are named as year::2005:d."""
+    return next(filter(None, levels.values())).replace("::", "").count(":")
 
 
 def _places(order: Sequence[str]) -> dict[str, float]:
@@ -143,9 +165,9 @@ def plot_event_study(
     for k, each in enumerate(series):
         name = each.name or (f"({k + 1})" if len(series) > 1 else None)
         shift = 0.6 * step * (k - (len(series) - 1) / 2) / len(series)
-        _draw(ax, each, order, shift, style(k) | {"gid": _OURS}, name and literal(name))
-    _frame(ax, at, order, series[0].timeline.onset, step)
-    _key(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
+        _draw_series(ax, each, order, shift, style(k) | {"gid": _OURS}, name and literal(name))
+    _draw_axes(ax, at, order, series[0].timeline.onset, step)
+    _draw_legend(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
     return figure
 
 
@@ -158,7 +180,7 @@ def _shared_order(timelines: Sequence[Timeline]) -> list[str]:
     return sorted(merged) if all(own == sorted(own) for own in orders) else merged
 
 
-def _draw(
+def _draw_series(
     ax: Any, series: _Series, order: Sequence[str], shift: float, look: dict, name: str | None
 ) -> None:
     at, references = series.timeline.positions(order)
@@ -171,7 +193,7 @@ def _draw(
     ax.plot(np.add(references, shift), np.zeros(len(references)), markerfacecolor="white", **look)
 
 
-def _frame(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: float) -> None:
+def _draw_axes(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: float) -> None:
     ax.axhline(0, gid=_OURS, **GUIDE)
     if onset is not None and at.min() < onset:
         ax.axvline(onset - step / 2, linestyle="--", gid=_OURS, **GUIDE)
@@ -181,7 +203,7 @@ def _frame(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: fl
     ax.set_xticks(at[::every], [literal(text) for text in texts[::every]])
 
 
-def _key(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
+def _draw_legend(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
     level, look = f"{100 * (1 - alpha):g}%", {"color": "0.4", "gid": _OURS}
     ax.plot([], [], linewidth=1.3, label=f"{level} pointwise", **look)
     if joint:

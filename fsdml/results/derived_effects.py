@@ -11,16 +11,19 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array
-from fsdml.data.modifiers import Curve
-from fsdml.errors import FsdmlWarning, check_alpha, check_option, suggest_keywords
+from fsdml.data.modifiers import Curve, read_curve, read_groups
+from fsdml.errors import FsdmlWarning, check_alpha, check_option, emit, suggest_keywords
+from fsdml.inference.aggregates import KINDS, Scheme, aggregate, schemes
 from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value, two_sided_pvalue
 from fsdml.plots.curves import plot_curve
 from fsdml.plots.event_study import Timeline, plot_event_study
-from fsdml.record import Record
-from fsdml.results.reported import Reported
+from fsdml.record import Cohorts, Record
+from fsdml.results.model_link import ModelLink, require
+from fsdml.results.reported import Reported, position_of
 
-_GRID = 200
+_GRID = 200  # the most points at which a curve is drawn
+_MANY_VALUES = 10  # with more, a variable counts as continuous in a plot
 
 
 class Effects(Reported):
@@ -38,9 +41,20 @@ class Effects(Reported):
         curve: Curve | None = None,
         overall: Effects | None = None,
         timeline: Timeline | None = None,
+        treatments: tuple[str, ...] = (),
     ) -> None:
         super().__init__(record, labels)
         self._equal, self._curve, self._overall, self._times = equal, curve, overall, timeline
+        self._treatments = treatments
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_treatments" not in state:  # version 0.1 kept them only in names and in the summary
+            about = self._record.about
+            several = [
+                n.removesuffix(":Intercept") for n in about.names if n.endswith(":Intercept")
+            ]
+            self._treatments = tuple(several or [about.facts.get("Treatment", "")])
 
     def __repr__(self) -> str:
         return f"<Effects: {self._record.about.title}; see .summary()>\n{self.summary_frame()}"
@@ -51,9 +65,9 @@ class Effects(Reported):
             row = self._overall.summary_frame().iloc[0]
             facts["Overall"] = f"{row.coef:.4g} (std err {row.std_err:.4g})"
         if self._equal is not None and len(self._equal):
-            facts["Equal effects"] = describe_test(self.equality_test)
-        if self._times is not None and self._labels.min() < -self._anticipation:
-            facts["Pre-trends"] = describe_test(self.pretrend_test)
+            facts["Equal effects"] = describe_test(self.equality_test, len(self._equal))
+        if self._times is not None and (count := (self._labels < -self._anticipation).sum()):
+            facts["Pre-trends"] = describe_test(self.pretrend_test, count)
         return facts
 
     @property
@@ -93,20 +107,11 @@ class Effects(Reported):
     def _contrasts(self) -> Contrasts:
         return Contrasts(self._linearised, self._covariance)
 
-    def _of_curve(self, what: str) -> Curve:
-        if self._curve is None:
-            raise ValueError(f"{what} is for the curve that cate() returns. See params.")
-        return self._curve
-
     def _rows_for(self, basis: Array, param: str | None) -> Array:
         """Place a basis among the coefficients of one treatment."""
-        names, size = self._record.about.names, basis.shape[1]
-        treatments = [name.removesuffix(":Intercept") for name in names[::size]]
-        treatments = treatments if len(treatments) > 1 else [self._record.about.facts["Treatment"]]
-        if param is not None:
-            check_option("param", param, treatments)
-        j = treatments.index(param) if param in treatments else 0
-        return np.pad(basis, [(0, 0), (j * size, len(names) - (j + 1) * size)])
+        size = basis.shape[1]
+        start = size * position_of(param, self._treatments)
+        return np.pad(basis, [(0, 0), (start, len(self._labels) - start - size)])
 
     @suggest_keywords
     def predict(
@@ -130,17 +135,19 @@ class Effects(Reported):
             which cover the curve in all of these rows at once.
         """
         check_alpha(alpha)
-        curve = self._of_curve("predict()")
+        curve = self._curve
+        if curve is None:
+            raise ValueError("predict() is for the curve that cate() returns. See params.")
         own = curve.variables.set_axis(self._record.rows.index)
         basis, index = curve.basis(own if newdata is None else newdata)
         known = ~np.isnan(basis).any(axis=1)
         matrix = self._rows_for(basis[known], param)
         level = self._contrasts.uniform_level(matrix, alpha, self._linearised.seed)
-        coef, (error, df) = matrix @ self._linearised.point.params, self._contrasts.errors(matrix)
-        columns = {"coef": coef, "std_err": error, "statistic": coef / error}
-        columns["pvalue"] = two_sided_pvalue(coef / error, df)
+        coef, (std_err, df) = matrix @ self._linearised.point.params, self._contrasts.errors(matrix)
+        columns = {"coef": coef, "std_err": std_err, "statistic": coef / std_err}
+        columns["pvalue"] = two_sided_pvalue(coef / std_err, df)
         for name, tail in (("ci", alpha), ("band", level)):
-            margin = critical_value(tail, df) * error
+            margin = critical_value(tail, df) * std_err
             columns |= {f"{name}_lower": coef - margin, f"{name}_upper": coef + margin}
         table = np.full((len(basis), len(columns)), np.nan)
         table[known] = np.transpose(list(columns.values()))
@@ -168,17 +175,16 @@ class Effects(Reported):
             return self.plot_event_study(ax, alpha=alpha)
         if not numeric:
             return self.plot_coefs(ax, alpha=alpha)
-        along = along or max(numeric, key=lambda name: min(variables[name].nunique(), 10))
+        along = along or max(numeric, key=lambda name: min(variables[name].nunique(), _MANY_VALUES))
         held = {name: _typical(column) for name, column in variables.items() if name != along}
         values = np.unique(variables[along])
         low, high = variables[along].quantile([0.01, 0.99], interpolation="nearest")
         if len(values) > _GRID:
             values = np.linspace(low, high, _GRID)
-        elif len(values) > 10:
+        elif len(values) > _MANY_VALUES:
             values = values[(low <= values) & (values <= high)]
         table = self.predict(pd.DataFrame({along: values, **held}), alpha=alpha, param=param)
-        about = self._record.about
-        label = f"Effect of {param or about.facts['Treatment'].split(', ')[0]} on {about.outcome}"
+        label = f"Effect of {param or self._treatments[0]} on {self._record.about.outcome}"
         return plot_curve(table.set_axis(values), variables[along], label, held, alpha, ax)
 
     def save(self, path: Any) -> NoReturn:
@@ -189,21 +195,103 @@ class Effects(Reported):
         )
 
 
-def describe_test(run: Callable[[], Any]) -> str:
-    """Word a joint test on one line."""
+def effects_by_group(fit: Record, link: ModelLink, by: Any) -> Effects:
+    """Estimate a fit's treatment effects in each group."""
+    return _varying(fit, link, "group_effects()", read_groups, by)
+
+
+def effects_along_curve(fit: Record, link: ModelLink, formula: str) -> Effects:
+    """Project a fit's treatment effects on the terms of a formula."""
+    return _varying(fit, link, "cate()", read_curve, formula)
+
+
+def _varying(fit: Record, link: ModelLink, what: str, read: Callable, variables: Any) -> Effects:
+    """Let the effects vary with the basis that `read` builds from the user's `variables`."""
+    record, modifiers = require(link, what).vary(fit, what, read, variables)
+    size = len(modifiers.names)
+    # A constant effect has equal groups, or a curve with nothing but its intercept.
+    constant = _differences(size) if read is read_groups else np.eye(size)[1:]
+    treatments = fit.about.names
+    labels = modifiers.labels if len(treatments) == 1 else pd.Index(record.about.names)
+    equal = np.kron(np.eye(len(treatments)), constant)
+    return Effects(record, labels, equal, modifiers.curve, treatments=treatments)
+
+
+def _differences(size: int) -> Array:
+    """Return the (size − 1, size) contrasts of each later estimate with the first."""
+    return np.eye(size)[1:] - np.eye(size)[0]
+
+
+def cohorts_of(record: Record, what: str) -> Cohorts:
+    """Return the layout of a fit's group-time effects, or refuse the call `what`."""
+    if record.cohorts is None:
+        raise ValueError(
+            f"{what} is for the group-time effects of fsdml.did. For a regression with i(), "
+            "use t_test for an average and wald_test for the periods before treatment."
+        )
+    return record.cohorts
+
+
+def aggregated(fit: Record, kind: str, window: Any) -> Effects:
+    """Average a fit's group-time effects, as `DMLResults.aggregate` describes."""
+
+    def averaged(scheme: Scheme, **parts: Any) -> Effects:
+        return Effects(aggregate(fit, scheme), scheme.labels, **parts)
+
+    cohorts = cohorts_of(fit, "aggregate()")
+    kind = "event" if kind == "dynamic" else kind  # its name in R's did
+    check_option("kind", kind, KINDS)
+    rows, mean = schemes(cohorts, kind, _within(cohorts, window, kind))
+    overall = None if mean is None or mean is rows else averaged(mean)
+    if kind == "event":
+        timeline = Timeline("Time since treatment", rows.labels.tolist(), cohorts.references, 0)
+        result = averaged(rows, overall=overall, timeline=timeline)
+    else:
+        result = averaged(rows, overall=overall, equal=_differences(len(rows.names)))
+    emit(note for note in result._covariance.notes if note not in fit.covariance.notes)
+    return result
+
+
+def _within(cohorts: Cohorts, window: Any, kind: str) -> Any:
+    if window is None:
+        return np.ones(len(cohorts.events), dtype=bool)
+    if np.shape(window) != (2,):
+        raise ValueError(f"window must be two event times, such as (-4, 4), not {window!r}.")
+    low, high = np.array(window, dtype=float)  # None leaves an end open
+    kept = ~((cohorts.events < low) | (cohorts.events > high))
+    if not (kept & ((cohorts.events >= 0) | (kind == "event"))).any():
+        raise ValueError(
+            f"The window {window!r} holds no effect to average. Event times run from "
+            f"{cohorts.events.min():g} to {cohorts.events.max():g}."
+        )
+    return kept
+
+
+def pretrend_facts(record: Record, run: Callable[[], Any]) -> dict[str, str]:
+    """Return the summary's line on the pre-trend test `run`, if the fit has effects to test."""
+    cohorts = record.cohorts
+    if cohorts is None or not (count := (cohorts.events < -cohorts.anticipation).sum()):
+        return {}
+    if not record.covariance.is_joint:
+        return {"Pre-trends": "too many effects; see aggregate('event')"}
+    return {"Pre-trends": describe_test(run, count)}
+
+
+def describe_test(run: Callable[[], Any], n_constraints: int) -> str:
+    """Run a Wald test, and word it on one line in place of any warning that it raises."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FsdmlWarning)
         test = run()
-    doubts = [str(each.message) for each in caught if issubclass(each.category, FsdmlWarning)]
-    if any("covariance of rank" in text for text in doubts):
+    is_f = test.distribution == "F"
+    rank = test.df_num if is_f else test.df_denom  # of the constraints' covariance
+    if rank < n_constraints:
         return "not testable: more effects than the clusters can support"
     if np.isnan(test.statistic):
         return "not testable: some effect has no standard error"
-    caveat = " (rejects too often here; use 'adaptive')" if doubts else ""
-    law = f"chi2({test.df_denom:g})"
-    if test.distribution == "F":
-        law = f"F({test.df_num:g}, {round(test.df_denom, 1):g})"
-    return f"{law} = {float(test.statistic):.3f}, p-value = {float(test.pvalue):.4f}{caveat}"
+    warned = any(issubclass(each.category, FsdmlWarning) for each in caught)
+    caveat = " (rejects too often here; use 'adaptive')" if warned else ""
+    name = f"F({rank:g}, {round(test.df_denom, 1):g})" if is_f else f"chi2({rank:g})"
+    return f"{name} = {float(test.statistic):.3f}, p-value = {float(test.pvalue):.4f}{caveat}"
 
 
 def _typical(column: pd.Series) -> Any:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Array
 from fsdml.covariance.cov_types import of_contrasts
 from fsdml.covariance.linearised import Linearised
 from fsdml.covariance.variances_only import narrowed, require_joint
@@ -59,12 +58,11 @@ class Estimates:
     def _by_parameter(self, values: Any) -> pd.Series:
         return pd.Series(values, index=self._labels.copy(), copy=True)
 
-    def _combined(self, matrix: Array) -> Estimates:
-        """Return linear combinations of the estimates."""
-        linearised = self._linearised
-        return Estimates(
-            linearised.linear(matrix), of_contrasts(linearised, self._covariance, matrix)
-        )
+    def _subset(self, names: Sequence[str]) -> Estimates:
+        """Return the named estimates alone, in the order given."""
+        matrix = np.eye(len(self._labels))[self._labels.get_indexer(names)]
+        covariance = of_contrasts(self._linearised, self._covariance, matrix)
+        return Estimates(self._linearised.linear(matrix), covariance)
 
     def _named(self, given: Any) -> Any:
         """Put names in place of the labels of `params`, where those are not text."""
@@ -150,9 +148,8 @@ class Estimates:
         if cov_p is None:
             return self._joint
         names = self._linearised.names
-        matrix = np.atleast_2d(
-            np.asarray(by_labels(self._named(cov_p), names, "cov_p", both=True), dtype=float)
-        )
+        ordered = by_labels(self._named(cov_p), names, "cov_p", both=True)
+        matrix = np.atleast_2d(np.asarray(ordered, dtype=float))
         if matrix.shape != (len(names),) * 2:
             raise ValueError(f"cov_p must be {len(names)} by {len(names)}, not {matrix.shape}.")
         return replace(self._covariance, matrix=matrix, df=max(1, int(self.df_resid)), dfs=None)
@@ -240,13 +237,8 @@ class Estimates:
         "adaptive" it is the least over the rule's candidate matrices, with Hotelling's scaling.
         `invcov` is the inverse of the constraints' covariance, and `df_constraints` their rank.
         """
-        return hypotheses.wald_test(
-            *self._tested(r_matrix, cov_p),
-            use_f,
-            scalar,
-            invcov,
-            df_constraints,
-        )
+        tested = self._tested(r_matrix, cov_p)
+        return hypotheses.wald_test(*tested, use_f, scalar, invcov, df_constraints)
 
     @suggest_keywords
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:

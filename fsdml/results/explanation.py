@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml.errors import check_option, counted, suggest_keywords
+from fsdml.errors import counted, suggest_keywords
 from fsdml.inference.gap import Gap, Path, Split, number
-from fsdml.plots.gap_plot import plot_explanation
+from fsdml.plots.curves import plot_explanation
+from fsdml.record import Record
+from fsdml.results.reported import position_of
 from fsdml.results.sensitivity import Words
 
 _SHOWN = 10  # sources, beyond which the smallest are added together
-_MOST_PARAMETERS = 6
+_MOST_PARAMETERS = 6  # that the summary describes
 
 
 class Explanation:
@@ -115,8 +117,12 @@ class Explanation:
         matplotlib.figure.Figure
             The path takes a refit at each penalty. A learner without a ridge penalty has none.
         """
-        gap = self._gap
-        if param is not None:
-            check_option("param", param, gap.names)
-        j = 0 if param is None else list(gap.names).index(param)
-        return plot_explanation(gap, j, self._largest(j), self._path, ax)
+        j = position_of(param, self._gap.names)
+        return plot_explanation(self._gap, j, self._largest(j), self._path, ax)
+
+
+def explained(record: Record, labels: pd.Index, explainer: Any) -> Explanation:
+    """Build a fit's explanation from the refits of its `fsdml.models.explainer.Explainer`."""
+    params = record.point.params
+    gap = Gap(record.about.names, params, np.sqrt(record.covariance.variances), explainer.linear)
+    return Explanation(labels, gap, explainer.split(params), explainer.path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,14 +13,18 @@ from fsdml._typing import Array, Mask
 from fsdml.covariance.linearised import linearised_of
 from fsdml.covariance.variances_only import require_joint
 from fsdml.diagnostics.advice import all_notes
-from fsdml.errors import emit, listing, suggest_keywords, warning
+from fsdml.errors import check_option, emit, listing, suggest_keywords, warning
+from fsdml.learners.base import Report
 from fsdml.plots.coefficients import coefplot
 from fsdml.record import Record
 from fsdml.results.estimates import Estimates
-from fsdml.tables.own_column import column_of
-from fsdml.tables.table_column import Column
+from fsdml.tables.table_column import Column, column_of
 
-_MANY, _CLUSTERS_PER_CONSTRAINT = 4, 8
+# A sandwich's Wald test over-rejects when its constraints are many for the clusters. We warn from
+# _MANY_CONSTRAINTS, if each has under _CLUSTERS_PER_CONSTRAINT effective clusters. Both are rules
+# of thumb, which decide only whether the warning is given.
+_MANY_CONSTRAINTS = 4
+_CLUSTERS_PER_CONSTRAINT = 8
 
 
 class Reported(Estimates):
@@ -56,7 +60,7 @@ class Reported(Estimates):
     def _test_many(self, matrix: Array) -> Any:
         """Return a Wald test, with a warning if a sandwich cannot support so many constraints."""
         linearised, used = self._linearised, matrix.any(axis=0)
-        if not self._covariance.deletes and len(matrix) >= _MANY:
+        if not self._covariance.deletes and len(matrix) >= _MANY_CONSTRAINTS:
             fitted = [each.fitted_to(linearised.point.influence[0]) for each in linearised.clusters]
             worth = min(d.independent(linearised.effective_clusters(d))[used].min() for d in fitted)
             if len(matrix) * _CLUSTERS_PER_CONSTRAINT > worth:
@@ -105,3 +109,24 @@ class Reported(Estimates):
     def plot_coefs(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
         """Plot the estimates and intervals, and return the figure. See `fsdml.coefplot`."""
         return coefplot([self], ax=ax, alpha=alpha, joint=joint)
+
+
+def nuisance_table(reports: Mapping[str, Report]) -> pd.DataFrame:
+    """Return the table of `DMLResults.nuisance_summary`, with a row for each nuisance."""
+    numbers = ["dof", "rmse", "r2", "holdout_ratio"]
+    columns = ["learner", "tuning", "n_terms", "n_rows", *numbers]
+    rows = [[getattr(report, name) for name in columns] for report in reports.values()]
+    table = pd.DataFrame(rows, list(reports), columns).astype(dict.fromkeys(numbers, float))
+    table["added_terms"] = ["; ".join(report.added) for report in reports.values()]
+    for name, report in reports.items():
+        for member, weight in report.stack:
+            table.loc[name, f"weight[{member}]"] = weight
+    return table
+
+
+def position_of(param: str | None, names: Sequence[str]) -> int:
+    """Return the position of the coefficient that a `param` argument names, by default 0."""
+    if param is None:
+        return 0
+    check_option("param", param, names)
+    return list(names).index(param)

@@ -6,7 +6,7 @@ import html
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -15,15 +15,18 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml.errors import check_alpha, emit, suggest_keywords, warning
-from fsdml.inference.confounding import Scale, equal_share, strength, with_scale
+from fsdml.inference.confounding import Scale, equal_share, scale_of, strength, why_not, with_scale
 from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value
 from fsdml.plots.curves import plot_contours
 from fsdml.record import Record
+from fsdml.results.model_link import ModelLink, outcome_fit
+from fsdml.results.reported import position_of
 from fsdml.scores.registry import traits_of
 
 Shorter = Callable[[tuple[str, ...]], tuple[float, Scale]]  # refits without some controls
 _UNCHANGED = 1e-12  # a relative change in σ² or ν² that is rounding
+_BELOW_ONE = 1 - 1e-12  # caps a level or a share whose formula fails at one
 
 
 @dataclass(frozen=True)
@@ -90,11 +93,10 @@ class Sensitivity:
     def _limits(self, side: int, multiples: Any, alpha: float) -> Array:
         """Return the one-sided limits of the lower or upper bounds."""
         moves = side * np.ravel(multiples)
-        error, df = self._contrasts.errors(np.column_stack([np.ones(len(moves)), moves]))
-        critical = np.sign(0.5 - alpha) * critical_value(
-            min(2 * alpha, 2 - 2 * alpha, 1 - 1e-12), df
-        )
-        return self._estimate + moves * self._scale.value + side * critical * error
+        std_err, df = self._contrasts.errors(np.column_stack([np.ones(len(moves)), moves]))
+        two_sided = min(2 * alpha, 2 - 2 * alpha, _BELOW_ONE)
+        critical = np.sign(0.5 - alpha) * critical_value(two_sided, df)
+        return self._estimate + moves * self._scale.value + side * critical * std_err
 
     @property
     def bounds(self) -> pd.DataFrame:
@@ -191,7 +193,7 @@ class Sensitivity:
         return Words("\n\n".join([title, *(textwrap.fill(each, 78) for each in paragraphs)]))
 
     def _verdict(self, found: pd.Series) -> str:
-        multiple = strength(found.cf_y, min(found.cf_d, 1 - 1e-12), self._scenario.rho)
+        multiple = strength(found.cf_y, min(found.cf_d, _BELOW_ONE), self._scenario.rho)
         return (
             f"Benchmark: {found.name} has cf_y = {_percent(found.cf_y)} and cf_d = "
             f"{_percent(found.cf_d)}. A confounder as strong could "
@@ -221,6 +223,23 @@ class Sensitivity:
         side = "Lower" if self._side < 0 else "Upper"
         title = f"{side} {'confidence limit' if limit else 'bound'} on the effect of {self._name}"
         return plot_contours(bound, own.null, points, title, ax)
+
+
+def sensitivity_of(
+    record: Record, link: ModelLink, scenario: Scenario, param: str | None, refit: Callable
+) -> Sensitivity:
+    """Analyse one coefficient of a fit. ``refit(j, controls)`` is as `DMLResults._short`."""
+    if reason := why_not(record):
+        raise ValueError(
+            f"sensitivity() is for the linear score without instruments, ATE and ATT: {reason}."
+        )
+    j = position_of(param, record.about.names)
+    return Sensitivity(record, j, bias_scale(record, link, j), scenario, partial(refit, j))
+
+
+def bias_scale(record: Record, link: ModelLink, j: int) -> Scale:
+    """Return S = σν for coefficient `j`, of which the bound on its bias is a multiple."""
+    return scale_of(record, j, outcome_fit(record, link, "sensitivity()")[1])
 
 
 def _percent(share: float) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from fsdml._options import Below
 from fsdml.errors import check_count, check_option, suggest_keywords
 from fsdml.support.files import replacing
 from fsdml.tables import render
@@ -92,7 +93,7 @@ def regtable(
     labels: Mapping[str, str] | None = None,
     digits: int = 3,
     stars: Sequence[float] | bool | None = (0.10, 0.05, 0.01),
-    below: str | None = "se",
+    below: Below | None = "se",
     alpha: float = 0.05,
     extra_rows: Mapping[str, Sequence[Any]] | None = None,
     caption: str | None = None,
@@ -154,7 +155,7 @@ def regtable(
         names = None
     spanners = _spanners([renamed.get(name, name) for name in outcomes], groups, text)
     headers = [] if names is None else [["", *map(text, names)]]
-    headers.append(["", *(f"({k}){MARK * bool(c.warnings)}" for k, c in enumerate(columns, 1))])
+    headers.append(["", *(f"({k}){MARK if c.warnings else ''}" for k, c in enumerate(columns, 1))])
     body = [
         row
         for n in shown
