@@ -56,6 +56,7 @@ def monte_carlo(
         From a name to a function of the sample that returns a result with `params` and
         `conf_int`, such as fsdml's, statsmodels' or linearmodels'.
     n_samples : int
+        The number of samples to draw.
     truth : float
         The true value of the coefficient.
     param : str, optional
@@ -65,6 +66,7 @@ def monte_carlo(
     random_state : int
         Sample i depends only on this and on i, so `n_jobs` changes nothing but the time.
     n_jobs : int, optional
+        joblib workers, among which the samples are shared.
     checkpoint : str or path-like, optional
         Each fit is appended to this file as it ends, and a later call resumes from it. Fits are
         matched by the estimator's name, so rename an estimator that you change.
@@ -76,6 +78,17 @@ def monte_carlo(
         `coverage_se`, `mean_length`, `median_length`, `seconds` per fit, and `relative_time`
         against the first. A fit that raises a numerical or value error is a failure, left out
         of the other columns.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> def design(random_state):
+    ...     return fsdml.datasets.make_dense((20, 20), 2, random_state=random_state)
+    >>> def linear(df):
+    ...     return fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm", learner="ols").fit()
+    >>> table = fsdml.simulation.monte_carlo(design, {"linear": linear}, n_samples=10)
+    >>> print(f"{table.loc['linear', 'bias']:.2f}")
+    0.03
     """
     check_count("n_samples", n_samples, 1)
     check_count("random_state", random_state, 0)
@@ -100,10 +113,12 @@ def monte_carlo(
 
 
 def _draw(design: Callable[..., Any], seed: int, sample: int) -> Any:
+    """Return sample number `sample` of a study, whatever the order in which samples are run."""
     return design(random_state=int(np.random.SeedSequence([seed, sample]).generate_state(1)[0]))
 
 
 def _fingerprint(design: Callable[..., Any], seed: int) -> str:
+    """Identify a design and seed by a hash of the first sample."""
     text = pd.DataFrame(_draw(design, seed, 0)).to_csv(float_format="%.6g")
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -134,6 +149,7 @@ def _run_sample(
     seed: int,
     item: tuple[int, list[str]],
 ) -> list[_Row]:
+    """Fit one sample with the estimators that `item` names, and return a row for each fit."""
     sample, names = item
     rows = []
     for name in names:
@@ -151,6 +167,7 @@ def _run_sample(
 
 
 def _measure(result: Any, param: str | None, alpha: float) -> _Row:
+    """Return one fit's estimate and the ends of its interval."""
     params = pd.Series(result.params)
     position = 0 if param is None else params.index.get_loc(param)
     values = [params.iloc[position], *np.asarray(_intervals(result, alpha))[position]]
@@ -160,13 +177,14 @@ def _measure(result: Any, param: str | None, alpha: float) -> _Row:
 
 
 def _intervals(result: Any, alpha: float) -> Any:
-    """linearmodels takes the confidence level where others take alpha."""
+    """Return a result's intervals. linearmodels takes their level, where others take alpha."""
     takes = inspect.signature(result.conf_int).parameters
     by_level = "level" in takes and "alpha" not in takes
     return result.conf_int(level=1 - alpha) if by_level else result.conf_int(alpha)
 
 
 def _summarise(rows: list[_Row], names: list[str], truth: float) -> pd.DataFrame:
+    """Reduce the fits to the table that `monte_carlo` returns."""
     columns = ["sample", "estimator", "seconds", "estimate", "lower", "upper", "error"]
     fits = pd.DataFrame(rows, columns=columns).sort_values("sample")
     table = {}

@@ -18,7 +18,7 @@ from fsdml.results.results import DMLResults
 
 
 def model_options(random_state: Any, n_jobs: int | None, check_overfit: bool) -> ModelOptions:
-    """Validate the shared options, and fix one seed for the model's life."""
+    """Validate the options that all models share, and fix one seed for the model's life."""
     if random_state is None or isinstance(
         random_state, np.random.Generator | np.random.RandomState
     ):
@@ -34,7 +34,10 @@ def model_options(random_state: Any, n_jobs: int | None, check_overfit: bool) ->
 
 
 class Model(Pipeline):
-    """Learns its nuisances on the first `fit`, and reuses them afterwards."""
+    """The base of `DML`, `DiD` and `MomentModel`: a model that is ready to be fitted.
+
+    It learns its nuisances on the first `fit`, and reuses them in later ones.
+    """
 
     @property
     def endog_names(self) -> str:
@@ -75,12 +78,12 @@ class Model(Pipeline):
             "adaptive" is recommended. It deletes each cluster, refits the nuisances, corrects for
             double counting and gives each coefficient its own degrees of freedom. "psd" is the
             paper's sum of the one-way cluster covariances, and "cgm" the same less the
-            intersections; "cgm-raw" keeps that even if indefinite. "jackknife" is the plain sum
-            of the one-way jackknife covariances.
+            intersections; "cgm-raw" keeps that even if indefinite. "jackknife" is the plain sum of
+            the one-way jackknife covariances.
         method : {"two-step", "one-step", "iterated"}
             How an over-identified model weights its moments.
         initial_weight : {"2sls", "identity"} or array_like, optional
-            The first step's weight. By default "2sls" for the linear score, else "identity".
+            The first step's weight matrix. By default "2sls" for the linear score, else "identity".
             A data frame is read by its labels.
         use_t : bool, optional
             Refer to t rather than the normal. By default "adaptive" and "jackknife" do. All but
@@ -95,6 +98,31 @@ class Model(Pipeline):
         Returns
         -------
         DMLResults
+            The estimates, with their standard errors, tests and diagnostics.
+
+        References
+        ----------
+        Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+        dependence. arXiv:2602.11333.
+
+        Cameron, A. C., J. B. Gelbach and D. L. Miller (2011). Robust inference with multiway
+        clustering. *Journal of Business & Economic Statistics* 29(2), 238–249.
+
+        Chiang, H. D., K. Kato, Y. Ma and Y. Sasaki (2022). Multiway cluster robust double/debiased
+        machine learning. *Journal of Business & Economic Statistics* 40(3), 1046–1056.
+
+        MacKinnon, J. G., M. Ø. Nielsen and M. D. Webb (2024). Jackknife inference with two-way
+        clustering. arXiv:2406.08880.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> formula = "y ~ d + nuis(x1 + x2 + x3)"
+        >>> model = fsdml.dml(formula, df, cluster=["firm", "market"], learner="ols")
+        >>> res = model.fit("adaptive")
+        >>> print(f"{res.params['d']:.2f} ({res.bse['d']:.2f})")
+        1.07 (0.10)
         """
         n_folds = _check_cross_fit(cross_fit, n_rep)
         options = CovarianceOptions(cov_type, use_t, use_correction)
@@ -110,6 +138,7 @@ class Model(Pipeline):
 
 
 def _check_cross_fit(n_folds: int | None, n_rep: int) -> int | None:
+    """Return the number of folds in each dimension, or None for a full-sample fit."""
     check_count("n_rep", n_rep, 1)
     if n_folds:
         check_count("cross_fit, the number of folds per dimension,", n_folds, 2)

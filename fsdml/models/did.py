@@ -40,7 +40,26 @@ _COUNTED_CONTROLS = 10
 
 
 class DiD(Model):
-    """What `fsdml.did` returns. Call its `fit`."""
+    """A difference-in-differences model with staggered adoption, as `fsdml.did` builds it.
+
+    Its `fit` estimates the average effect on each cohort in each period.
+
+    References
+    ----------
+    Callaway, B. and P. H. C. Sant'Anna (2021). Difference-in-differences with multiple time
+    periods. *Journal of Econometrics* 225(2), 200–230.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+    >>> df["year"] = 2000 + df.market
+    >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+    >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+    >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+    >>> isinstance(res.model, fsdml.DiD)
+    True
+    """
 
 
 @suggest_keywords
@@ -63,21 +82,21 @@ def did(
     clip: float = 0.01,
     check_overfit: bool = True,
 ) -> DiD:
-    """Build a model of the average effect on each cohort in each period.
+    """Build a model of the average treatment effect on each cohort in each period.
 
     It is Callaway and Sant'Anna's doubly robust estimator, with full-sample learners.
 
     Parameters
     ----------
     formula : str
-        ``"y ~ nuis(x1 + x2)"``, or ``"y ~ 1"`` without controls. Each comparison takes the
-        controls of its earlier period, and needs them in no other.
+        ``"y ~ nuis(x1 + x2)"``, or ``"y ~ 1"`` without controls. Each comparison takes the controls
+        of its earlier period, and needs them in no other.
     data : pandas, polars or pyarrow table
         At most one row for each unit and period.
     unit, time, cohort : str
         Columns. The cohort is the unit's first treated period, or 0, missing or infinite if none.
-    cluster : optional
-        As for `dml`, but attributes of units. By default the unit.
+    cluster : str, list or array_like, optional
+        As for `dml`, but constant within units. By default the unit.
     control : {"never", "notyet"}
         Compare with the never treated, or with all that are not yet treated.
     base : {"varying", "universal"}
@@ -85,13 +104,42 @@ def did(
     anticipation : int
         By how many periods units may respond before they are treated. Where `time` holds plain
         numbers, it is in their units.
-    learner, weights, missing, random_state, n_jobs, clip, check_overfit
-        As for `dml`. The "outcome" learner fits changes, and the "treatment" one the propensity.
+    learner : str, learner, scikit-learn estimator, list or dict
+        As for `dml`. The "outcome" learner fits changes in the outcome, and the "treatment" one the
+        propensity score.
+    weights : str or array_like, optional
+        Sampling weights. Rows of zero weight are left out.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in any column used.
+    random_state : int, numpy.random.Generator or None
+        Seeds learners, cross-fitting folds and bootstraps.
+    n_jobs : int, optional
+        joblib workers for nuisances, cross-fitting blocks and jackknife refits.
+    clip : float
+        Propensity scores are clipped to [clip, 1 − clip].
+    check_overfit : bool
+        Check learners that are not linear in a basis on one holdout of clusters.
 
     Returns
     -------
     DiD
         Its `fit` gives effects by (cohort, time), and that result's `aggregate` averages them.
+
+    References
+    ----------
+    Callaway, B. and P. H. C. Sant'Anna (2021). Difference-in-differences with multiple time
+    periods. *Journal of Econometrics* 225(2), 200–230.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+    >>> df["year"] = 2000 + df.market
+    >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+    >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+    >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+    >>> print(f"{res.aggregate('simple').params['ATT']:.1f}")
+    2.2
     """
     spelt = re.sub(r"[^a-z]|treated", "", str(control))  # as R's did and DoubleML write them too
     groups = get_args(ControlGroup)
@@ -121,7 +169,7 @@ def did(
 def _usable_cells(
     found: Staggered, not_yet: bool, universal: bool, anticipation: int
 ) -> tuple[list[Cell], list[Note]]:
-    """Keep the cells with units in both arms, and say which are left out."""
+    """Return the (cohort, period) cells that can be estimated, and notes on the others."""
     panel = found.panel
     cells, notes = list(panel.cells(not_yet, universal, anticipation)), []
     if not np.isinf(panel.starts).any():
@@ -142,13 +190,16 @@ def _usable_cells(
 
 
 def _fewest_units(panel: Panel) -> int:
-    """Return the fewest units from which an arm's regression is learned."""
+    """Return the fewest units from which an arm's nuisance is learned."""
     size = panel.controls[0].size
     return _SPARE_UNITS + min(size, _COUNTED_CONTROLS) if size else 2
 
 
 def _estimable_cells(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell]:
-    """Leave out thin and flat cells. Losing a treated one changes what the aggregates mean."""
+    """Leave out cells with too few units or no variation, and add why to `notes`.
+
+    Losing a cell after treatment changes what the aggregates mean, so that is a warning.
+    """
     panel, kept = found.panel, []
     needed, lost = _fewest_units(panel), dict[str, list[Cell]]()
     for cell in cells:
@@ -182,7 +233,11 @@ def _estimable_cells(found: Staggered, cells: list[Cell], notes: list[Note]) -> 
 
 
 def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, Sources]:
-    """Name each cell's nuisances after the first cell that needs them. Thin arms get none."""
+    """Return the names of each cell's outcome regression and propensity score.
+
+    Cells with the same units and controls share a nuisance, named after the first of them. A cohort
+    that is too small gets no propensity score, and a warning is added to `notes`.
+    """
     if not panel.controls[0].size:
         return dict.fromkeys(cells, (None, None))
     needed, names, thin = _fewest_units(panel), dict[Any, str](), dict[str, None]()
@@ -210,6 +265,7 @@ def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, S
 def _cohorts(
     panel: Panel, cells: list[Cell], roles: Roles, base: str, anticipation: int
 ) -> Cohorts:
+    """Return the layout of the cells in time, which a result needs in order to aggregate them."""
     starts = np.array([cell.start for cell in cells])
     labels = [
         [panel.cohort_labels[cell.start] for cell in cells],

@@ -24,7 +24,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class DML(Model):
-    """Debiased machine learning on the full sample, from arrays or frames.
+    """A debiased machine learning model with a built-in score, from arrays or frames.
+
+    `fsdml.dml` builds the same model from a formula.
 
     Parameters
     ----------
@@ -35,14 +37,48 @@ class DML(Model):
     instruments : array_like, optional
         Include any exogenous treatments again.
     controls : array_like, optional
+        The variables that the nuisances are learned from.
     cluster : array_like, list of array_like, dict or DataFrame, optional
         One label per row in each dimension.
-    learner, score, weights, missing, random_state, n_jobs, clip, check_overfit, offset, exposure
-        As for `dml`, with arrays in place of names.
+    learner : str, learner, scikit-learn estimator, list or dict
+        What estimates the nuisances, as for `dml`.
+    score : {"linear", "ate", "att", "late", "ame", "logit", "poisson"}
+        What to estimate: the coefficients of a partially linear model, with or without instruments;
+        the average treatment effect, that on the treated or that on compliers; the average marginal
+        effect; or the coefficients of a partially linear logit or Poisson model.
+    weights : array_like, optional
+        Sampling weights. Rows of zero weight are left out.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in any column used.
+    random_state : int, numpy.random.Generator or None
+        Seeds learners, cross-fitting folds and bootstraps.
+    n_jobs : int, optional
+        joblib workers for nuisances, cross-fitting blocks and jackknife refits.
+    clip : float
+        Propensity scores are clipped to [clip, 1 − clip].
+    check_overfit : bool
+        Check learners that are not linear in a basis on one holdout of clusters.
+    offset, exposure : array_like, optional
+        For "poisson": the offset, and the log of the exposure, enter the index with a coefficient
+        of one.
 
     Notes
     -----
     pandas objects are aligned by their index, and other arrays by position.
+
+    References
+    ----------
+    Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+    dependence. arXiv:2602.11333.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> controls = df[["x1", "x2", "x3"]]
+    >>> model = fsdml.DML(df.y, df.d, controls=controls, cluster=df.firm, learner="ols")
+    >>> print(f"{model.fit().params['d']:.2f}")
+    1.07
     """
 
     @suggest_keywords
@@ -89,13 +125,15 @@ class DML(Model):
         offset: Any = None,
         exposure: Any = None,
     ) -> DML:
-        """Build a debiased machine learning model from a formula. ``fsdml.dml`` is this function.
+        """Build a debiased machine learning model from a formula.
+
+        ``fsdml.dml`` and ``fsdml.DML.from_formula`` are the same call.
 
         Parameters
         ----------
         formula : str
             ``"y ~ d | z + nuis(x1 + x2) + fe(firm)"``: the outcome, treatments, any instruments,
-            the controls to learn from and effects to absorb. It is evaluated as Python.
+            the controls to learn from and fixed effects to absorb. It is evaluated as Python.
         data : pandas, polars or pyarrow table
             Never modified.
         cluster : str, list or array_like, optional
@@ -107,6 +145,10 @@ class DML(Model):
             from `fsdml.learners`; a list of these to stack; or a dict of any of them with keys
             "outcome", "treatment", "instrument".
         score : {"linear", "ate", "att", "late", "ame", "logit", "poisson"}
+            What to estimate: the coefficients of a partially linear model, with or without
+            instruments; the average treatment effect, that on the treated or that on compliers; the
+            average marginal effect; or the coefficients of a partially linear logit or Poisson
+            model.
         weights : str or array_like, optional
             Sampling weights. Rows of zero weight are left out.
         missing : {"drop", "raise"}
@@ -116,7 +158,7 @@ class DML(Model):
         n_jobs : int, optional
             joblib workers for nuisances, cross-fitting blocks and jackknife refits.
         clip : float
-            Propensities are clipped to [clip, 1 − clip].
+            Propensity scores are clipped to [clip, 1 − clip].
         check_overfit : bool
             Check learners that are not linear in a basis on one holdout of clusters.
         offset, exposure : str or array_like, optional
@@ -128,13 +170,21 @@ class DML(Model):
         DML
             Call its `fit`.
 
+        References
+        ----------
+        Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+        dependence. arXiv:2602.11333.
+
         Examples
         --------
         >>> import fsdml
         >>> df = fsdml.datasets.make_pliv(random_state=0)
         >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster=["firm", "market"])
-        >>> model.fit().n_clusters
+        >>> res = model.fit()
+        >>> res.n_clusters
         {'firm': 50, 'market': 50}
+        >>> print(f"{res.params['d']:.1f}")
+        0.9
         """
         model, spec = cls.__new__(cls), specify(formula, data, caller_namespace())
         options, text = (
@@ -155,6 +205,7 @@ class DML(Model):
         name: str,
         clip: float,
     ) -> None:
+        """Check the options, select the sample, and set up the score that is called `name`."""
         check_option("score", name, SCORES)
         check_clip(clip)
         traits = SCORES[name].traits

@@ -42,6 +42,16 @@ class Nuisance:
         ``target(data, eta)``, where `eta` holds the nuisances listed before this one.
     predictions : str or array_like, optional
         Ready-made values, or the column that holds them. Nothing is learned or refitted.
+
+    Examples
+    --------
+    The outcome's regression among the treated, and a propensity score:
+
+    >>> import fsdml
+    >>> treated = fsdml.Nuisance("y ~ x1 + x2", subset="d == 1")
+    >>> propensity = fsdml.Nuisance("d ~ x1 + x2", kind="probability", learner="ridge")
+    >>> propensity.kind
+    'probability'
     """
 
     formula: str | None = None
@@ -75,18 +85,53 @@ class MomentModel(Model):
         `theta` is an array, `data` the estimation sample as a pandas frame with float64 numbers,
         and `eta` maps each nuisance's name to its fitted values.
     data : pandas, polars or pyarrow table
+        Never modified.
     nuisances : dict
         From name to a formula, a `Nuisance`, or an array of ready-made predictions.
     start : dict or array_like
         From each parameter's name to its starting value.
+    cluster : str, list or array_like, optional
+        The dimensions of dependence, as for `dml`.
     jacobian : callable, optional
-        ``jacobian(theta, data, eta)`` returns the score's derivative in theta, with shape
-        (rows, moments, parameters), or its mean over rows. It is checked against differences,
-        and may have either sign. By default it is computed numerically.
+        ``jacobian(theta, data, eta)`` returns the score's derivative in theta, with shape (rows,
+        moments, parameters), or its mean over rows. It is checked against differences, and may have
+        either sign. By default it is computed numerically.
+    learner : str, learner, scikit-learn estimator or list
+        For each nuisance that names none of its own, as for `dml`.
     bounds : dict, optional
         From a parameter's name to (lower, upper); None leaves an end open.
-    cluster, learner, weights, missing, random_state, n_jobs, check_overfit
-        As for `dml`.
+    weights : str or array_like, optional
+        Sampling weights. Rows of zero weight are left out.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in any column used.
+    random_state : int, numpy.random.Generator or None
+        Seeds learners, cross-fitting folds and bootstraps.
+    n_jobs : int, optional
+        joblib workers for nuisances, cross-fitting blocks and jackknife refits.
+    check_overfit : bool
+        Check learners that are not linear in a basis on one holdout of clusters.
+
+    References
+    ----------
+    Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+    dependence. arXiv:2602.11333.
+
+    Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+    *Econometrica* 50(4), 1029–1054.
+
+    Examples
+    --------
+    The partially linear model, written out:
+
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> def score(theta, data, eta):
+    ...     v = data["d"] - eta["m"]
+    ...     return v * (data["y"] - eta["g"] - theta[0] * v)
+    >>> nuisances = {"g": "y ~ x1 + x2 + x3", "m": "d ~ x1 + x2 + x3"}
+    >>> model = fsdml.MomentModel(score, df, nuisances=nuisances, start={"d": 0}, learner="ols")
+    >>> print(f"{model.fit().params['d']:.2f}")
+    1.07
     """
 
     @suggest_keywords
@@ -154,6 +199,7 @@ def _starting_values(start: Any) -> dict[str, float]:
 
 
 def _bounds(bounds: Any, start: Mapping[str, float]) -> tuple[Array, Array] | None:
+    """Return each parameter's lower and upper bound, which are infinite where open."""
     if bounds is None:
         return None
     if not isinstance(bounds, Mapping):

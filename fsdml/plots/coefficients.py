@@ -29,17 +29,33 @@ def coefplot(
 
     Parameters
     ----------
-    results, names, keep, drop, order, labels
-        As for `regtable`.
+    results : result, list or dict
+        From fsdml, statsmodels, linearmodels or pyfixest. A dict's keys name the models.
+    names : list of str, optional
+        The models' names.
+    keep, drop, order : str, compiled pattern or a list of them, optional
+        Coefficients to show (in this order), to hide, and to move to the top.
+    labels : dict, optional
+        New names for coefficients.
     alpha : float
-        One minus the intervals' level.
+        One minus the confidence level: 0.05 gives 95%.
     joint : bool
         Draw sup-t bands, which only fsdml's results have.
     ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+    >>> figure = fsdml.coefplot({"PSD": res, "Adaptive": res.get_robustcov_results("adaptive")})
+    >>> figure.axes[0].get_xlabel()
+    'Coefficient on d, with 95% interval'
     """
     results, names = named_results(results, names)
     columns = read_columns(results, alpha)

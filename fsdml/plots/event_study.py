@@ -141,6 +141,18 @@ def plot_event_study(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+    >>> df["year"] = 2000 + df.market
+    >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+    >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+    >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+    >>> figure = fsdml.plot_event_study({"PSD": res, "CGM": res.get_robustcov_results("cgm")})
+    >>> figure.axes[0].get_xlabel()
+    'Time since treatment'
     """
     results, names = named_results(results, names)
     if not all(hasattr(type(result), "_timeline") for result in results):

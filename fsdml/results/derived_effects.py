@@ -27,10 +27,45 @@ _MANY_VALUES = 10  # with more, a variable counts as continuous in a plot
 
 
 class Effects(Reported):
-    """What `group_effects`, `cate` and `aggregate` return. It is not built directly.
+    """Treatment effects derived from a fit by `group_effects`, `cate` or `aggregate`.
 
     It has a result's estimates, intervals, tests, `summary` and `plot_coefs`, under the covariance
-    type of the result that it came from, and it goes into `regtable`.
+    type of the result that it came from, and it goes into `regtable`. Its arguments are internal:
+    do not build it directly.
+
+    Parameters
+    ----------
+    record : Record
+        The derived estimates and their covariance.
+    labels : pandas.Index
+        The index of `params`.
+    equal : numpy.ndarray, optional
+        The contrasts, of shape (constraints, estimates), that are zero if the effect is constant.
+    curve : Curve, optional
+        What evaluates the terms of `cate` in new rows.
+    overall : Effects, optional
+        An aggregate's summary effect.
+    timeline : Timeline, optional
+        Where an event study's estimates stand in time.
+    treatments : tuple of str
+        The treatments whose effects vary. Each has one block of the estimates, in this order.
+
+    References
+    ----------
+    Semenova, V. and V. Chernozhukov (2021). Debiased machine learning of conditional average
+    treatment effects and other causal functions. *The Econometrics Journal* 24(2), 264–289.
+
+    Callaway, B. and P. H. C. Sant'Anna (2021). Difference-in-differences with multiple time
+    periods. *Journal of Econometrics* 225(2), 200–230.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+    >>> effects = res.group_effects("x1 > 0")
+    >>> effects.bse.round(2).tolist()
+    [0.07, 0.11]
     """
 
     def __init__(
@@ -72,24 +107,70 @@ class Effects(Reported):
 
     @property
     def overall(self) -> Effects:
-        """An aggregate's one summary effect, with its own error and interval."""
+        """An aggregate's one summary effect, with its own standard error and interval."""
         if self._overall is None and self._record.about.names != ("ATT",):
             raise AttributeError("overall is for an aggregate() that has treated periods.")
         return self._overall or self
 
     def pretrend_test(self) -> Any:
-        """Test that an event study's effects before treatment, and any anticipation, are zero."""
+        """Test that an event study's effects before treatment, and any anticipation, are zero.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        References
+        ----------
+        Callaway, B. and P. H. C. Sant'Anna (2021). Difference-in-differences with multiple time
+        periods. *Journal of Econometrics* 225(2), 200–230.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+        >>> df["year"] = 2000 + df.market
+        >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+        >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+        >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+        >>> print(f"{res.aggregate('event').pretrend_test().pvalue:.2f}")
+        0.28
+        """
         self._timeline(None)
         return self._test_zero(self._labels < -self._anticipation)
 
     def _timeline(self, term: str | None) -> tuple[Timeline, Any]:
+        """Return where an event study's estimates stand in time, and those estimates."""
         if self._times is None:
             raise ValueError("These effects are not by event time. Use aggregate('event').")
         return self._times, self
 
     @suggest_keywords
     def plot_event_study(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = True) -> Any:
-        """Plot the effects by event time, and return the figure. See `fsdml.plot_event_study`."""
+        """Plot the effects of ``aggregate("event")`` by time since treatment.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95%.
+        joint : bool
+            Also draw the sup-t band, which covers all periods at once.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+        >>> df["year"] = 2000 + df.market
+        >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+        >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+        >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+        >>> figure = res.aggregate("event").plot_event_study()
+        """
         return plot_event_study(self, ax=ax, alpha=alpha, joint=joint)
 
     def equality_test(self) -> Any:
@@ -98,6 +179,14 @@ class Effects(Reported):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> print(f"{res.group_effects('x1 > 0').equality_test().pvalue:.2f}")
+        0.42
         """
         if self._equal is None or not len(self._equal):
             raise ValueError("There are no groups to compare. For other tests, see wald_test.")
@@ -108,7 +197,7 @@ class Effects(Reported):
         return Contrasts(self._linearised, self._covariance)
 
     def _rows_for(self, basis: Array, param: str | None) -> Array:
-        """Place a basis among the coefficients of one treatment."""
+        """Pad a (rows, terms) basis with zeros, so that it multiplies one treatment's block."""
         size = basis.shape[1]
         start = size * position_of(param, self._treatments)
         return np.pad(basis, [(0, 0), (start, len(self._labels) - start - size)])
@@ -133,6 +222,20 @@ class Effects(Reported):
         pandas.DataFrame
             coef, std_err, statistic, pvalue, ci_lower and ci_upper; and band_lower and band_upper,
             which cover the curve in all of these rows at once.
+
+        References
+        ----------
+        Semenova, V. and V. Chernozhukov (2021). Debiased machine learning of conditional average
+        treatment effects and other causal functions. *The Econometrics Journal* 24(2), 264–289.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> curve = res.cate("x1").predict(df.head(2).assign(x1=[-1, 1]))
+        >>> curve["coef"].round(2).tolist()
+        [1.16, 0.96]
         """
         check_alpha(alpha)
         curve = self._curve
@@ -162,10 +265,32 @@ class Effects(Reported):
         along: str | None = None,
         param: str | None = None,
     ) -> Any:
-        """Plot a curve with both bands, or else the effects. Returns the figure.
+        """Plot a curve with its pointwise and uniform bands, or else the effects with intervals.
 
-        A curve runs `along` one variable, by default the first with many values, over the central
-        98% of its values. Any others are held at their medians or commonest levels.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95%.
+        along : str, optional
+            The variable along which a curve runs, over the central 98% of its values. By default
+            the first with many values. Any others are held at their medians or commonest levels.
+        param : str, optional
+            One of several treatments. By default the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> figure = res.cate("bs(x1, df=3)").plot()
+        >>> figure.axes[0].get_ylabel()
+        'Effect of d on y'
         """
         variables = pd.DataFrame() if self._curve is None else self._curve.variables
         numeric = [n for n, c in variables.items() if c.dtype.kind in "fiu" and c.nunique() > 2]
@@ -188,7 +313,27 @@ class Effects(Reported):
         return plot_curve(table.set_axis(values), variables[along], label, held, alpha, ax)
 
     def save(self, path: Any) -> NoReturn:
-        """Refuse, since the file format holds fits and not what is derived from them."""
+        """Refuse, since the file format holds fits and not what is derived from them.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Ignored.
+
+        Raises
+        ------
+        ValueError
+            Always. Save the result that the effects came from, or pickle them.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> res.cate("x1").save("curve.fsdml")
+        Traceback (most recent call last):
+        ValueError: Derived effects have no file format. ...
+        """
         raise ValueError(
             "Derived effects have no file format. Save the result that they came from, write "
             "summary_frame() to a CSV file, or pickle them."
@@ -253,6 +398,7 @@ def aggregated(fit: Record, kind: str, window: Any) -> Effects:
 
 
 def _within(cohorts: Cohorts, window: Any, kind: str) -> Any:
+    """Mark the cells whose time since treatment lies in the window."""
     if window is None:
         return np.ones(len(cohorts.events), dtype=bool)
     if np.shape(window) != (2,):
@@ -295,6 +441,7 @@ def describe_test(run: Callable[[], Any], n_constraints: int) -> str:
 
 
 def _typical(column: pd.Series) -> Any:
+    """Return a variable's median, or its commonest level."""
     if column.dtype.kind not in "fiu":
         return column.mode().iloc[0]
     return column.quantile(0.5, interpolation="lower")

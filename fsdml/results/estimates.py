@@ -23,7 +23,10 @@ from fsdml.support.linalg import combined_covariance
 
 
 class Estimates:
-    """Every member returns a fresh object, so that no caller can alter the result."""
+    """A vector of estimates with its covariance, and statsmodels' intervals and tests on them.
+
+    Every public member returns a fresh object, so that no caller can alter the result.
+    """
 
     def __init__(
         self, linearised: Linearised, covariance: Covariance, labels: pd.Index | None = None
@@ -39,13 +42,17 @@ class Estimates:
 
     @property
     def _joint(self) -> Covariance:
-        """The covariance, for whatever needs all of its matrix."""
+        """The covariance, or an error if there are so many estimates that it has only variances."""
         if not self._covariance.is_joint:
             require_joint(len(self._labels))
         return self._covariance
 
     def _tested(self, r_matrix: Any, cov_p: Any) -> tuple[Linearised, Covariance, Any]:
-        """Return what a test needs. Of very many effects, that is those which it names."""
+        """Return the estimates, covariance and constraints of a test.
+
+        Where only variances are stored, the covariance is computed for the estimates that the
+        constraints use.
+        """
         if self._covariance.is_joint or cov_p is not None:
             return self._linearised, self._given(cov_p), self._named(r_matrix)
         matrix, null = constraints(self._named(r_matrix), self._linearised.names)
@@ -65,7 +72,10 @@ class Estimates:
         return Estimates(self._linearised.linear(matrix), covariance)
 
     def _named(self, given: Any) -> Any:
-        """Put names in place of the labels of `params`, where those are not text."""
+        """Relabel a frame or series by parameter name, if it has the labels of `params`.
+
+        The two differ where labels are not text, such as the (cohort, time) pairs of `did`.
+        """
         names = dict(zip(self._labels, self._linearised.names, strict=True))
         if isinstance(given, pd.DataFrame) and given.columns.isin(self._labels).all():
             given = given.set_axis([names[each] for each in given.columns], axis=1)
@@ -124,8 +134,33 @@ class Estimates:
     ) -> Any:
         """Return the covariance matrix V of the estimates. The arguments are statsmodels'.
 
-        With `r_matrix` it is R V R', or R V `other`'. `column` picks coefficients by name or
-        position. Under "adaptive", use `t_test` for a contrast: the rule is not linear in V.
+        Under "adaptive", use `t_test` for a contrast: that rule is not linear in V.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            A matrix R, for R V R'.
+        column : str, int or a list of them, optional
+            The coefficients to keep, by name or position.
+        scale : float, optional
+            A number by which to multiply V.
+        cov_p : array_like, optional
+            A matrix to use in place of V.
+        other : array_like, optional
+            With `r_matrix`, a matrix S, for R V S'.
+
+        Returns
+        -------
+        pandas.DataFrame, numpy.ndarray or float
+            An array with `r_matrix`, and a number for a single `column`.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> print(f"{res.cov_params().loc['d', 'x1']:.4f}")
+        -0.0022
         """
         names = list(self._linearised.names)
         matrix = self._given(cov_p).matrix * (1 if scale is None else scale)
@@ -163,16 +198,33 @@ class Estimates:
         n_draws: int = 100_000,
         random_state: int | None = None,
     ) -> pd.DataFrame:
-        """Return confidence intervals, with the lower ends in column 0 and the upper in 1.
+        """Return confidence intervals for the coefficients.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level.
+            One minus the confidence level: 0.05 gives 95%.
         joint : bool
-            Give sup-t bands, which cover all coefficients at once.
-        n_draws, random_state : int
-            The bands' bootstrap draws, and their seed; by default the model's.
+            Give sup-t bands, which cover all coefficients at once, from a bootstrap.
+        n_draws : int
+            The number of bootstrap draws.
+        random_state : int, optional
+            Their seed. By default the model's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per coefficient, with the lower end in column 0 and the upper in column 1.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> res.conf_int().loc["d"].round(2).tolist()
+        [0.92, 1.21]
+        >>> res.conf_int(joint=True).loc["d"].round(1).tolist()
+        [0.9, 1.2]
         """
         critical = critical_value(alpha, reference_df(self._covariance))
         if joint:
@@ -184,14 +236,57 @@ class Estimates:
     def adjusted_pvalues(
         self, *, n_draws: int = 100_000, random_state: int | None = None
     ) -> pd.Series:
-        """Return Romano-Wolf step-down p-values, which control the family-wise error rate."""
+        """Return Romano-Wolf step-down p-values, which control the family-wise error rate.
+
+        Parameters
+        ----------
+        n_draws : int
+            The number of bootstrap draws.
+        random_state : int, optional
+            Their seed. By default the model's.
+
+        Returns
+        -------
+        pandas.Series
+            Indexed as `params` is.
+
+        References
+        ----------
+        Romano, J. P. and M. Wolf (2005). Stepwise multiple testing as formalized data snooping.
+        *Econometrica* 73(4), 1237–1282.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> (res.adjusted_pvalues() < 0.001).to_dict()
+        {'d': True, 'x1': False}
+        """
         params, seed = self._linearised.point.params, self._seed(random_state)
         return self._by_parameter(step_down_pvalues(params, self._joint, n_draws, seed))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficient table: coef, std_err, statistic, pvalue, ci_lower, ci_upper.
+        """Return the table of coefficients.
 
-        Under "adaptive" a last column, df, has each coefficient's degrees of freedom.
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95%.
+
+        Returns
+        -------
+        pandas.DataFrame
+            coef, std_err, statistic, pvalue, ci_lower and ci_upper. Under "adaptive" a last column,
+            df, has each coefficient's degrees of freedom.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> res.summary_frame().loc["d", ["coef", "std_err"]].round(2).to_dict()
+        {'coef': 1.07, 'std_err': 0.08}
         """
         interval = self.conf_int(alpha)
         columns = {"coef": self.params, "std_err": self.bse, "statistic": self.tvalues}
@@ -207,7 +302,7 @@ class Estimates:
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            Text such as ``"d1 = 2*d2, d3 = 0"``, a matrix R, or a pair (R, q). A data
+            Text such as ``"d1 = 2*d2, d3 = 0"``, a matrix R, or a pair (R, q) for R θ = q. A data
             frame's columns are read by name.
         cov_p : array_like, optional
             A covariance matrix to use in place of the result's.
@@ -217,6 +312,14 @@ class Estimates:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> print(f"{res.t_test('d = 1').pvalue:.2f}")
+        0.39
         """
         return hypotheses.t_test(*self._tested(r_matrix, cov_p), use_t)
 
@@ -231,18 +334,76 @@ class Estimates:
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test linear constraints jointly, given as for `t_test`.
+        """Test linear constraints jointly.
 
-        The statistic is chi-squared, or F if `use_f`, which by default follows `use_t`. Under
-        "adaptive" it is the least over the rule's candidate matrices, with Hotelling's scaling.
-        `invcov` is the inverse of the constraints' covariance, and `df_constraints` their rank.
+        Under "adaptive" the statistic is the least over that rule's candidate covariance matrices,
+        with Hotelling's scaling.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"d1 = 2*d2, d3 = 0"``, a matrix R, or a pair (R, q) for R θ = q. A data
+            frame's columns are read by name.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the result's.
+        invcov : array_like, optional
+            The inverse of the constraints' covariance, to use in place of the estimated one.
+        use_f : bool, optional
+            Refer to F rather than chi-squared. By default it follows `use_t`.
+        df_constraints : int, optional
+            The number of independent constraints. By default the rank of their covariance.
+        scalar : bool
+            Return the statistic as a number, and not as a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        References
+        ----------
+        Hotelling, H. (1931). The generalization of Student's ratio. *Annals of Mathematical
+        Statistics* 2(3), 360–378.
+
+        Krishnamoorthy, K. and J. Yu (2004). Modified Nel and Van der Merwe test for the
+        multivariate Behrens–Fisher problem. *Statistics & Probability Letters* 66(2), 161–169.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> print(f"{res.wald_test('d = 1, x1 = 0.2').pvalue:.2f}")
+        0.55
         """
         tested = self._tested(r_matrix, cov_p)
         return hypotheses.wald_test(*tested, use_f, scalar, invcov, df_constraints)
 
     @suggest_keywords
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
-        """Return `wald_test` in its F form."""
+        """Test linear constraints jointly, by `wald_test` in its F form.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"d1 = 2*d2, d3 = 0"``, a matrix R, or a pair (R, q) for R θ = q. A data
+            frame's columns are read by name.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the result's.
+        invcov : array_like, optional
+            The inverse of the constraints' covariance, to use in place of the estimated one.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> print(f"{res.f_test('d = 1, x1 = 0.2').pvalue:.2f}")
+        0.56
+        """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     @suggest_keywords
@@ -253,9 +414,31 @@ class Estimates:
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test each term's coefficients jointly. The arguments and result are statsmodels'.
+        """Test that each term's coefficients are jointly zero. The arguments are statsmodels'.
 
-        The table always holds scalars, whatever `scalar` says.
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one coefficient.
+        extra_constraints : list of (str, constraints), optional
+            Further tests, each with a name and constraints as for `wald_test`.
+        combine_terms : list of str, optional
+            For each, test together all terms whose names contain it.
+        scalar : bool
+            Ignored: the table always holds scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has a row for each test.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> list(res.wald_test_terms().table.index)
+        ['d', 'x1']
         """
         extra, combine = extra_constraints or (), combine_terms or ()
         return hypotheses.wald_test_terms(
@@ -274,5 +457,14 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
             With `effect`, `sd`, `statistic`, `pvalue` and `conf_int()`.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> ratio = res.delta_method(lambda params: params["x1"] / params["d"])
+        >>> print(f"{ratio.effect.item():.2f} ({ratio.sd.item():.2f})")
+        0.22 (0.09)
         """
         return hypotheses.delta_method(self._linearised, self._joint, func, self._labels)

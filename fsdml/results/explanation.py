@@ -22,7 +22,29 @@ _MOST_PARAMETERS = 6  # that the summary describes
 
 
 class Explanation:
-    """The gap between an estimate and that with linear controls. `DMLResults.explain` builds it."""
+    """The gap between an estimate and that with linear controls, split by its sources.
+
+    `DMLResults.explain` returns it.
+
+    Parameters
+    ----------
+    labels, gap, split, path
+        The index of `params`, both estimates, the contributions, and a function that refits along
+        the penalty path. All are internal: do not build it directly.
+
+    References
+    ----------
+    Gelbach, J. B. (2016). When do covariates matter? And which ones, and how much? *Journal of
+    Labor Economics* 34(2), 509–543.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_curved(n_controls=2, random_state=0)
+    >>> res = fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm").fit()
+    >>> sorted(res.explain().contributions.index[:2])
+    ['x1', 'x2']
+    """
 
     def __init__(
         self, labels: pd.Index, gap: Gap, split: Split, path: Callable[[], Path | None]
@@ -56,7 +78,21 @@ class Explanation:
         return pd.DataFrame(split.values[order], index, self._labels.copy())
 
     def summary(self) -> Words:
-        """Say how far apart the estimates are, and which terms account for it."""
+        """Say how far apart the estimates are, and which terms account for it.
+
+        Returns
+        -------
+        str
+            It shows as plain text at a prompt and in Jupyter.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_curved(n_controls=2, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm").fit()
+        >>> print(res.explain().summary().splitlines()[0])
+        Why the estimate differs from that with linear controls
+        """
         gap, split = self._gap, self._split
         shown = sorted(np.argsort(-gap.distances, kind="stable")[:_MOST_PARAMETERS])
         parts = ["Why the estimate differs from that with linear controls"]
@@ -104,11 +140,12 @@ class Explanation:
 
     @suggest_keywords
     def plot(self, ax: Any = None, *, param: str | None = None) -> Any:
-        """Draw the contributions, and the estimate along the penalty path.
+        """Draw the contributions, and the estimate along the path of ridge penalties.
 
         Parameters
         ----------
-        ax : matplotlib axes or a pair of them, optional
+        ax : matplotlib.axes.Axes or a pair of them, optional
+            Where to draw. By default a new figure.
         param : str, optional
             The coefficient, as the summary names it. By default the first.
 
@@ -116,6 +153,13 @@ class Explanation:
         -------
         matplotlib.figure.Figure
             The path takes a refit at each penalty. A learner without a ridge penalty has none.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_curved(n_controls=2, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm").fit()
+        >>> figure = res.explain().plot()
         """
         j = position_of(param, self._gap.names)
         return plot_explanation(self._gap, j, self._largest(j), self._path, ax)

@@ -28,7 +28,11 @@ _CLUSTERS_PER_CONSTRAINT = 8
 
 
 class Reported(Estimates):
-    """Tables and plots know a result only by `_table_column` and its public members."""
+    """Estimates with the record of their fit, which lets them be summarised, tabulated and plotted.
+
+    It is what `DMLResults` and `Effects` share. `regtable` and `coefplot` read a result through
+    `_table_column`, and `plot_event_study` through a subclass's `_timeline`.
+    """
 
     def __init__(self, record: Record, labels: pd.Index | None = None) -> None:
         super().__init__(linearised_of(record), record.covariance, labels)
@@ -51,14 +55,14 @@ class Reported(Estimates):
         return 0 if self._record.cohorts is None else self._record.cohorts.anticipation
 
     def _test_zero(self, chosen: Mask) -> Any:
-        """Test the effects before treatment."""
+        """Test that the estimates marked as before treatment are all zero."""
         if not chosen.any():
             raise ValueError("There is no effect before treatment to test: too few early periods.")
         require_joint(len(chosen))
         return self._test_many(np.eye(len(chosen))[chosen])
 
     def _test_many(self, matrix: Array) -> Any:
-        """Return a Wald test, with a warning if a sandwich cannot support so many constraints."""
+        """Test ``matrix @ params = 0``, and warn if a sandwich has too few clusters for that."""
         linearised, used = self._linearised, matrix.any(axis=0)
         if not self._covariance.deletes and len(matrix) >= _MANY_CONSTRAINTS:
             fitted = [each.fitted_to(linearised.point.influence[0]) for each in linearised.clusters]
@@ -91,9 +95,32 @@ class Reported(Estimates):
         xname: Sequence[str] | None = None,
         title: str | None = None,
     ) -> Any:
-        """Return a statsmodels `Summary` of the model, the coefficients and any notes.
+        """Return a summary of the model, the coefficients and any notes.
 
-        `yname`, `xname` and `title` replace the outcome's name, the coefficients' and the title.
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95%.
+        yname : str, optional
+            A name to show for the outcome.
+        xname : list of str, optional
+            Names to show for the coefficients.
+        title : str, optional
+            A title in place of the default.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has `as_html`, `as_latex` and `as_csv`.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> text = res.summary(title="Demand").as_text()
+        >>> print(text.splitlines()[0].strip())
+        Demand
         """
         from fsdml.tables.summary import summarise
 
@@ -107,7 +134,28 @@ class Reported(Estimates):
 
     @suggest_keywords
     def plot_coefs(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
-        """Plot the estimates and intervals, and return the figure. See `fsdml.coefplot`."""
+        """Plot the estimates and their confidence intervals. `fsdml.coefplot` compares models.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95%.
+        joint : bool
+            Draw sup-t bands, which cover all coefficients at once.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> figure = res.plot_coefs()
+        """
         return coefplot([self], ax=ax, alpha=alpha, joint=joint)
 
 

@@ -65,7 +65,36 @@ class Words(str):
 
 
 class Sensitivity:
-    """Bounds on one coefficient under an omitted confounder. `DMLResults.sensitivity` builds it."""
+    """Bounds on one coefficient under an omitted confounder.
+
+    `DMLResults.sensitivity` returns it.
+
+    Parameters
+    ----------
+    record, j, scale, scenario, shorter
+        The fit, the coefficient's position, σ² and ν², the assumed confounder, and a function that
+        refits without some controls. All are internal: do not build it directly.
+
+    Notes
+    -----
+    With σ² the outcome's residual variance and ν² the mean square of the Riesz representer, the
+    bounds are::
+
+        estimate ± |rho| √(cf_y cf_d / (1 − cf_d)) σ ν
+
+    References
+    ----------
+    Chernozhukov, V., C. Cinelli, W. Newey, A. Sharma and V. Syrgkanis (2022). Long story short:
+    Omitted variable bias in causal machine learning. NBER Working Paper 30302. arXiv:2112.13398.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+    >>> print(f"{res.sensitivity().robustness_value:.2f}")
+    0.60
+    """
 
     def __init__(
         self, record: Record, j: int, scale: Scale, scenario: Scenario, shorter: Shorter
@@ -81,6 +110,7 @@ class Sensitivity:
 
     @cached_property
     def _contrasts(self) -> Contrasts:
+        """Standard errors for combinations of the estimate and σν, which the bounds are."""
         both, covariance = with_scale(self._record, self._j, self._scale)
         if covariance.cov_type != self._record.covariance.cov_type:
             text = (
@@ -91,7 +121,10 @@ class Sensitivity:
         return Contrasts(both, covariance)
 
     def _limits(self, side: int, multiples: Any, alpha: float) -> Array:
-        """Return the one-sided limits of the lower or upper bounds."""
+        """Return one-sided confidence limits of estimate + side × multiple × σν, for each multiple.
+
+        `side` is −1 for the lower bound and 1 for the upper.
+        """
         moves = side * np.ravel(multiples)
         std_err, df = self._contrasts.errors(np.column_stack([np.ones(len(moves)), moves]))
         two_sided = min(2 * alpha, 2 - 2 * alpha, _BELOW_ONE)
@@ -105,7 +138,26 @@ class Sensitivity:
         return pd.DataFrame([ends], [self._name], ["lower", "upper"])
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
-        """Return each bound's one-sided confidence limit: the lower in column 0, the upper in 1."""
+        """Return each bound's one-sided confidence limit.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The one-sided level. By default the one given to `sensitivity`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the lower bound's limit in column 0 and the upper bound's in column 1.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> res.sensitivity().conf_int().loc["d"].round(2).tolist()
+        [0.91, 1.22]
+        """
         alpha = self._scenario.alpha if alpha is None else alpha
         check_alpha(alpha)
         ends = [self._limits(side, self._multiple, alpha)[0] for side in (-1, 1)]
@@ -113,6 +165,7 @@ class Sensitivity:
 
     @property
     def _distance(self) -> float:
+        """The distance from the estimate to the null, in multiples of σν."""
         return abs(self._estimate - self._scenario.null) / self._scale.value
 
     @property
@@ -150,6 +203,20 @@ class Sensitivity:
         -------
         pandas.Series
             cf_y, cf_d and rho, and delta_theta, by which the estimate moves without them.
+
+        References
+        ----------
+        Chernozhukov, V., C. Cinelli, W. Newey, A. Sharma and V. Syrgkanis (2022). Long story short:
+        Omitted variable bias in causal machine learning. NBER Working Paper 30302.
+        arXiv:2112.13398.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> res.sensitivity().benchmark("x1")[["cf_y", "cf_d"]].round(2).to_dict()
+        {'cf_y': 0.04, 'cf_d': 0.02}
         """
         names = (controls,) if isinstance(controls, str) else tuple(controls)
         if names not in self._benchmarks:
@@ -168,7 +235,21 @@ class Sensitivity:
         return self._benchmarks[names].copy()
 
     def summary(self) -> Words:
-        """Say in words what the bounds and robustness values mean, with any benchmarks so far."""
+        """Say in words what the bounds and robustness values mean, with any benchmarks so far.
+
+        Returns
+        -------
+        str
+            It shows as plain text at a prompt and in Jupyter.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> print(res.sensitivity().summary().splitlines()[0])
+        Sensitivity of the effect of d to omitted confounders
+        """
         about, own = self._record.about, self._scenario
         (low, high), (lowest, highest) = self.bounds.iloc[0], self.conf_int().iloc[0]
         is_weighted = traits_of(self._record).weights_by_propensity
@@ -193,6 +274,7 @@ class Sensitivity:
         return Words("\n\n".join([title, *(textwrap.fill(each, 78) for each in paragraphs)]))
 
     def _verdict(self, found: pd.Series) -> str:
+        """Say whether a confounder as strong as a benchmark could move the effect to the null."""
         multiple = strength(found.cf_y, min(found.cf_d, _BELOW_ONE), self._scenario.rho)
         return (
             f"Benchmark: {found.name} has cf_y = {_percent(found.cf_y)} and cf_d = "
@@ -203,10 +285,27 @@ class Sensitivity:
 
     @suggest_keywords
     def plot(self, ax: Any = None, *, benchmarks: Any = None, limit: bool = False) -> Any:
-        """Draw contours of the bound that nears the null, and return the figure.
+        """Draw contours of the bound that nears the null, over the strengths of a confounder.
 
-        `benchmarks` lists controls to mark, by default those measured so far. With `limit`, the
-        contours are of that bound's confidence limit.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+        benchmarks : str or list, optional
+            Controls to mark, each as for `benchmark`. By default those measured so far.
+        limit : bool
+            Draw the contours of that bound's confidence limit instead.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> figure = res.sensitivity().plot(benchmarks=["x1"])
         """
         own, chosen = self._scenario, [benchmarks] if isinstance(benchmarks, str) else benchmarks
         marked = [self.benchmark(each) for each in (self._benchmarks if chosen is None else chosen)]

@@ -1,4 +1,4 @@
-"""Regression tables."""
+"""`regtable`, which sets fitted models side by side, and the table that it returns."""
 
 from __future__ import annotations
 
@@ -32,36 +32,145 @@ _ROBUSTNESS = "Robustness value"
 
 
 class RegressionTable:
-    """What `regtable` returns. It displays itself in Jupyter, and prints as text."""
+    """A table of fitted models, as `regtable` returns it.
+
+    It displays itself in Jupyter, and prints as text.
+
+    Parameters
+    ----------
+    layout, bare
+        The cells, and whether LaTeX output is the tabular alone. Both are internal: do not build it
+        directly.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+    >>> table = fsdml.regtable(res)
+    >>> "Observations" in str(table)
+    True
+    """
 
     def __init__(self, layout: Layout, bare: bool) -> None:
         self._layout, self._bare = layout, bare
 
     def as_latex(self) -> str:
-        """Return a float that needs booktabs and threeparttable, or a bare tabular."""
+        """Write the table as LaTeX.
+
+        Returns
+        -------
+        str
+            A float that needs booktabs and threeparttable, or with ``bare=True`` a tabular.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> table = fsdml.regtable(res)
+        >>> table.as_latex().splitlines()[0].endswith("begin{table}[htbp]")
+        True
+        """
         return render.latex(self._layout, self._bare)
 
     def as_html(self) -> str:
-        """Return an HTML table."""
+        """Write the table as HTML.
+
+        Returns
+        -------
+        str
+            A table element with inline styles.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> table = fsdml.regtable(res)
+        >>> table.as_html().startswith("<table")
+        True
+        """
         return render.to_html(self._layout)
 
     def as_markdown(self) -> str:
-        """Return a pipe table, with the header rows joined into one."""
+        """Write the table as Markdown.
+
+        Returns
+        -------
+        str
+            A pipe table, with the header rows joined into one.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> table = fsdml.regtable(res)
+        >>> "| Observations" in table.as_markdown()
+        True
+        """
         return render.markdown(self._layout)
 
     def as_text(self) -> str:
-        """Return plain text."""
+        """Write the table as plain text.
+
+        Returns
+        -------
+        str
+            What printing the table shows.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> table = fsdml.regtable(res)
+        >>> print(table.as_text().splitlines()[-1])
+        ** p<0.05, *** p<0.01.
+        """
         return render.text(self._layout)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the cells as strings, with one column level for each header row."""
+        """Return the table's cells as strings.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With one level of columns for each header row.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> table = fsdml.regtable(res)
+        >>> table.to_frame().loc["d"].tolist()
+        ['1.065***']
+        """
         rows = [list(map(render.plain, row)) for row in (*self._layout.body, *self._layout.footer)]
         headers = [list(map(str, row[1:])) for row in render.header_rows(self._layout)]
         columns = pd.MultiIndex.from_arrays(headers) if len(headers) > 1 else headers[0]
         return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write UTF-8 in the format of the extension: .tex, .html, .md, .txt or .csv."""
+        """Write the table to a UTF-8 file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Its extension sets the format: .tex, .html, .md, .txt or .csv.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> table = fsdml.regtable(res)
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table.save(pathlib.Path(folder, "table.tex"))
+        """
         formats: dict[str, Callable[[], str]] = {
             ".tex": self.as_latex,
             ".html": lambda: f'<!DOCTYPE html>\n<meta charset="utf-8">\n{self.as_html()}',
@@ -117,7 +226,7 @@ def regtable(
     keep, drop, order : str, compiled pattern or a list of them, optional
         Coefficients to show (in this order), to hide, and to move to the top.
     labels : dict, optional
-        New names for coefficients, outcomes, clusters, effects, learners and footer rows.
+        New names for coefficients, outcomes, clusters, fixed effects, learners and footer rows.
     digits : int
         Decimals. A smaller number gets two significant figures instead.
     stars : list of float or None
@@ -141,6 +250,16 @@ def regtable(
     -------
     RegressionTable
         A column whose fit raised a warning is marked †, and a footnote gives the problem.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> short = fsdml.dml("y ~ d + nuis(x1)", df, cluster="firm", learner="ols").fit()
+    >>> long = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+    >>> table = fsdml.regtable({"Short": short, "Long": long}, labels={"d": "Price"}, digits=2)
+    >>> table.to_frame().loc["Price"].tolist()
+    ['1.16***', '1.07***']
     """
     _check_options(digits, below, label)
     text: Callable[[Any], str] = Raw if raw_latex else str
@@ -216,6 +335,7 @@ def _spanners(
 
 
 def _levels(stars: Sequence[float] | bool | None) -> list[float]:
+    """Return the significance levels of one, two and more stars."""
     levels = (0.10, 0.05, 0.01) if stars is True else stars or ()
     if not hasattr(levels, "__iter__") or not all(0 < level < 1 for level in levels):
         raise ValueError(f"stars must list levels between 0 and 1, or be None, not {stars!r}.")
@@ -223,6 +343,7 @@ def _levels(stars: Sequence[float] | bool | None) -> list[float]:
 
 
 def _spans(headers: Sequence[str]) -> list[tuple[str, int]]:
+    """Merge equal neighbours into (header, number of columns)."""
     return [(header, len(list(run))) for header, run in itertools.groupby(headers)]
 
 
