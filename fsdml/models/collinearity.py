@@ -27,18 +27,23 @@ from fsdml.support.linalg import (
     triangular_factor,
 )
 
-_SOLVER_ERROR = 1e-11  # of a standard deviation, left by absorbing the effects
-_BY_EFFECTS = 1e-2  # the effects absorb a combination if they leave less than this share of it
-_ROWS_PER_CONTROL = 10
-# A new row breaks a relation by more than these shares of the control's spread and of its size.
-_OF_SPREAD, _OF_SIZE = 1e-4, 1e-6
+_SOLVER_ERROR = 1e-11  # of a standard deviation, left by absorbing the fixed effects
+# The rest are numerical rules of thumb, and none is a statistical test.
+_BY_EFFECTS = 1e-2  # fixed effects absorb a combination if they leave less than this share of it
+_CLEAR_OF_NOISE = 100  # columns this many times their rounding can be judged by their Gram matrix
+_ROWS_PER_CONTROL = 10  # in the subsample that is tried first
+# A new row breaks a relation if it departs from it by more than these shares:
+_OF_SPREAD = 1e-4  # of the control's standard deviation
+_OF_SIZE = 1e-6  # of the size of the relation's terms
 
 
 @dataclass(frozen=True, eq=False)
 class Relations:
-    """In the fit, each column of `values @ combinations` is a sum of effects, or a constant.
+    """Exact linear relations among the controls, given the fixed effects.
 
-    `dependent` holds the control that each column determines, whose coefficient in it is one.
+    `combinations` is (controls, relations). In the fit, each column of ``values @ combinations`` is
+    a sum of fixed effects, or a constant. `dependent` holds the control that each relation
+    determines, whose coefficient in it is one.
     """
 
     dependent: Codes
@@ -46,10 +51,10 @@ class Relations:
 
 
 def settle_absorbed(design: Design, recipe: Recipe) -> tuple[Design, list[Note]]:
-    """Name the controls that the effects absorb, and rid them of the rounding of float32.
+    """Note the controls that the fixed effects absorb, and rid them of the rounding of float32.
 
-    Otherwise that rounding is all that is left of them, and it is fitted as if it were data.
-    They stay, since their splines and products can still vary within the effects' levels.
+    Otherwise that rounding is all that is left of them, and it is fitted as if it were data. They
+    stay in the model, since their splines and products can still vary within levels.
     """
     controls, effects = design.controls, design.sample.effects
     if not (effects and controls.size):
@@ -71,9 +76,10 @@ def settle_absorbed(design: Design, recipe: Recipe) -> tuple[Design, list[Note]]
 
 
 def require_variation(design: Design, recipe: Recipe) -> None:
-    """Refuse a treatment of which the controls and effects leave only its inputs' rounding.
+    """Refuse a treatment of which the controls and fixed effects leave only rounding error.
 
-    A treatment that is itself float32 is judged where identification is checked. Its log is not.
+    This is for a transform of float32 columns, such as a log. A treatment that is itself float32 is
+    judged where identification is checked.
     """
     treatments, shares = design.treatments, _inherited_shares(recipe, "treatments")
     columns = zip(treatments.names, treatments.terms, treatments.values.T, strict=True)
@@ -95,7 +101,7 @@ def require_variation(design: Design, recipe: Recipe) -> None:
 
 
 def _inherited_shares(recipe: Recipe, part: str) -> dict[str, float]:
-    """Return the rounding that each term inherits from float32 columns, over its spread."""
+    """Return each term's rounding error from float32 columns, as a share of its spread."""
     return {
         term.label: inherited_rounding(
             recipe.columns[name] for name in recipe.reads(term) & set(recipe.columns)
@@ -114,9 +120,10 @@ def _input_error(controls: Controls, recipe: Recipe) -> Array:
 def absorbed_relations(
     controls: Controls, effects: FixedEffects, error: Array | float = 0
 ) -> Relations:
-    """Find the controls that the effects and earlier controls determine, up to rounding.
+    """Find the controls that the fixed effects and earlier controls determine, up to rounding.
 
-    What varies within the effects in some rows does so in all, so a few rows settle most controls.
+    `error` is each control's inherited rounding error. A control that varies within the fixed
+    effects in some rows does so in all, so a subsample clears most controls.
     """
     size = np.hypot(controls.center, controls.spread)
     noise = _SOLVER_ERROR + (rounding_error(controls.values) * size + error) / controls.scale
@@ -129,7 +136,7 @@ def absorbed_relations(
         return Relations(suspects, np.zeros((controls.size, 0)))
     values = (controls.values[:, suspects] - controls.center[suspects]) / controls.scale[suspects]
     found, left = _relations(values, effects, noise[suspects], controls.is_wide)
-    # Powers of one variable can be nearly collinear with no help from the effects.
+    # Powers of one variable can be nearly collinear with no help from the fixed effects.
     by_effects = left < _BY_EFFECTS * (values @ found.combinations).std(axis=0)
     dependent = suspects[found.dependent[by_effects]]
     combinations = np.zeros((controls.size, len(dependent)))
@@ -142,7 +149,7 @@ def _constant(n_rows: int) -> FixedEffects:
 
 
 def _trial_rows(effects: FixedEffects, n_controls: int) -> Codes | None:
-    """Return whole levels of the largest effect, or None if all rows would cost about as much."""
+    """Return a subsample of whole levels of the largest fixed effect, or None if it saves little."""
     largest = max(effects, key=lambda effect: effect.count)
     share = max(budgets.COLLINEARITY_TRIAL_ROWS, _ROWS_PER_CONTROL * n_controls) / largest.n_rows
     if share > 0.5:
@@ -155,14 +162,18 @@ def _trial_rows(effects: FixedEffects, n_controls: int) -> Codes | None:
 def _relations(
     values: Array, effects: FixedEffects, noise: Array, one_by_one: bool
 ) -> tuple[Relations, Array]:
-    """Do so for standardised columns. Also return the size of what is left of each combination."""
+    """Find the relations among standardised (rows, controls) values, net of the fixed effects.
+
+    `noise` is each column's rounding error. With `one_by_one`, only single columns are examined.
+    Return the relations, and the root mean square that the fixed effects leave of each.
+    """
     within, count = np.array(values.T, order="C"), values.shape[1]
     absorb(within, effects, None)
     within /= np.sqrt(len(values))
     lengths = np.linalg.norm(within, axis=1)
     is_lost = lengths <= np.maximum(noise, ABSORBED**0.5)
     free, combinations = np.flatnonzero(~is_lost), np.eye(count)
-    is_clear = (lengths[free] > 100 * np.sqrt(count) * noise[free]).all()
+    is_clear = (lengths[free] > _CLEAR_OF_NOISE * np.sqrt(count) * noise[free]).all()
     if not one_by_one and len(free) > 1:
         varying = within[free]
         if not (is_clear and is_well_conditioned(varying @ varying.T)):
@@ -188,7 +199,10 @@ def dropped_relations(block: Block, controls: Controls) -> Relations:
 
 
 class Identified:
-    """Refuses new rows that break a relation of the fit, since nothing is known of them."""
+    """A check that new rows obey the fit's relations among the controls.
+
+    The fit says nothing of the outcome in a row that breaks one.
+    """
 
     def __init__(self, fitted: Block, relations: Relations, effects: FixedEffects) -> None:
         self.names, self._relations = fitted.names, relations
@@ -196,15 +210,15 @@ class Identified:
         combined = fitted.values @ relations.combinations
         groups = effects or _constant(len(combined))
         self._levels = effect_coefficients(combined, groups)
-        errors = combined - self._expected([each.codes for each in groups])
+        residuals = combined - self._expected([each.codes for each in groups])
         spread = fitted.values[:, relations.dependent].std(axis=0)
-        self._tolerance = np.maximum(_OF_SPREAD * spread, 2 * np.abs(errors).max(axis=0))
+        self._tolerance = np.maximum(_OF_SPREAD * spread, 2 * np.abs(residuals).max(axis=0))
 
     def _expected(self, codes: Sequence[Codes]) -> Array:
         return np.sum([own[rows] for own, rows in zip(self._levels, codes, strict=True)], axis=0)
 
     def require(self, values: Array, codes: Sequence[Codes]) -> None:
-        """`codes` are the new rows' levels of the fixed effects."""
+        """Refuse (rows, controls) values that break a relation. `codes` are the rows' levels."""
         combinations = self._relations.combinations
         expected = self._expected(codes) if self._has_effects else self._levels[0]
         tolerance = self._tolerance + _OF_SIZE * np.abs(values) @ np.abs(combinations)

@@ -1,4 +1,8 @@
-"""Multiway cross-fitting (Chiang, Kato, Ma and Sasaki 2022), for comparison."""
+"""Multiway cross-fitting (Chiang, Kato, Ma and Sasaki 2022), which `fit(cross_fit=)` asks for.
+
+Each dimension's clusters are split into folds. A block is the rows that share a fold in every
+dimension.
+"""
 
 from __future__ import annotations
 
@@ -64,7 +68,10 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
 
 
 def _random_folds(clusters: Clusters, n_folds: int, seed: list[int]) -> tuple[list[Codes], Array]:
-    """Also return row weights under which blocks count equally though their folds differ by one."""
+    """Draw the folds. Return each dimension's folds by row, and a weight for each row.
+
+    Folds can differ in size by one cluster, and the weights make the blocks count equally.
+    """
     smallest = fewest(clusters)
     if n_folds > smallest.count:
         raise DataError(
@@ -95,6 +102,7 @@ def _check_training_rows(folds: Folds, n_folds: int) -> None:
 
 
 def _learn_block(score: Score, folds: Folds, seed: int, work: tuple[int, Additions]) -> Nuisances:
+    """Return the nuisances in one block's rows. `work` is its number and its added terms."""
     (train, test), added = folds.split(work[0]), work[1]
     used = train | test
     part, train, test = score.take(used), train[used], test[used]

@@ -29,13 +29,16 @@ from fsdml.support.parallel import blas_threads_for, progress
 
 UNSPLIT = "the learner"
 REWEIGHTING = "weights on the instruments"
-_PATH_ENDS = (1e-4, 1e3)
-_PER_DECADE = 2
+_PATH_ENDS = (1e-4, 1e3)  # the ridge penalties between which the path is drawn
+_PER_DECADE = 2  # refits for each factor of ten in the penalty
 
 
 @dataclass(frozen=True, eq=False)
 class Explainer:
-    """Serves one estimate. `training` is None if its nuisances were cross-fitted."""
+    """The refits that explain one estimate: with linear controls, and along the penalty path.
+
+    `training` is None if the estimate's nuisances were cross-fitted.
+    """
 
     score: Score
     run: FitOptions
@@ -116,7 +119,10 @@ class Explainer:
 
 
 def _headline(record: Record, linear: Array) -> Gap:
-    """Compare the coefficients, or group-time effects' average, in "psd" standard errors."""
+    """Return the gap that the summary reports, measured in PSD standard errors.
+
+    It compares the coefficients, or for group-time effects their simple average.
+    """
     names, params, influence = record.about.names, record.point.params, record.point.influence[0]
     if record.cohorts is not None:
         scheme = schemes(record.cohorts, "simple", np.ones(len(linear), dtype=bool))[0]
@@ -130,13 +136,18 @@ def _headline(record: Record, linear: Array) -> Gap:
 
 
 def _unsplit(gap: Array, reason: str) -> Split:
+    """Return the whole gap as one row, with the reason why it is not split."""
     return Split((UNSPLIT,), gap[None], reason)
 
 
 def _by_term(
     score: PartiallyLinear, names: tuple[str, ...], fit: Tuned, estimate: gmm.Estimate
 ) -> Array | None:
-    """`names` are the targets of the fit."""
+    """Return each basis term's contribution to the gap, as (terms, parameters), or None.
+
+    `names` are the targets of the smoother `fit`. The outcome's residual, the treatments and the
+    instruments are passed on as linear combinations of those targets.
+    """
     unit = dict(zip(names, np.eye(len(names)), strict=True))
     d, z = (np.column_stack([unit[n] for n in own]) for own in (score.names, score.moment_names))
     residual = unit[score.design.outcome.names[0]] - d @ estimate.params
@@ -149,6 +160,7 @@ def _by_term(
 
 
 def _by_source(score: PartiallyLinear, fit: Tuned, values: Array, gap: Array) -> Split:
+    """Add up the terms' contributions by the control, pair or added term that they come from."""
     sums: dict[str, Array] = {}
     for source, own in zip(sources(fit.basis, score.design.controls), values, strict=True):
         if own.any():
@@ -159,5 +171,6 @@ def _by_source(score: PartiallyLinear, fit: Tuned, values: Array, gap: Array) ->
 
 
 def _scaled(fit: Tuned | SlopeFit, multiple: float) -> Tuned | SlopeFit:
+    """Return a fit with each of its ridge penalties multiplied."""
     rules = {rule: rule.scaled(multiple) for rule in fit.rules}  # targets go on sharing theirs
     return replace(fit, rules=tuple(rules[rule] for rule in fit.rules))

@@ -1,4 +1,7 @@
-"""Let a fitted effect vary over groups or along a curve, on the nuisances as they were learned."""
+"""Treatment effects that vary over groups or along a curve, on the nuisances as learned.
+
+docs/methods/group-effects.md defines the plain, rescaled and within estimators.
+"""
 
 from __future__ import annotations
 
@@ -28,9 +31,13 @@ from fsdml.support.linalg import (
     weighted,
 )
 
-_ABSORBED = 0.1  # share of an interaction's variation that the effects may take unnoticed
-_VANISHED = 1e-8
-_MATERIAL, _SIGNIFICANT = 0.5, 3.0  # a gap over the estimate's error, and over its own
+# The within estimator is used if the fixed effects take more than _ABSORBED_SHARE of an
+# interaction's variation, or if it differs from the plain one both materially and significantly.
+# All three are rules of thumb. Lower values choose it more often: less bias, and more noise.
+_ABSORBED_SHARE = 0.1
+_MATERIAL_GAP = 0.5  # in standard errors of the within estimate
+_SIGNIFICANT_GAP = 3.0  # in standard errors of the difference
+_NO_VARIATION = 1e-8  # a share of a column's norm, left by a projection, that counts as none
 NOISY = Note(
     "The fixed effects take much of each interaction, so these estimates can be far noisier than "
     "those of the interaction written in the formula, as d:C(g). Compare the two."
@@ -38,7 +45,7 @@ NOISY = Note(
 
 
 def projectable(score: Score, what: str) -> BuiltIn:
-    """Refuse a score whose effect cannot be made to vary."""
+    """Return the score, or refuse the call `what` if its effect cannot be made to vary."""
     if not (isinstance(score, BuiltIn) and score.traits.has_group_effects):
         remedy = (
             "Put the interaction in the formula, as d:C(g), or use score='ame' for effects on the "
@@ -54,26 +61,39 @@ def projectable(score: Score, what: str) -> BuiltIn:
 
 
 def project(parent: BuiltIn, modifiers: Modifiers, eta: Eta, clusters: Clusters) -> Projected:
-    """Return the score in which the effect varies with the modifiers."""
+    """Return the score in which the treatment effect varies with the modifiers' basis.
+
+    Let X and Z be the residuals of the treatments and instruments, times the basis. With fixed
+    effects, whose within transformation is Q, the plain regression estimates K β and not β::
+
+        K = (Z' W X)⁺ Z' W Q X
+
+    The within estimator (`reabsorbed`) absorbs the fixed effects from each interaction. Where that
+    is not needed, the rescaled one regresses on X K, with the attenuation matrix K as `blur`.
+    """
     _require_variation(parent.design, modifiers)
     kind = "along" if modifiers.groups is None else "by"
     heading = f"{parent.title}: effect of {', '.join(parent.names)} {kind} {modifiers.title}"
     score = Projected(parent, modifiers.basis, modifiers.names, heading)
     if not parent.sample.effects or parent.representer(eta) is not None:
         return score
-    again = replace(score, reabsorbed=True)
-    plain, net, weights = score.moments(eta), again.moments(eta), parent.sample.weights
-    assert isinstance(plain, LinearMoments) and isinstance(net, LinearMoments)
-    if _differs(plain, net, weights, clusters):
-        return again
+    within_score = replace(score, reabsorbed=True)
+    plain, within = score.moments(eta), within_score.moments(eta)
+    weights = parent.sample.weights
+    assert isinstance(plain, LinearMoments) and isinstance(within, LinearMoments)
+    if _needs_within(plain, within, weights, clusters):
+        return within_score
     if set(parent.learners.values()) == {OLS()}:  # least squares stays the textbook regression
         return score
-    slopes = (weighted(each.z, weights).T @ plain.x for each in (plain, net))
+    slopes = (weighted(each.z, weights).T @ plain.x for each in (plain, within))
     return replace(score, blur=least_squares(*slopes))
 
 
 def _require_variation(design: Design, modifiers: Modifiers) -> None:
-    """Residuals vary even where the treatment does not, so judge by the treatment itself."""
+    """Refuse a group or term in which a treatment or instrument does not vary.
+
+    Residuals vary even where the treatment does not, so this looks at the treatment itself.
+    """
     some = slice(None, None, max(1, design.sample.n_rows // budgets.INTERACTION_TRIAL_ROWS))
     for block in filter(None, (design.treatments, design.instruments)):
         for rows in (some, slice(None)):  # what varies in some rows varies in all
@@ -92,9 +112,12 @@ def _require_variation(design: Design, modifiers: Modifiers) -> None:
 
 
 def _unidentified(values: Array, basis: Array, design: Design, rows: slice) -> Codes:
-    """Return the products with the basis that the effects, the basis and earlier products span."""
+    """Return the positions of the interactions of `values` and `basis` that are collinear.
+
+    That is, with the fixed effects, the basis itself and the earlier interactions.
+    """
     columns = np.vstack([basis.T, by_basis(values, basis).T])
-    noise = _VANISHED * np.linalg.norm(columns, axis=1)
+    noise = _NO_VARIATION * np.linalg.norm(columns, axis=1)
     if design.sample.effects:
         absorb(columns, [effect.take(rows) for effect in design.sample.effects], None)
     factor = triangular_factor(columns.T[chunk] for chunk in row_chunks(*columns.T.shape))
@@ -102,26 +125,26 @@ def _unidentified(values: Array, basis: Array, design: Design, rows: slice) -> C
     return np.setdiff1d(np.arange(len(columns) - basis.shape[1]), kept)
 
 
-def _differs(
-    first: LinearMoments, second: LinearMoments, weights: Array | None, clusters: Clusters
+def _needs_within(
+    plain: LinearMoments, within: LinearMoments, weights: Array | None, clusters: Clusters
 ) -> bool:
-    """Say whether the effects distort the plain interactions, as in short or staggered panels."""
+    """Say whether fixed effects distort the plain interactions, as in short or staggered panels."""
 
     def squares(columns: Array) -> Array:
         return np.einsum("ij,ij->j", weighted(columns, weights), columns)
 
-    if not is_positive_definite(second.z.T @ second.z):
+    if not is_positive_definite(within.z.T @ within.z):
         raise IdentificationError(
             "The fixed effects leave too little variation to tell these effects apart. Use fewer "
             "groups or terms, or put the interaction in the formula."
         )
-    if (squares(second.z) < (1 - _ABSORBED) * squares(first.z)).any():
+    if (squares(within.z) < (1 - _ABSORBED_SHARE) * squares(plain.z)).any():
         return True
     meat = ScoreCovariance(clusters, "psd", False)
-    one, two = (gmm.estimate(each, weights, meat, "one-step", None) for each in (first, second))
-    own, of_gap = (
+    one, two = (gmm.estimate(each, weights, meat, "one-step", None) for each in (plain, within))
+    std_err, gap_std_err = (
         np.sqrt(np.diagonal(cluster_products(rows, clusters, "psd", False)))
         for rows in (two.influence, two.influence - one.influence)
     )
     gap = np.abs(two.params - one.params)
-    return bool((gap > np.maximum(_MATERIAL * own, _SIGNIFICANT * of_gap)).any())
+    return bool((gap > np.maximum(_MATERIAL_GAP * std_err, _SIGNIFICANT_GAP * gap_std_err)).any())

@@ -22,7 +22,12 @@ from fsdml.support.linalg import weighted
 
 @dataclass(frozen=True, eq=False)
 class Nuisances:
-    """Fitted nuisances, and the weights that go with them in the moments."""
+    """One complete set of fitted nuisances, with their reports and notes.
+
+    `eta` has the values that enter the score, and `weights` the rows' weights in the moments.
+    `observed` has each learner's target, NaN outside its training subset, and `predicted` its
+    prediction on the same scale. Each of these arrays has one value per row.
+    """
 
     eta: Eta
     weights: Array | None
@@ -38,20 +43,21 @@ class Nuisances:
 
 def collect(score: Score, training: TrainedScore) -> Nuisances:
     """Gather what one pass over the nuisances produced."""
-    eta, trainer, learned = training.eta, training.trainer, training.trainer.learned
+    trainer = training.trainer
+    learned = trainer.learned
     observed, predicted = {}, {}
     for name, request in trainer.requests.items():
         observed[name], predicted[name] = request.compare(learned.values[name])
     reports = {name: learned.reports[name] for name in trainer.requests}
     weights = score.sample.weights
-    own = {
-        name: each.weights for name, each in trainer.requests.items() if each.weights is not None
-    }
-    return Nuisances(eta, weights, reports, observed, predicted, learned.notes, own_weights=own)
+    own = {n: each.weights for n, each in trainer.requests.items() if each.weights is not None}
+    return Nuisances(
+        training.eta, weights, reports, observed, predicted, learned.notes, own_weights=own
+    )
 
 
 def full_sample(score: Score, seed: int, guard: bool, n_jobs: int | None) -> Nuisances:
-    """Learn every nuisance once, on all rows."""
+    """Learn every nuisance once, on all rows. With `guard`, check learners for overfitting."""
     growth = grow(score, seed, n_jobs)
     plan = Plan(score.sample, seed, guard, added=growth.added)
     training = growth.training or TrainedScore.run(score, plan, n_jobs)
@@ -65,7 +71,11 @@ def full_sample(score: Score, seed: int, guard: bool, n_jobs: int | None) -> Nui
 def checked(
     found: Nuisances, sample: Sample, exposed: Iterable[Controls | None], cause: str
 ) -> Nuisances:
-    """Add each fit to its report, and any warnings. `exposed` may not hold cluster dummies."""
+    """Add each nuisance's measures of fit to its report, and any warnings to the notes.
+
+    `exposed` are the controls in which dummies for clusters deserve a warning, and `cause` is the
+    reason that the warning gives.
+    """
     reports, notes = {}, list(found.notes)
     for controls in filter(None, dict.fromkeys(exposed)):
         notes += check_cluster_dummies(controls, sample.clusters, cause)

@@ -1,4 +1,8 @@
-"""The steps that every model shares, from nuisances to a record, and the refits that follow."""
+"""The steps that every model shares, from nuisances to a record, and the refits that follow.
+
+A fit learns the nuisances η, solves the moments by GMM, computes the covariance, and stores it all
+in a `Record`. See docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -59,7 +63,10 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class Description:
-    """What a model says of itself before it is fitted."""
+    """What a model says of itself before it is fitted.
+
+    `score` is the score's registered name, and `terms` has the formula term behind each parameter.
+    """
 
     formula: str | None
     score: str
@@ -72,6 +79,8 @@ class Description:
 
 @dataclass(frozen=True, eq=False)
 class _Draw:
+    """One estimate with its nuisances: the full-sample fit, or one repetition of cross-fitting."""
+
     nuisances: Nuisances
     remarks: Remarks
     moments: Moments
@@ -84,7 +93,11 @@ class _Draw:
 
 
 class Pipeline:
-    """Holds a score and its learned nuisances, and turns them into the record of a fit."""
+    """The internal half of a model: a score, its learned nuisances, and the steps of a fit.
+
+    `_learned` holds the nuisances by (number of folds, repetition), with None for the full sample.
+    `Refitter` shares the underscored members, which are hidden only from users.
+    """
 
     def _set_up(
         self,
@@ -94,6 +107,7 @@ class Pipeline:
         options: ModelOptions,
         remarks: Sequence[Note] = (),
     ) -> None:
+        """Finish building a model, and raise the warnings about its data."""
         with one_blas_thread:
             self._score, notes = score.screened()
         self._provenance, self._description, self._settings = provenance, description, options
@@ -102,7 +116,7 @@ class Pipeline:
         emit(self._notes)
 
     def _estimate(self, run: FitOptions) -> tuple[Record, Refitter, list[Note]]:
-        """Also return the notes that this fit raised."""
+        """Fit the model. Return its record, its refitter and the new notes, not yet raised."""
         options, score = run.options, self._score
         meat = ScoreCovariance(run.clusters, options.sandwich, options.use_correction)
         first = by_labels(run.initial_weight, score.moment_names, "initial_weight", both=True)
@@ -127,6 +141,7 @@ class Pipeline:
         refitter: Refitter,
         notes: list[Note],
     ) -> Record:
+        """Compute the covariance, and gather the fit's record. `draws[0]` is the typical draw."""
         rows, options = self._rows(draws[0]), run.options
         about = self._about(draws[0], rows, run)
         linearised = Linearised.of(about, point, rows, run.clusters)
@@ -148,7 +163,10 @@ class Pipeline:
         )
 
     def _with_score(self, score: Score, same_nuisances: bool = False, **described: Any) -> Pipeline:
-        """Return this model with another score on the same rows."""
+        """Return a copy of this model with another score on the same rows.
+
+        `described` replaces fields of its `Description`.
+        """
         twin = copy.copy(self)
         twin._score, twin._learned = score, self._learned if same_nuisances else {}
         twin._description = replace(self._description, **described)
@@ -170,6 +188,7 @@ class Pipeline:
         return compare_with_linear(record, linear)
 
     def _nuisances(self, n_folds: int | None, draw: int) -> tuple[Nuisances, Remarks]:
+        """Return one draw's nuisances and the score's remarks on them. They are learned once."""
         if (n_folds, draw) not in self._learned:
             score, seed, n_jobs = self._score, self._settings.seed, self._settings.n_jobs
             if n_folds:
@@ -223,7 +242,11 @@ class Pipeline:
 
 @dataclass(eq=False)
 class Refitter:
-    """Serves one estimate of a model."""
+    """A result's link to its model, for the work that needs the data or the user's functions.
+
+    That is the jackknife's refits, other clusters, group effects, benchmarks and predictions. It
+    belongs to one estimate. `fsdml.results.model_link` is the result's side of the link.
+    """
 
     model: Pipeline
     estimate: gmm.Estimate
@@ -233,6 +256,7 @@ class Refitter:
     _explainer: Explainer | None = None  # built on first use, and kept for its refits
 
     def _training(self) -> TrainedScore:
+        """Return the score's learners as they were trained on the full sample."""
         score = self.model._score
         found = self.model._nuisances(None, 0)[0]
         if found.training is not None:
@@ -245,10 +269,11 @@ class Refitter:
 
     @cached_property
     def _deleted(self) -> dict[tuple[Clusters, bool], tuple[Replicates, list[Note]]]:
+        """The leave-one-cluster-out estimates found so far, with notes, by (clusters, exact)."""
         return {}
 
     def replicates(self, linearised: Linearised, exact: bool) -> Replicates:
-        """Return the estimates without each of the estimand's clusters."""
+        """Return the leave-one-cluster-out estimates, which may be approximate unless `exact`."""
         known, clusters = self._deleted, linearised.clusters
         if (clusters, exact) not in known:
             cheap = known.get((clusters, False))
@@ -257,12 +282,13 @@ class Refitter:
         return known[clusters, exact][0]
 
     def with_cautions(self, record: Record) -> Record:
-        """Add to a covariance what the check of its approximate deletions has to say."""
+        """Add to a record's covariance the notes from checking its approximate jackknife."""
         own = record.covariance
         notes = self._deleted.get((record.clusters, CovarianceOptions.of(own).exact), ((), []))[1]
         return replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
 
     def _replicates(self, linearised: Linearised, exact: bool) -> tuple[Replicates, list[Note]]:
+        """Run the jackknife, and attach each dimension's correction for the fixed effects."""
         score, options, training = self.model._score, self.model._settings, self._training()
         fit = FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
         found, notes = jackknife.replicates(fit, linearised.clusters, exact, options.n_jobs)
@@ -275,22 +301,25 @@ class Refitter:
         return tuple(result), notes
 
     def shortfall(self, linearised: Linearised) -> dict[str, float]:
-        """Return the share of a sandwich variance that each absorbed effect removes."""
+        """Return the share of a sandwich variance that each fixed effect removes."""
         if not self.model._score.sample.effects:
             return {}
         return sandwich_shortfall(*self._absorption(linearised), linearised.clusters)
 
     def _absorption(self, linearised: Linearised) -> tuple[Array, Array | None, FixedEffects]:
+        """Return the arguments that both corrections for fixed effects start with."""
         score = self.model._score
         weights = score.absorbed_weights(self._eta(), self.estimate.params)
         return linearised.orthonormal, weights, score.sample.effects
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
+        """Read another `cluster` argument on the fit's rows. Return the clusters and any notes."""
         clusters, notes = self.model._provenance.other_clusters(cluster)
         influence = self.estimate.influence
         return order_by_data(clusters, no_controls(len(influence)), list(influence.T)), notes
 
     def explainer(self, record: Record) -> Explainer:
+        """Return what refits this estimate with linear controls or with other penalties."""
         if self._explainer is None:
             training = None if self.n_folds else self._training()
             run = self.run or FitOptions.like(record)
@@ -298,9 +327,11 @@ class Refitter:
         return self._explainer
 
     def lack_of_fit(self) -> LackOfFit:
+        """Search the full-sample residuals for terms that the learner missed."""
         return lack_of_fit(self.model._score, self._training())
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck:
+        """Test the score's derivative in each nuisance, at this estimate."""
         rows = record.rows
         return check_orthogonality(
             self.model._score, rows.eta, self.estimate.params, rows.weights, record.clusters, alpha
@@ -309,7 +340,11 @@ class Refitter:
     def vary(
         self, record: Record, what: str, read: Callable[..., Modifiers], variables: Any
     ) -> tuple[Record, Modifiers]:
-        """Estimate the effect by group or along a curve, as the record's own was estimated."""
+        """Estimate the effect by group or along a curve, with the options of the record's fit.
+
+        `read` turns the user's `variables` into a basis, and `what` names the call in messages.
+        Return the record of the new estimates, and that basis.
+        """
         model, run = self.model, FitOptions.like(record)
         parent = projectable(model._score, what)
         found = read(variables, model._provenance, parent.design)
@@ -357,6 +392,7 @@ class Refitter:
         return self.model._with_score(score)._nuisances(self.n_folds, self.draw)[0]
 
     def with_companion(self, record: Record) -> Record:
+        """Add to a record the nuisances of `_companion`, such as an ATT's treated regression."""
         rows, more = record.rows, self._companion
         assert more is not None
         observed = rows.observed | more.observed
@@ -371,6 +407,7 @@ class Refitter:
 
     @one_blas_thread
     def predict(self, newdata: Any, offsets: Mapping[str, Any]) -> Any:
+        """Return the outcome's mean in new rows. `offsets` has the user's offset and exposure."""
         return self._predictor.predict(newdata, offsets, self.estimate.params)
 
 
@@ -391,6 +428,7 @@ def _median_over_draws(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
 
 
 def _fold_table(draws: list[_Draw], clusters: Clusters) -> dict[str, Any] | None:
+    """Return each dimension's folds as a (draws, rows) array, or None without cross-fitting."""
     folds = [draw.nuisances.row_folds for draw in draws if draw.nuisances.row_folds is not None]
     if not folds:
         return None

@@ -22,9 +22,15 @@ from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Forecast
 
+_RECOVERED = 1e-5  # the solver's error allowed in a sum of standard normal fixed effects
+
 
 class Predictor:
-    """Each nuisance is a curve in the controls, plus a constant or fixed effects."""
+    """A fitted model's predictions for new rows.
+
+    Each nuisance is split into a function of the controls, its curve, and a constant or fixed
+    effects. Both parts are evaluated in the new rows, and the score combines the nuisances.
+    """
 
     def __init__(self, score: BuiltIn, provenance: Provenance, trainers: Sequence[Trainer]) -> None:
         self._score, self._provenance = score, provenance
@@ -35,7 +41,7 @@ class Predictor:
         return Predictor, (self._score, self._provenance, list(self._trainers.values()))
 
     def _split(self, name: str) -> tuple[Any, list[Array]]:
-        """Return a nuisance's curve, and what is left as a constant or by level of each effect."""
+        """Return a nuisance's curve, and the rest as a constant or a (levels, 1) array each."""
         if name not in self._parts:
             trainer, effects = self._trainers[name], self._score.sample.effects
             curve, request = trainer.curve(name), trainer.requests[name]
@@ -45,7 +51,11 @@ class Predictor:
         return self._parts[name]
 
     def predict(self, newdata: Any, offsets: Mapping[str, Any], theta: Array) -> pd.Series:
-        """Rows that the fit dropped give NaN, where nothing can be said of them."""
+        """Return the outcome's mean in each new row, at the parameters `theta`.
+
+        A row that the fit dropped, and that cannot be predicted, gives NaN. Any other such row
+        raises an error.
+        """
         provenance, offset = self._provenance, self._offset(newdata, offsets)
         rows = provenance.learned_recipe.on(newdata, None if offset is None else np.isnan(offset))
         rows = rows.omitting(rows.in_dropped_levels(self._score.sample.effects, provenance.table))
@@ -88,7 +98,10 @@ class Predictor:
         return provenance.learned_recipe.on_fitted(provenance.table, provenance.rows)
 
     def _require_same_terms(self) -> None:
-        """A pickle from an earlier release kept no values of its terms but the design's."""
+        """Refuse to predict if the formula no longer gives the values that it gave in the fit.
+
+        This is for pickles from earlier releases, whose recipes hold no values to check by.
+        """
         design, rows = self._score.design, self._fitted_rows()
         for part, own in (("treatments", design.treatments), ("controls", design.controls)):
             if not agreement(own.values, rows.block(part, own.names).values).all():
@@ -118,6 +131,7 @@ class Predictor:
         return pd.Series(rows.spread(self._score.predict(new, theta)), rows.index)
 
     def _offset(self, newdata: Any, given: Mapping[str, Any]) -> Array | None:
+        """Return the new rows' offset, or None if the model has none."""
         own = self._provenance.offset
         for kind in (kind for kind, values in given.items() if values is not None):
             if own is None or kind not in own.sources:
@@ -126,17 +140,24 @@ class Predictor:
 
 
 def _effects_at(levels: Sequence[Array], codes: Sequence[Codes]) -> Array:
+    """Return each row's sum of fixed effects, from each one's (levels, 1) coefficients."""
     return np.sum([own[rows, 0] for own, rows in zip(levels, codes, strict=True)], axis=0)
 
 
 def _require_connected(effects: FixedEffects, codes: Sequence[Codes]) -> None:
-    """Refuse sums of effects that the fit leaves open: those not recovered in a trial."""
+    """Refuse new rows whose sum of fixed effects is not identified.
+
+    Random fixed effects are estimated from their sums in the fitted rows. A new row's sum is
+    identified if it is recovered too.
+    """
     if len(effects) < 2:
         return
     rng = np.random.default_rng(0)
     truth = [rng.standard_normal((effect.count, 1)) for effect in effects]
     found = effect_coefficients(_effects_at(truth, [e.codes for e in effects])[:, None], effects)
-    if count := int((np.abs(_effects_at(truth, codes) - _effects_at(found, codes)) > 1e-5).sum()):
+    if count := int(
+        (np.abs(_effects_at(truth, codes) - _effects_at(found, codes)) > _RECOVERED).sum()
+    ):
         raise DataError(
             f"In {counted(count, 'new row')}, the levels of {listing(e.name for e in effects)} are "
             "not connected in the fitted data, so the sum of their effects is not identified. "

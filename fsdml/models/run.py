@@ -12,7 +12,10 @@ from fsdml.sample.clusters import Clusters
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """`clusters` are those of the covariance and the GMM weight. Learners keep the model's own."""
+    """The arguments of one call to `fit`, where `options` are those of the covariance.
+
+    `clusters` are those of the covariance and the GMM weight matrix. Learners keep the model's own.
+    """
 
     options: CovarianceOptions
     clusters: Clusters

@@ -9,14 +9,16 @@ import numpy as np
 
 from fsdml.tables import markup
 
-# The colour-blind-safe palette of Okabe and Ito, with markers that tell series apart in grey.
+# The colour-blind-safe palette of Okabe and Ito (2008). Markers tell series apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vPX"
-GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
+GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}  # reference lines
 
 
 def style(k: int) -> dict[str, Any]:
-    return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)]}
+    """Return the colour and marker of series `k`, drawn as points without a line."""
+    marker = MARKERS[k % len(MARKERS)]
+    return {"color": COLOURS[k % len(COLOURS)], "marker": marker, "linestyle": "none"}
 
 
 def literal(text: str) -> str:
@@ -55,10 +57,16 @@ def panels(ax: Any, count: int, size: tuple[float, float]) -> tuple[Any, list[An
 
 
 def _show_once(figure: Any) -> None:
-    """A notebook shows a cell's last value and then every open figure, so close it in between."""
+    """Display a figure and close it, since a notebook would show it again as an open figure."""
     import matplotlib.pyplot as plt
     from IPython.display import display
 
     del figure._ipython_display_
     display(figure)
     plt.close(figure)
+
+
+def legend_above(ax: Any, n_columns: int = 3) -> None:
+    """Put the legend over the axes, where it hides no data."""
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+    ax.legend(frameon=False, fontsize="small", ncols=n_columns, **place)

@@ -64,6 +64,7 @@ def coefplot(
         raise ValueError("joint=True needs fsdml results in every column.")
     names = names or [f"({k + 1})" for k in range(len(results))]
     renamed = relabelled(labels, shown)
+    labelled = [renamed.get(name, name) for name in shown]
     by_model = len(shown) == 1 and len(results) > 1  # then the models label the axis themselves
     figure, (ax,) = panels(ax, 1, (6, 1.3 + 0.25 * len(shown) * (len(results) + 0.6)))
     for k, (result, column) in enumerate(zip(results, columns, strict=True)):
@@ -73,15 +74,13 @@ def coefplot(
         heights = np.arange(len(shown)) + 0.7 * (k - (len(results) - 1) / 2) / len(results)
         coef, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T
         spans = np.array([coef - lower, upper - coef])
-        look = style(0 if by_model else k) | {"linestyle": "none", "markersize": 5, "capsize": 2.5}
+        look = style(0 if by_model else k) | {"markersize": 5, "capsize": 2.5}
         ax.errorbar(coef, [k] if by_model else heights, xerr=spans, label=literal(names[k]), **look)
-    ticks = names if by_model else [renamed.get(name, name) for name in shown]
+    ticks = names if by_model else labelled
     ax.set_yticks(range(len(ticks)), [literal(tick) for tick in ticks])
     ax.set_ylim(len(ticks) - 0.5, -0.5)
     ax.axvline(0, **GUIDE)
-    subject = (
-        f"Coefficient on {literal(renamed.get(shown[0], shown[0]))}" if by_model else "Estimate"
-    )
+    subject = f"Coefficient on {literal(labelled[0])}" if by_model else "Estimate"
     ax.set_xlabel(f"{subject}, with {100 * (1 - alpha):g}% {'joint band' if joint else 'interval'}")
     if len(results) > 1 and not by_model:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

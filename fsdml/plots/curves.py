@@ -1,4 +1,4 @@
-"""Plots of an effect along a variable, and of its bound over the strengths of a confounder."""
+"""Plots of the analyses that follow a fit: `cate`, `sensitivity` and `explain`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml.inference.gap import Gap, Path
-from fsdml.plots.canvas import COLOURS, GUIDE, literal, panels, style
+from fsdml.plots.canvas import COLOURS, GUIDE, legend_above, literal, panels, style
 
 _RUG = 150  # quantiles of the sample that are marked under a curve
 _LABEL_WIDTH = 44
@@ -26,6 +26,11 @@ def plot_curve(
     alpha: float,
     ax: Any,
 ) -> Any:
+    """Draw a treatment effect along one variable, with its pointwise and uniform bands.
+
+    `table` is from `Effects.predict`, indexed by the variable. `sample` has the variable's observed
+    values, and `held` the values at which the others are fixed.
+    """
     figure, (ax,) = panels(ax, 1, (6, 3.8))
     x, level = table.index.to_numpy(dtype=float), f"{100 * (1 - alpha):g}%"
     ax.plot(x, table["coef"], color=COLOURS[0], label="Estimate")
@@ -38,7 +43,7 @@ def plot_curve(
     at = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
     xlabel = f"{sample.name} (at {at})" if at else str(sample.name)
     ax.set(xlabel=literal(xlabel), ylabel=literal(label), xlim=x[[0, -1]])
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend_above(ax)
     return figure
 
 
@@ -49,6 +54,7 @@ def plot_contours(
     title: str,
     ax: Any,
 ) -> Any:
+    """Draw contours of ``bound(cf_d, cf_y)``, and mark each named (cf_d, cf_y) of `points`."""
     figure, (ax,) = panels(ax, 1, (6.4, 4.2))
     reach = np.clip(1.4 * np.max(list(points.values()), axis=0), 0.02, 0.95)
     cf_d, cf_y = np.meshgrid(*(each * np.linspace(0, 1, 120) ** 2 for each in reach))
@@ -64,7 +70,7 @@ def plot_contours(
         ax.contour(x, y, values, [null], colors=COLOURS[1], linewidths=1.8, linestyles="solid")
         ax.plot([], [], color=COLOURS[1], linewidth=1.8, label=f"Equals {null:g}")
     for k, (name, point) in enumerate(points.items()):
-        look = style(k) | {"linestyle": "none", "clip_on": False, "zorder": 3}
+        look = style(k) | {"clip_on": False, "zorder": 3}
         ax.plot(*100 * np.minimum(point, reach), label=literal(name), **look)
     ax.set(xlabel="Confounding of the treatment, cf_d (%)", xlim=(0, x.max()), ylim=(0, y.max()))
     ax.set(ylabel="Confounding of the outcome, cf_y (%)")
@@ -76,7 +82,7 @@ def plot_contours(
 def plot_explanation(
     gap: Gap, j: int, contributions: Mapping[str, float], path: Path | None, ax: Any
 ) -> Any:
-    """Draw parameter `j`, in one panel if there is no path."""
+    """Draw the contributions to parameter `j`'s gap, and beside them any penalty path."""
     figure, axes = panels(ax, 1 if path is None else 2, (5.6, 4))
     _draw_contributions(axes[0], gap.names[j], contributions)
     if path is not None:
@@ -109,4 +115,4 @@ def _draw_path(ax: Any, gap: Gap, j: int, path: Path) -> None:
         )
         ax.set_ylim(max(bottom, low), min(top, high))
     ax.set(xscale="log", xlabel="Ridge penalty (less flexible →)", ylabel=literal(gap.names[j]))
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend_above(ax, 2)

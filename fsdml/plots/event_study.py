@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import pandas as pd
 from fsdml.errors import check_option, suggest_keywords
 from fsdml.frames.calendar import Calendar
 from fsdml.frames.irregularities import has_far_periods
-from fsdml.plots.canvas import GUIDE, literal, panels, style
+from fsdml.plots.canvas import GUIDE, legend_above, literal, panels, style
 from fsdml.tables.reading import named_results
 
 Levels = Mapping[str, str | None]  # each level's coefficient, or None for a reference
@@ -28,7 +29,11 @@ _FAR = 3  # a reference this many of the widest steps from the estimates is a co
 
 @dataclass(frozen=True)
 class Timeline:
-    """Where estimates stand in time. `onset` is the first treated time, if that is known."""
+    """Where the estimates of an event study stand in time.
+
+    `times` has one entry per estimate, and `references` the periods whose effect is set to zero.
+    `onset` is the first treated time, if that is known, and `label` names the axis.
+    """
 
     label: str
     times: Sequence[Any]
@@ -82,7 +87,7 @@ def _n_interactions(levels: Levels) -> int:
 
 
 def _places(order: Sequence[str]) -> dict[str, float]:
-    """Space dates and codes as their calendar does, so that gaps show. Other text is even."""
+    """Return each level's position. Dates are spaced as in their calendar, and other text evenly."""
     positions = np.arange(len(order))
     with contextlib.suppress(ValueError):
         is_coded = all(level.isdigit() for level in order)
@@ -104,6 +109,8 @@ def _as_date(level: str) -> pd.Timestamp:
 
 @dataclass(frozen=True, eq=False)
 class _Series:
+    """One result's estimates in the plot, with its pointwise intervals and any joint band."""
+
     name: str | None
     timeline: Timeline
     estimates: Any
@@ -160,9 +167,8 @@ def plot_event_study(
     series = []
     for k, (timeline, own) in enumerate(result._timeline(term) for result in results):
         band = own.conf_int(alpha, joint=True) if joint else None
-        series.append(
-            _Series(names[k] if names else None, timeline, own.params, own.conf_int(alpha), band)
-        )
+        name = names[k] if names else None
+        series.append(_Series(name, timeline, own.params, own.conf_int(alpha), band))
     figure, (ax,) = panels(ax, 1, (6.6, 3.9))
     series = [*getattr(ax, "_event_studies", ()), *series]
     order = _shared_order([each.timeline for each in series])
@@ -177,7 +183,7 @@ def plot_event_study(
     for k, each in enumerate(series):
         name = each.name or (f"({k + 1})" if len(series) > 1 else None)
         shift = 0.6 * step * (k - (len(series) - 1) / 2) / len(series)
-        _draw_series(ax, each, order, shift, style(k) | {"gid": _OURS}, name and literal(name))
+        _draw_series(ax, each, order, shift, k, name and literal(name))
     _draw_axes(ax, at, order, series[0].timeline.onset, step)
     _draw_legend(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
     return figure
@@ -193,25 +199,27 @@ def _shared_order(timelines: Sequence[Timeline]) -> list[str]:
 
 
 def _draw_series(
-    ax: Any, series: _Series, order: Sequence[str], shift: float, look: dict, name: str | None
+    ax: Any, series: _Series, order: Sequence[str], shift: float, k: int, name: str | None
 ) -> None:
+    """Draw series `k`, moved sideways by `shift` so that it hides no other."""
     at, references = series.timeline.positions(order)
+    look = style(k) | {"gid": _OURS, "markersize": 5}
     lines = {"color": look["color"], "gid": _OURS}
     if series.band is not None:
         ax.vlines(at + shift, series.band[0], series.band[1], alpha=0.25, linewidth=5, **lines)
     ax.vlines(at + shift, series.interval[0], series.interval[1], linewidth=1.3, **lines)
-    look = look | {"linestyle": "none", "markersize": 5}
     ax.plot(at + shift, series.estimates, label=name, **look)
     ax.plot(np.add(references, shift), np.zeros(len(references)), markerfacecolor="white", **look)
 
 
 def _draw_axes(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: float) -> None:
+    """Draw the zero line, the start of treatment, and as many ticks as fit."""
     ax.axhline(0, gid=_OURS, **GUIDE)
     if onset is not None and at.min() < onset:
         ax.axvline(onset - step / 2, linestyle="--", gid=_OURS, **GUIDE)
     levels = {place: level for level, place in _places(order).items()}
     texts = [levels[x] if order else f"{x:g}".replace("-", "−") for x in at]
-    every = -(-len(at) * (2 + max(map(len, texts))) // _TICK_ROOM)
+    every = math.ceil(len(at) * (2 + max(map(len, texts))) / _TICK_ROOM)
     ax.set_xticks(at[::every], [literal(text) for text in texts[::every]])
 
 
@@ -222,4 +230,4 @@ def _draw_legend(ax: Any, alpha: float, joint: bool, has_reference: bool) -> Non
         ax.plot([], [], alpha=0.25, linewidth=5, label=f"{level} joint", **look)
     if has_reference:
         ax.plot([], [], "o", markerfacecolor="white", markersize=5, label="Reference", **look)
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend_above(ax)

@@ -9,16 +9,17 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.instruments import ReducedForm
-from fsdml.plots.canvas import COLOURS, GUIDE, literal, panels, style
+from fsdml.plots.canvas import COLOURS, GUIDE, legend_above, literal, panels, style
 from fsdml.record import Record
 from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import least_squares
 
-_BINS = 20
-_MAX_POINTS = 3_000
+_BINS = 20  # in a plot of binned means
+_MAX_POINTS = 3_000  # in a scatter plot
 
 
 def plot_diagnostics(record: Record, ax: Any) -> Any:
+    """Draw each of the four diagnostic panels that applies to the fit."""
     rows = record.rows
     traits = traits_of(record)
     applicable = {
@@ -34,40 +35,32 @@ def plot_diagnostics(record: Record, ax: Any) -> Any:
     return figure
 
 
-def _binned(x: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Average both variables within equally full bins of x."""
+def _binned(x: Array, y: Array, weights: Array | None) -> Array:
+    """Return the (2, bins) means of x and y, within equally full bins of x."""
     bins = np.array_split(np.argsort(x, kind="stable"), min(_BINS, len(x)))
     means = [
         np.average([x[b], y[b]], axis=1, weights=None if weights is None else weights[b])
         for b in bins
     ]
-    return np.array(means)[:, 0], np.array(means)[:, 1]
-
-
-def _thinned(count: int) -> slice:
-    return slice(None, None, max(1, count // _MAX_POINTS))
+    return np.transpose(means)
 
 
 def _residuals(record: Record, ax: Any) -> None:
-    """The first treatment's partial relation. With instruments, its first-stage fit is used."""
+    """Plot the outcome's residual on the first treatment's, or on that one's first-stage fit."""
     about, rows, name = record.about, record.rows, record.about.names[0]
     assert rows.resid is not None
     if rows.linear is None:  # in a logit or Poisson model, no slope should be left
-        x, slope, kind = rows.observed[name] - rows.predicted[name], 0.0, "Residual of"
+        x = rows.observed[name] - rows.predicted[name]
+        slope = 0.0
     else:
         x = rows.linear.z @ least_squares(rows.linear.z, rows.linear.x)
         x = x[:, 0] - x[:, 1:] @ least_squares(x[:, 1:], x[:, 0]) if x.shape[1] > 1 else x[:, 0]
         slope = record.point.params[0]
-        kind = "Instrumented residual of" if about.instrumented else "Residual of"
-    y, shown = rows.resid + slope * x, _thinned(len(x))
+    kind = "Instrumented residual of" if about.instrumented else "Residual of"
+    y = rows.resid + slope * x
+    shown = slice(None, None, max(1, len(x) // _MAX_POINTS))
     ax.scatter(x[shown], y[shown], s=4, color="0.8", linewidths=0, rasterized=True)
-    ax.plot(
-        *_binned(x, y, rows.weights),
-        linestyle="none",
-        markersize=4,
-        label="Binned means",
-        **style(0),
-    )
+    ax.plot(*_binned(x, y, rows.weights), markersize=4, label="Binned means", **style(0))
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, slope * ends, color=COLOURS[1], linewidth=1.2, label="Fitted")
     ax.set(xlabel=f"{kind} {literal(name)}", ylabel=f"Residual of {literal(about.outcome)}")
@@ -76,6 +69,7 @@ def _residuals(record: Record, ax: Any) -> None:
 
 
 def _nuisance_fit(record: Record, ax: Any) -> None:
+    """Plot each nuisance's binned target on its prediction, in standard deviations."""
     rows = record.rows
     for k, (name, target) in enumerate(list(rows.observed.items())[: len(COLOURS)]):
         used = ~np.isnan(target)
@@ -84,9 +78,7 @@ def _nuisance_fit(record: Record, ax: Any) -> None:
             x, y = ((values[used] - center) / scale for values in (rows.predicted[name], target))
             weights = None if rows.weights is None else rows.weights[used]
             label = f"{literal(name)} (R² = {r2:.2f})"
-            ax.plot(
-                *_binned(x, y, weights), linestyle="none", markersize=3.5, label=label, **style(k)
-            )
+            ax.plot(*_binned(x, y, weights), markersize=3.5, label=label, **style(k))
     ax.axline((0, 0), slope=1, **GUIDE)
     ax.set(xlabel="Prediction (SD, binned)", ylabel="Mean target (SD)", title="Nuisance fit")
     entries = len(ax.get_legend_handles_labels()[0])
@@ -97,13 +89,16 @@ def _nuisance_fit(record: Record, ax: Any) -> None:
 
 
 def _influence(record: Record, ax: Any) -> None:
-    """First-order influence needs no refit, so a loaded result draws the same plot."""
-    error = np.sqrt(record.covariance.matrix[0, 0])
+    """Plot each cluster's first-order effect on the first estimate against its leverage.
+
+    That needs no refit, so a loaded result draws the same plot.
+    """
+    std_err = np.sqrt(record.covariance.matrix[0, 0])
     for k, dimension in enumerate(record.clusters):
         leverage = 100 * dimension.sums(record.rows.leverage)
-        shift = -dimension.sums(record.point.influence[0, :, 0]) / error
+        shift = -dimension.sums(record.point.influence[0, :, 0]) / std_err
         shown = np.argsort(-np.abs(shift))[:_MAX_POINTS]
-        look = style(k) | {"linestyle": "none", "markersize": 3.5, "alpha": 0.75}
+        look = style(k) | {"markersize": 3.5, "alpha": 0.75}
         ax.plot(leverage[shown], shift[shown], label=literal(dimension.name), **look)
     ax.axhline(0, **GUIDE)
     ax.set(xlabel="Partial leverage (%)", title="Cluster influence")
@@ -113,50 +108,44 @@ def _influence(record: Record, ax: Any) -> None:
 
 
 def _overlap(record: Record, ax: Any) -> None:
+    """Draw a histogram of the propensity scores in each arm."""
     name = traits_of(record).propensity
     assert name is not None
-    chance = record.rows.predicted[name]
+    propensity = record.rows.predicted[name]
     arm = record.rows.observed[name]
     for value in (0, 1):
         label = f"{literal(record.about.moments[0])} = {value}"
         shares = np.full((arm == value).sum(), 100 / (arm == value).sum())
         look = {"histtype": "stepfilled", "alpha": 0.5, "color": COLOURS[value], "label": label}
-        ax.hist(np.clip(chance[arm == value], 0, 1), np.linspace(0, 1, 26), weights=shares, **look)
+        ax.hist(
+            np.clip(propensity[arm == value], 0, 1), np.linspace(0, 1, 26), weights=shares, **look
+        )
     ax.set(xlabel="Propensity", ylabel="Share of the arm (%)", xlim=(0, 1), title="Overlap")
     ax.legend(frameon=False, fontsize="small")
 
 
 def plot_weak_iv(record: Record, ax: Any, alpha: float) -> Any:
+    """Draw the Anderson-Rubin and Wald p-values over a range that holds both confidence sets."""
     test = ReducedForm(record).anderson_rubin()
     found, df = test.confidence_set(alpha), reference_df(record.covariance)
     j = record.about.names.index(found.name)
     df = df[j] if np.ndim(df) else df
-    estimate, error = record.point.params[j], np.sqrt(record.covariance.matrix[j, j])
-    margin = critical_value(alpha, df) * error
+    estimate, std_err = record.point.params[j], np.sqrt(record.covariance.matrix[j, j])
+    margin = critical_value(alpha, df) * std_err
     ends = [estimate - margin, estimate + margin, *filter(np.isfinite, np.ravel(found.intervals))]
     reach = (1.5 if np.isinf(found.intervals).any() else 0.3) * np.ptp(ends)
     grid = np.sort(np.r_[np.linspace(min(ends) - reach, max(ends) + reach, 400), estimate])
     figure, (ax,) = panels(ax, 1, (6, 3.6))
-    ax.plot(
-        grid, [test.test(value).pvalue for value in grid], color=COLOURS[0], label="Anderson–Rubin"
-    )
-    wald = two_sided_pvalue((grid - estimate) / error, df)
+    robust = [test.test(value).pvalue for value in grid]
+    ax.plot(grid, robust, color=COLOURS[0], label="Anderson–Rubin")
+    wald = two_sided_pvalue((grid - estimate) / std_err, df)
     ax.plot(grid, wald, color=COLOURS[1], linestyle="--", label="Wald")
     for k, interval in enumerate(found.intervals):
         label = None if k else f"{100 * (1 - alpha):g}% Anderson–Rubin set"
-        ax.axvspan(
-            *np.clip(interval, grid[0], grid[-1]),
-            color=COLOURS[0],
-            alpha=0.1,
-            linewidth=0,
-            label=label,
-        )
+        low, high = np.clip(interval, grid[0], grid[-1])
+        ax.axvspan(low, high, color=COLOURS[0], alpha=0.1, linewidth=0, label=label)
     ax.axhline(alpha, **GUIDE)
-    ax.set(
-        xlabel=f"Coefficient on {literal(found.name)}",
-        ylabel="p-value",
-        xlim=grid[[0, -1]],
-        ylim=(0, 1.02),
-    )
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.set(xlabel=f"Coefficient on {literal(found.name)}", xlim=grid[[0, -1]])
+    ax.set(ylabel="p-value", ylim=(0, 1.02))
+    legend_above(ax)
     return figure

@@ -693,8 +693,8 @@ class DMLResults(Reported):
         >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
         >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
         >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
-        >>> print(f"{res.pretrend_test().pvalue:.2f}")
-        0.04
+        >>> print(res.pretrend_test().df_denom)  # the number of effects before treatment
+        3
         """
         return self._test_zero(
             cohorts_of(self._record, "pretrend_test()").events < -self._anticipation

@@ -50,7 +50,7 @@ def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Keep the stored intervals' rule for degrees of freedom, and the marks of their tables."""
+    """Fill in version 4's fields so that stored intervals and tables stay as they were."""
     record = manifest["result"]["record"]
     for note in (*record["notes"], *record["covariance"]["covariance"]["notes"]):
         note["note"]["is_harmless"] = False
@@ -105,6 +105,7 @@ def _encode(value: Any, put: Put) -> Any:
 
 
 def _decode(stored: Any, get: Get) -> Any:
+    """Rebuild what `_encode` stored. `get` reads an array by its name in the archive."""
     if isinstance(stored, list):
         return tuple(_decode(item, get) for item in stored)
     if not isinstance(stored, dict):
@@ -121,6 +122,7 @@ def _decode(stored: Any, get: Get) -> Any:
 
 
 def write_record(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write a record to a file, which replaces an existing one only once it is complete."""
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def put(array: Array) -> str:
@@ -134,6 +136,7 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
 
 
 def read_record(path: str | os.PathLike[str]) -> Record:
+    """Read a record of any format version so far, or raise a `DataError` that says why not."""
     with open(Path(path).expanduser(), "rb") as file:
         is_zip = file.read(2) == b"PK"
         try:

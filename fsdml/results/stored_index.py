@@ -47,6 +47,7 @@ def encode_label(label: Any) -> Any:
 
 
 def decode_label(stored: Any) -> Any:
+    """Return the label that `encode_label` stored."""
     if not isinstance(stored, dict):
         return stored
     ((tag, value),) = stored.items()
@@ -60,6 +61,7 @@ def decode_label(stored: Any) -> Any:
 
 
 def encode_index(index: pd.Index, put: Put) -> dict[str, Any]:
+    """Return JSON for an index. `put` stores an array, and returns its name."""
     if isinstance(index, pd.MultiIndex):
         return {
             "levels": [encode_index(index.get_level_values(k), put) for k in range(index.nlevels)]
@@ -96,6 +98,7 @@ def _zone_name(index: pd.DatetimeIndex) -> str | None:
 
 
 def decode_index(stored: dict[str, Any], get: Get) -> pd.Index:
+    """Return the index that `encode_index` stored. `get` reads an array by its name."""
     if "levels" in stored:
         return pd.MultiIndex.from_arrays([decode_index(level, get) for level in stored["levels"]])
     return _values(stored, get).set_names([decode_label(stored["name"])])

@@ -11,7 +11,7 @@ from typing import Any
 from fsdml.tables import markup
 from fsdml.tables.table_column import Column
 
-MARK = "†"
+MARK = "†"  # on a column whose fit raised a warning
 BELOW = {
     "se": "Standard errors in parentheses.",
     "t": "t statistics in parentheses.",
@@ -26,7 +26,11 @@ class Raw(str):
 
 @dataclass(frozen=True)
 class Figure:
-    """A numeric cell. The pads are the characters it lacks to align with its column's points."""
+    """A numeric cell, with any significance stars.
+
+    The pads are the characters that it lacks on each side for its decimal point to line up with the
+    column's. They are written as blank space of the same width.
+    """
 
     text: str
     stars: str = ""
@@ -40,7 +44,11 @@ Row = list[TableCell]
 
 @dataclass(frozen=True)
 class Layout:
-    """Header rows hold (text, columns spanned). Other rows start with their label."""
+    """A regression table's cells and notes, ready to be written in any format.
+
+    Each row of `spanners` holds (text, columns spanned). Rows of `headers`, `body` and `footer`
+    start with their label. `stars` pairs each mark with its level, and `label` is LaTeX's.
+    """
 
     spanners: list[list[tuple[str, int]]]
     headers: list[list[str]]
@@ -61,7 +69,7 @@ def estimate_rows(
     digits: int,
     levels: Sequence[float],
 ) -> list[Row]:
-    """Return a coefficient's row, and the row beneath it."""
+    """Return a coefficient's row and, if `below` names a statistic, the row beneath it."""
     first: Row = [label]
     second: Row = [""]
     for column in columns:
@@ -73,13 +81,13 @@ def estimate_rows(
         places = max(markup.decimals(row[part], digits) for part in ("coef", "se"))
         stars = "*" * sum(row["p"] < level for level in levels)
         first.append(Figure(markup.number(row["coef"], places), stars))
-        second.append(
-            Figure(_beneath(row, below or "se", digits if below in ("t", "p") else places))
-        )
+        if below:
+            second.append(Figure(_beneath(row, below, digits if below in ("t", "p") else places)))
     return [first, second] if below else [first]
 
 
 def _beneath(row: Any, below: str, digits: int) -> str:
+    """Write the statistic that stands under an estimate, in its brackets."""
     if below == "ci":
         return f"[{markup.number(row['lower'], digits)}, {markup.number(row['upper'], digits)}]"
     return f"({_pvalue(row['p'], digits) if below == 'p' else markup.number(row[below], digits)})"
@@ -88,6 +96,10 @@ def _beneath(row: Any, below: str, digits: int) -> str:
 def _pvalue(value: float, digits: int) -> str:
     digits = max(digits, 2)
     return f"<{10.0**-digits:.{digits}f}" if value < 10.0**-digits else f"{value:.{digits}f}"
+
+
+def _f_statistic(value: float) -> str:
+    return markup.number(value, 1).replace("nan", "n/a")
 
 
 def align_points(rows: list[Row]) -> list[Row]:
@@ -125,11 +137,9 @@ def extra_row(
             return "Yes" if value else "No"
         if isinstance(value, numbers.Integral):
             return Figure(f"{int(value):,}")
-        return (
-            Figure(markup.number(float(value), digits))
-            if isinstance(value, numbers.Real)
-            else text(value)
-        )
+        if isinstance(value, numbers.Real):
+            return Figure(markup.number(float(value), digits))
+        return text(value)
 
     return [text(label), *map(cell, values)]
 
@@ -140,6 +150,9 @@ def footer_rows(columns: Sequence[Column], labels: Mapping[str, str], digits: in
     def titled(template: str, name: str) -> str:
         label = labels.get(name, name)
         return type(label)(template.format(label).strip(" :"))
+
+    def word(name: str | None) -> str:
+        return labels.get(name or "", name or "")
 
     def figures(values: Sequence[Any], write: Callable[[Any], str]) -> Row:
         return ["" if value is None else Figure(write(value)) for value in values]
@@ -152,20 +165,12 @@ def footer_rows(columns: Sequence[Column], labels: Mapping[str, str], digits: in
         present = [column.has_effect(name) for column in columns]
         rows.append([titled("Fixed effects: {}", name), *present])
     if any(column.estimand not in (None, "Linear") for column in columns):
-        rows.append(
-            ["Estimand", *(labels.get(c.estimand or "", c.estimand or "") for c in columns)]
-        )
+        rows.append(["Estimand", *(word(c.estimand) for c in columns)])
     rows += [
-        ["Weights", *(labels.get(c.weights or "", c.weights or "") for c in columns)],
-        ["Learner", *(labels.get(c.learner or "", c.learner or "") for c in columns)],
-        ["Covariance", *(column.covariance for column in columns)],
-        [
-            "First-stage F",
-            *figures(
-                [c.first_stage for c in columns],
-                lambda f: markup.number(f, 1).replace("nan", "n/a"),
-            ),
-        ],
+        ["Weights", *(word(c.weights) for c in columns)],
+        ["Learner", *(word(c.learner) for c in columns)],
+        ["Covariance", *(c.covariance for c in columns)],
+        ["First-stage F", *figures([c.first_stage for c in columns], _f_statistic)],
         ["J test p-value", *figures([c.j_pvalue for c in columns], lambda p: _pvalue(p, digits))],
     ]
     return [[labels.get(str(row[0]), row[0]), *row[1:]] for row in rows if any(row[1:])]

@@ -1,4 +1,4 @@
-"""Keep text as text in LaTeX, Markdown and CSV, and write numbers that never round to nothing."""
+"""Escaping for LaTeX, Markdown and CSV, and number formats that never round a value to zero."""
 
 from __future__ import annotations
 
@@ -54,6 +54,7 @@ def one_line(text: object) -> str:
 
 
 def latex(text: str) -> str:
+    """Escape text for pdfLaTeX, with Greek letters and mathematical signs set as mathematics."""
     letters = re.findall(".[\u0300-\u036f]*", one_line(text))
     return re.sub(r"-(?=-)", "-{}", "".join(map(_latex_letter, letters)))
 
@@ -78,6 +79,7 @@ def latex_number(text: str) -> str:
 
 
 def markdown(text: str) -> str:
+    """Escape text for a cell of a Markdown table."""
     escaped = re.sub(r"([\\`*_|\[\]$~#])", r"\\\1", one_line(text))
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 

@@ -12,6 +12,7 @@ from fsdml.tables.table_column import Column, covariance_name, estimates_table
 
 
 def read_peer(result: Any, alpha: float) -> Column:
+    """Describe another library's result as a column. An attribute tells which library's it is."""
     readers = {"std_errors": _linearmodels, "bse": _statsmodels, "tidy": _pyfixest}
     for attribute, reader in readers.items():
         if hasattr(type(result), attribute) or hasattr(result, attribute):
@@ -23,7 +24,7 @@ def read_peer(result: Any, alpha: float) -> Column:
 
 
 def _weights(*arrays: Any) -> str | None:
-    """Name the weights if any vary."""
+    """Return the name of the first weights that vary, "Yes" if they have none, or else None."""
     for values in arrays:
         if values is not None and np.ptp(np.asarray(values, dtype=float)) > 0:
             name = getattr(values, "name", None)
@@ -41,7 +42,7 @@ def _statsmodels(result: Any, alpha: float) -> Column:
         raise TypeError(f"Cannot tabulate a {type(model).__name__}: it has several equations.")
     names = getattr(result.params, "index", getattr(model.data, "param_names", model.exog_names))
     parts = result.params, result.bse, result.tvalues, result.pvalues, result.conf_int(alpha)
-    # A mixed model's further parameters are variances over the residual's, not the variances.
+    # A mixed model's further parameters are ratios of variances to the residual variance.
     table = estimates_table(names, *parts).iloc[: getattr(result, "k_fe", None)]
     # Other classes keep the default label whatever covariance they computed.
     is_labelled = isinstance(model, WLS | GLS | GLM | DiscreteModel)
@@ -74,12 +75,10 @@ def _linearmodels(result: Any, alpha: float) -> Column:
     parts = result.params, result.std_errors, result.tstats, result.pvalues
     model, facts = result.model, linearmodels_facts(result)
     dependent, included = model.dependent, getattr(result, "included_effects", ())
-    levels = dict(
-        zip(("Entity", "Time"), getattr(dependent, "index", pd.Index([])).names, strict=False)
-    )
-    effects = [levels[kind] or kind.lower() for kind in included if kind in levels] + facts[
-        "effects"
-    ]
+    index = getattr(dependent, "index", pd.Index([]))
+    levels = dict(zip(("Entity", "Time"), index.names, strict=False))
+    effects = [levels[kind] or kind.lower() for kind in included if kind in levels]
+    effects += facts["effects"]
     is_complete = all(isinstance(name, str) for name in effects) and not hasattr(result, "theta")
     is_complete &= type(model).__name__ not in ("FirstDifferenceOLS", "BetweenOLS", "FamaMacBeth")
     j_statistic: Any = getattr(result, "j_stat", None)

@@ -37,9 +37,8 @@ def choose_rows(columns: Sequence[Column], keep: Any, drop: Any, order: Any) -> 
 
     def matching(option: str, patterns: Any) -> list[str]:
         found: list[str] = []
-        for pattern in (
-            [patterns] if isinstance(patterns, str) or hasattr(patterns, "search") else patterns
-        ):
+        is_single = isinstance(patterns, str) or hasattr(patterns, "search")
+        for pattern in [patterns] if is_single else patterns:
             if hasattr(pattern, "search"):
                 found += filter(pattern.search, names)
             else:
@@ -68,7 +67,8 @@ def relabelled(labels: Mapping[str, str] | None, known: Sequence[str]) -> dict[s
     renamed: dict[str, str] = {}
     for name, label in (labels or {}).items():
         levels = _levels(str(name), known)
-        renamed |= dict.fromkeys([canonical(name, known), *levels[: len(levels) == 1]], label)
+        only_contrast = levels if len(levels) == 1 else []
+        renamed |= dict.fromkeys([canonical(name, known), *only_contrast], label)
     return renamed
 
 
@@ -93,13 +93,13 @@ def is_own(result: Any) -> bool:
 
 
 def read_columns(results: Sequence[Any], alpha: float) -> list[Column]:
+    """Describe each result as a column, with one spelling for each coefficient's name."""
     check_alpha(alpha)
     columns = [r._table_column(alpha) if is_own(r) else read_peer(r, alpha) for r in results]
     pairs = zip(results, columns, strict=True)
     known = [name for result, column in pairs if is_own(result) for name in column.estimates.index]
     for column in columns:
-        column.estimates.index = pd.Index(
-            [canonical(name, known) for name in column.estimates.index]
-        )
-        known += list(column.estimates.index)
+        names = [canonical(name, known) for name in column.estimates.index]
+        column.estimates.index = pd.Index(names)
+        known += names
     return columns

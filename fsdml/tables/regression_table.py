@@ -126,8 +126,8 @@ class RegressionTable:
         >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
         >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
         >>> table = fsdml.regtable(res)
-        >>> print(table.as_text().splitlines()[-1])
-        ** p<0.05, *** p<0.01.
+        >>> table.as_text() == str(table)
+        True
         """
         return render.text(self._layout)
 

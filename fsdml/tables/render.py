@@ -12,14 +12,11 @@ from fsdml.tables import markup
 from fsdml.tables.layout import Figure, Layout, Raw, Row, TableCell
 
 
-def _legend(layout: Layout, template: str) -> list[str]:
-    entries = [template.format(stars=stars, level=f"{level:g}") for stars, level in layout.stars]
-    return [", ".join(entries) + "."] if entries else []
-
-
 def _notes(layout: Layout, escape: Callable[[str], str], template: str) -> str:
-    parts = [*map(escape, layout.notes), *_legend(layout, template), *map(escape, layout.warnings)]
-    return " ".join(parts)
+    """Join the notes, the stars' legend and the warnings. `template` writes one level."""
+    stars = ", ".join(template.format(stars=s, level=f"{level:g}") for s, level in layout.stars)
+    legend = [f"{stars}."] if stars else []
+    return " ".join([*map(escape, layout.notes), *legend, *map(escape, layout.warnings)])
 
 
 def _latex_cell(cell: TableCell) -> str:
@@ -53,6 +50,7 @@ def _latex_tabular(layout: Layout) -> list[str]:
 
 
 def latex(layout: Layout, bare: bool) -> str:
+    """Write a threeparttable float, or if `bare` its tabular alone."""
     lines = _latex_tabular(layout)
     if not bare:
         start = [
@@ -108,7 +106,7 @@ def _html_spanners(spans: list[tuple[str, int]]) -> str:
 
 
 def to_html(layout: Layout) -> str:
-    """Colours are inherited, so the table suits light and dark themes."""
+    """Write an HTML table. Colours are inherited, so it suits light and dark themes."""
     style = "border-collapse:collapse;table-layout:auto;font-variant-numeric:tabular-nums"
     lines = [f'<table class="tex2jax_ignore mathjax_ignore" style="{style};color:inherit">']
     if layout.caption:
@@ -127,6 +125,7 @@ def to_html(layout: Layout) -> str:
 
 
 def plain(cell: TableCell) -> str:
+    """Return a cell's text and stars, without padding or markup."""
     return cell.text + cell.stars if isinstance(cell, Figure) else markup.one_line(cell)
 
 
@@ -143,6 +142,7 @@ def _alignment(layout: Layout) -> tuple[str, ...]:
 
 
 def markdown(layout: Layout) -> str:
+    """Write a pipe table, between its caption and its notes."""
     from tabulate import tabulate
 
     def cell(value: TableCell) -> str:
@@ -161,6 +161,7 @@ def markdown(layout: Layout) -> str:
 
 
 def text(layout: Layout) -> str:
+    """Write plain text, with the decimal points aligned."""
     from tabulate import SEPARATING_LINE, tabulate
 
     blank = "\u2800"  # tabulate strips real spaces from a cell's ends
@@ -190,6 +191,7 @@ def text(layout: Layout) -> str:
 
 
 def to_csv(layout: Layout) -> str:
+    """Write CSV, with the notes in a last row."""
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
     notes = _notes(layout, str, "{stars} p < {level}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
+import math
 import textwrap
 from collections.abc import Sequence
 
@@ -20,9 +21,12 @@ from fsdml.scores.registry import traits_of
 from fsdml.tables import markup
 
 _TITLE = "Debiased Machine Learning Results"
-_WIDTH, _LABEL, _HALF = 78, 16, 38
-_LONGEST_FORMULA = 400
-_LONGEST_TERMS = 150
+_WIDTH = 78  # characters in a line
+_LABEL = 16  # in a fact's label
+_HALF = 38  # in a fact that can share its line with another
+_LONGEST_FORMULA = 400  # beyond which the formula, or the learner's tuning, is cut short
+_LONGEST_TERMS = 150  # beyond which the added terms are only counted
+_OWN_LINE = ("Model", "Formula", "Clusters", "Nuisances")  # facts that never share a line
 
 Facts = list[tuple[str, str]]
 
@@ -30,38 +34,21 @@ Facts = list[tuple[str, str]]
 def summarise(
     record: Record, table: pd.DataFrame, alpha: float, notes: Sequence[str], title: str | None
 ) -> Summary:
+    """Build the summary of a fit. `table` is its `summary_frame`, with the names to show."""
     letter = "t" if record.covariance.use_t else "z"
-    header = [
-        "",
-        "coef",
-        "std err",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    rows = [
-        [
-            markup.one_line(name),
-            _short(b, 4),
-            _short(se, 4),
-            _short(t, 3),
-            f"{p:.3f}",
-            _short(low, 3),
-            _short(high, 3),
-        ]
-        for name, b, se, t, p, low, high in table.iloc[:, :6].itertuples()
-    ]
-    if "df" in table:
-        header.append("df")
-        rows = [[*row, _df(df)] for row, df in zip(rows, table["df"], strict=True)]
+    header = ["", "coef", "std err", letter, f"P>|{letter}|"]
+    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", *table.columns[6:]]
+    grid = [header, *(_coefficient_row(*row) for row in table.itertuples())]
     facts = [(label, markup.one_line(value)) for label, value in _facts(record) if value]
-    return EscapedSummary(
-        facts,
-        [header, *rows],
-        [markup.one_line(note) for note in notes],
-        markup.one_line(title or _TITLE),
-    )
+    lines = [markup.one_line(note) for note in notes]
+    return EscapedSummary(facts, grid, lines, markup.one_line(title or _TITLE))
+
+
+def _coefficient_row(name: str, *values: float) -> list[str]:
+    """Write one row of `summary_frame`, which may end with its degrees of freedom."""
+    coef, std_err, statistic, pvalue, lower, upper, *df = values
+    cells = [_short(coef, 4), _short(std_err, 4), _short(statistic, 3), f"{pvalue:.3f}"]
+    return [markup.one_line(name), *cells, _short(lower, 3), _short(upper, 3), *map(_df, df)]
 
 
 def _short(value: float, digits: int) -> str:
@@ -73,7 +60,9 @@ def _short(value: float, digits: int) -> str:
 
 
 def _df(value: float) -> str:
-    return f"{value:.1f}" if value < 999.95 else f"{value:.0f}" if value < 99_999 else ">99999"
+    if value < 999.95:
+        return f"{value:.1f}"
+    return f"{value:.0f}" if value < 99_999 else ">99999"
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -81,6 +70,7 @@ def _counts(counts: dict[str, int]) -> str:
 
 
 def _facts(record: Record) -> list[tuple[str, str | None]]:
+    """Return the header's (label, text) pairs. Those without text are not shown."""
     about, cov = record.about, record.covariance
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in about.dropped.items())
     dropped = f"{sum(about.dropped.values()):,} ({reasons})" if len(about.dropped) > 1 else reasons
@@ -89,6 +79,8 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
     )
     are_independent = all(each.has_independent_clusters for each in record.clusters)
     correction = ", G/(G-1)" if are_independent else ", corrected"
+    is_corrected = cov.use_correction and not cov.deletes
+    df = cov.df if cov.dfs is None else "df"
     return [
         ("Model", about.title),
         ("Formula", formula),
@@ -96,14 +88,8 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
         ("Learner", about.learner),
         ("Rows used", f"{record.n_observations:,}"),
         ("Rows dropped", dropped or "0"),
-        (
-            "Covariance",
-            cov.cov_type + (correction if cov.use_correction and not cov.deletes else ""),
-        ),
-        (
-            "Distribution",
-            "normal" if not cov.use_t else f"t({cov.df if cov.dfs is None else 'df'})",
-        ),
+        ("Covariance", cov.cov_type + (correction if is_corrected else "")),
+        ("Distribution", f"t({df})" if cov.use_t else "normal"),
         ("Clusters", _counts({dimension.name: dimension.count for dimension in record.clusters})),
         *_dependence(record),
         ("Fixed effects", _counts(about.effects)),
@@ -117,6 +103,7 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
 
 
 def _dependence(record: Record) -> list[tuple[str, str | None]]:
+    """Describe the lags or blocks of any time() dimension."""
     deletes, influence = record.covariance.deletes, record.point.influence[0]
     fitted = [each if deletes else each.fitted_to(influence) for each in record.clusters]
     return [("Time", dimension.describe(deletes)) for dimension in fitted]
@@ -145,30 +132,23 @@ def _added_terms(record: Record) -> str | None:
 
 
 def _cross_fitting(record: Record) -> str | None:
+    n_folds = record.about.cross_fit
     repetitions = len(record.point.draws)
     median = f", median of {repetitions} repetitions" if repetitions > 1 else ""
-    return (
-        f"{record.about.cross_fit} folds per dimension{median}" if record.about.cross_fit else None
-    )
+    return f"{n_folds} folds per dimension{median}" if n_folds else None
 
 
 def _instrument_facts(record: Record) -> Facts:
-    facts, strength = [], weakest_first_stage(record)
-    if strength is not None:
-        facts.append(
-            (
-                "First stage",
-                f"{strength[0]} F = {strength[1]:,.2f}".replace("= nan", "not available"),
-            )
-        )
+    facts = []
+    if strength := weakest_first_stage(record):
+        name, value = strength
+        shown = "not available" if math.isnan(value) else f"= {value:,.2f}"
+        facts.append(("First stage", f"{name} F {shown}"))
     if record.n_restrictions:
-        facts.append(
-            ("GMM", f"{record.about.method}, {counted(len(record.about.moments), 'moment')}")
-        )
+        moments = counted(len(record.about.moments), "moment")
         available = record.point.j_statistic is not None
-        facts.append(
-            ("Hansen's J", str(j_test(record)).partition(": ")[2] if available else "not available")
-        )
+        test = str(j_test(record)).partition(": ")[2] if available else "not available"
+        facts += [("GMM", f"{record.about.method}, {moments}"), ("Hansen's J", test)]
     return facts
 
 
@@ -183,7 +163,11 @@ def _tabular(columns: str, lines: list[str]) -> list[str]:
 
 
 class EscapedSummary(Summary):
-    """`tables` holds the facts and the coefficients, as in statsmodels."""
+    """A statsmodels `Summary` whose text fits 80 columns, and whose other formats escape names.
+
+    `tables` holds the facts and the coefficients, as in statsmodels. `grid` is the coefficient
+    table as text, with its header row first and the names in its first column.
+    """
 
     def __init__(self, facts: Facts, grid: list[list[str]], notes: list[str], title: str) -> None:
         super().__init__()
@@ -208,40 +192,32 @@ class EscapedSummary(Summary):
 
     def as_text(self) -> str:
         header, *rows = (self._coefficient_lines(row) for row in self._grid)
-        lines = [
-            self._title.center(_WIDTH).rstrip(),
-            "=" * _WIDTH,
-            *self._fact_lines(),
-            "=" * _WIDTH,
-        ]
-        lines += [header, "-" * _WIDTH, *rows, "=" * _WIDTH]
+        rule = "=" * _WIDTH
+        lines = [self._title.center(_WIDTH).rstrip(), rule, *self._fact_lines(), rule]
+        lines += [header, "-" * _WIDTH, *rows, rule]
         notes = [textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes]
         return "\n".join([*lines, "", *notes] if notes else lines)
 
     def _fact_lines(self) -> list[str]:
+        """Write the facts, with two on a line where both are short."""
         lines: list[str] = []
         room = False
         for label, value in self._facts:
             start = f"{label}:".ljust(_LABEL)
-            short = _LABEL + len(value) <= _HALF and label not in (
-                "Model",
-                "Formula",
-                "Clusters",
-                "Nuisances",
-            )
+            short = _LABEL + len(value) <= _HALF and label not in _OWN_LINE
             if short and room:
                 lines[-1] = lines[-1].ljust(_WIDTH - _HALF) + start + value
             else:
+                pad = " " * _LABEL
                 lines.append(
-                    textwrap.fill(
-                        value, _WIDTH, initial_indent=start, subsequent_indent=" " * _LABEL
-                    )
+                    textwrap.fill(value, _WIDTH, initial_indent=start, subsequent_indent=pad)
                 )
             room = short and not room
         return lines
 
     @staticmethod
     def _coefficient_lines(row: list[str]) -> str:
+        """Write one row of the grid. A long name goes on a line of its own."""
         widths = (10, 10, 10, 8, 10, 10, 7)
         numbers = "".join(cell.rjust(width) for cell, width in zip(row[1:], widths, strict=False))
         room = _WIDTH - len(numbers)
@@ -251,7 +227,8 @@ class EscapedSummary(Summary):
 
     def as_html(self) -> str:
         def cell(tag: str, text: str, side: str) -> str:
-            style = f"text-align:{side};padding:2px 10px" + (tag == "th") * ";white-space:nowrap"
+            wrap = ";white-space:nowrap" if tag == "th" else ""
+            style = f"text-align:{side};padding:2px 10px{wrap}"
             return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
 
         facts = [
@@ -286,10 +263,8 @@ class EscapedSummary(Summary):
         ]
         lines = [r"\begin{center}", rf"\textbf{{{markup.latex(self._title)}}}\par\smallskip"]
         lines += [*_tabular(r"lp{0.65\linewidth}", facts), r"\par\medskip"]
-        lines += [
-            *_tabular("l" + "r" * (len(self._grid[0]) - 1), [header, r"\midrule", *rows]),
-            r"\end{center}",
-        ]
+        alignment = "l" + "r" * (len(self._grid[0]) - 1)
+        lines += [*_tabular(alignment, [header, r"\midrule", *rows]), r"\end{center}"]
         lines += [rf"\noindent {markup.latex(note)}\par" for note in self._notes]
         return "\n".join(lines)
 

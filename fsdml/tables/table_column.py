@@ -35,7 +35,11 @@ _COVARIANCES = {
 
 @dataclass(frozen=True)
 class Column:
-    """One fitted model."""
+    """One fitted model, as a column of a table.
+
+    `estimates` is as `estimates_table` builds it. `effects` names the fixed effects, `clusters`
+    counts the clusters in each dimension, and `first_stage` is the weakest first-stage F.
+    """
 
     estimates: pd.DataFrame
     outcome: str
@@ -52,7 +56,7 @@ class Column:
     regressors: Sequence[str] | None = None  # the other terms, if all are known
 
     def has_effect(self, name: str) -> str:
-        """Return "Yes", "No", or nothing where the result does not say."""
+        """Say whether the model has a fixed effect: "Yes", "No", or "" where it is not known."""
         if sorted(name.split(":")) in [sorted(effect.split(":")) for effect in self.effects]:
             return "Yes"
         terms, word = self.regressors or (), re.escape(name)
@@ -63,14 +67,17 @@ class Column:
 
 
 def estimates_table(names: Any, *parts: Any) -> pd.DataFrame:
+    """Join arrays into a frame with the columns coef, se, t, p, lower and upper."""
     return pd.DataFrame(np.column_stack([np.asarray(part) for part in parts]), list(names), _FIELDS)
 
 
 def covariance_name(name: Any) -> str:
+    """Return the table's word for a type of covariance, as any of the libraries names it."""
     return _COVARIANCES.get(str(name).lower(), str(name))
 
 
 def column_of(record: Record, table: pd.DataFrame) -> Column:
+    """Describe one of fsdml's own fits as a column. `table` is its `summary_frame`."""
     about, cov_type = record.about, record.covariance.cov_type
     strength = weakest_first_stage(record)
     independent = record.is_unclustered
