@@ -153,7 +153,8 @@ def _run_sample(
     sample, names = item
     rows = []
     for name in names:
-        data, start = _draw(design, seed, sample), time.perf_counter()
+        data = _draw(design, seed, sample)
+        start = time.perf_counter()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FsdmlWarning)
@@ -193,7 +194,8 @@ def _summarise(rows: list[_Row], names: list[str], truth: float) -> pd.DataFrame
         good = own[own["error"].isna()]
         if good.empty:
             emit([warning(f"Every fit of {name!r} failed. The first: {own['error'].iloc[0]}")])
-        error, length = good["estimate"] - truth, good["upper"] - good["lower"]
+        error = good["estimate"] - truth
+        length = good["upper"] - good["lower"]
         coverage = ((good["lower"] <= truth) & (truth <= good["upper"])).mean()
         table[name] = {
             "n_samples": len(own),

@@ -56,7 +56,8 @@ def settle_absorbed(design: Design, recipe: Recipe) -> tuple[Design, list[Note]]
     Otherwise that rounding is all that is left of them, and it is fitted as if it were data. They
     stay in the model, since their splines and products can still vary within levels.
     """
-    controls, effects = design.controls, design.sample.effects
+    controls = design.controls
+    effects = design.sample.effects
     if not (effects and controls.size):
         return design, []
     found = absorbed_relations(controls, effects, _input_error(controls, recipe))
@@ -81,7 +82,8 @@ def require_variation(design: Design, recipe: Recipe) -> None:
     This is for a transform of float32 columns, such as a log. A treatment that is itself float32 is
     judged where identification is checked.
     """
-    treatments, shares = design.treatments, _inherited_shares(recipe, "treatments")
+    treatments = design.treatments
+    shares = _inherited_shares(recipe, "treatments")
     columns = zip(treatments.names, treatments.terms, treatments.values.T, strict=True)
     noise = {name: shares[term] * own.std() for name, term, own in columns if shares.get(term)}
     if not noise:
@@ -127,7 +129,8 @@ def absorbed_relations(
     """
     size = np.hypot(controls.center, controls.spread)
     noise = _SOLVER_ERROR + (rounding_error(controls.values) * size + error) / controls.scale
-    suspects, rows = np.arange(controls.size), _trial_rows(effects, controls.size)
+    suspects = np.arange(controls.size)
+    rows = _trial_rows(effects, controls.size)
     if rows is not None:
         some = (controls.values[rows] - controls.center) / controls.scale
         trial = _relations(some, take_rows(effects, rows), noise, controls.is_wide)[0]
@@ -149,7 +152,7 @@ def _constant(n_rows: int) -> FixedEffects:
 
 
 def _trial_rows(effects: FixedEffects, n_controls: int) -> Codes | None:
-    """Return a subsample of whole levels of the largest fixed effect, or None if it saves little."""
+    """Return the rows of some levels of the largest fixed effect, or None if that saves little."""
     largest = max(effects, key=lambda effect: effect.count)
     share = max(budgets.COLLINEARITY_TRIAL_ROWS, _ROWS_PER_CONTROL * n_controls) / largest.n_rows
     if share > 0.5:
@@ -167,12 +170,14 @@ def _relations(
     `noise` is each column's rounding error. With `one_by_one`, only single columns are examined.
     Return the relations, and the root mean square that the fixed effects leave of each.
     """
-    within, count = np.array(values.T, order="C"), values.shape[1]
+    within = np.array(values.T, order="C")
+    count = values.shape[1]
     absorb(within, effects, None)
     within /= np.sqrt(len(values))
     lengths = np.linalg.norm(within, axis=1)
     is_lost = lengths <= np.maximum(noise, ABSORBED**0.5)
-    free, combinations = np.flatnonzero(~is_lost), np.eye(count)
+    free = np.flatnonzero(~is_lost)
+    combinations = np.eye(count)
     is_clear = (lengths[free] > _CLEAR_OF_NOISE * np.sqrt(count) * noise[free]).all()
     if not one_by_one and len(free) > 1:
         varying = within[free]
@@ -205,7 +210,8 @@ class Identified:
     """
 
     def __init__(self, fitted: Block, relations: Relations, effects: FixedEffects) -> None:
-        self.names, self._relations = fitted.names, relations
+        self.names = fitted.names
+        self._relations = relations
         self._has_effects = bool(effects)
         combined = fitted.values @ relations.combinations
         groups = effects or _constant(len(combined))

@@ -32,7 +32,7 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
     row_folds, balance = _random_folds(score.sample.clusters, n_folds, [seed, draw])
     folds = cross(row_folds)
     _check_training_rows(folds, n_folds)
-    blocks, n_rows = range(folds.blocks.count), score.sample.n_rows
+    blocks = range(folds.blocks.count)
     growths = _grow_in_blocks(score, folds, seed, n_jobs)
     learn = functools.partial(_learn_block, score, folds, seed)
     work = [(block, growth.added) for block, growth in zip(blocks, growths, strict=True)]
@@ -42,7 +42,7 @@ def cross_fit(score: Score, n_folds: int, seed: int, draw: int, n_jobs: int | No
     order = np.argsort(folds.blocks.codes, kind="stable")
 
     def join(pieces: list[Eta]) -> dict[str, Array]:
-        joined = {name: np.empty(n_rows) for name in pieces[0]}
+        joined = {name: np.empty(score.sample.n_rows) for name in pieces[0]}
         for name, values in joined.items():
             values[order] = np.concatenate([piece[name] for piece in pieces])
         return joined
@@ -78,7 +78,9 @@ def _random_folds(clusters: Clusters, n_folds: int, seed: list[int]) -> tuple[li
             f"cross_fit={n_folds} needs at least that many clusters in every dimension, and "
             f"{smallest.name!r} has {smallest.count}. Use fewer folds."
         )
-    rng, row_folds, balance = np.random.default_rng(seed), [], np.ones(smallest.n_rows)
+    rng = np.random.default_rng(seed)
+    row_folds = []
+    balance = np.ones(smallest.n_rows)
     for dimension in clusters:
         if n_folds <= dimension.clusters_per_row:
             raise DataError(
@@ -103,9 +105,11 @@ def _check_training_rows(folds: Folds, n_folds: int) -> None:
 
 def _learn_block(score: Score, folds: Folds, seed: int, work: tuple[int, Additions]) -> Nuisances:
     """Return the nuisances in one block's rows. `work` is its number and its added terms."""
-    (train, test), added = folds.split(work[0]), work[1]
+    block, added = work
+    train, test = folds.split(block)
     used = train | test
-    part, train, test = score.take(used), train[used], test[used]
+    part = score.take(used)
+    train, test = train[used], test[used]
     predict = None if score.chained else test
     plan = Plan(part.sample, seed, train=train, predict=predict, added=added)
     found = collect(part, TrainedScore.run(part, plan))

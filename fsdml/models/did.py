@@ -147,8 +147,10 @@ def did(
     check_option("base", base, get_args(BasePeriod))
     check_count("anticipation", anticipation, 0)
     check_clip(clip)
-    options, learners = model_options(random_state, n_jobs, check_overfit), resolve_roles(learner)
-    evaluator, roles = Evaluator(Table(data), caller_namespace()), Roles(unit, time, cohort)
+    options = model_options(random_state, n_jobs, check_overfit)
+    learners = resolve_roles(learner)
+    evaluator = Evaluator(Table(data), caller_namespace())
+    roles = Roles(unit, time, cohort)
     sampling = Sampling([unit] if cluster is None else cluster, weights, missing)
     found = build_panel(formula, evaluator, roles, sampling, anticipation)
     panel = found.panel
@@ -159,7 +161,8 @@ def did(
     }
     score = GroupTime(panel, _sources(panel, cells, notes), learners, clip, facts)
     terms = tuple(f"cohort {written(panel.cohort_labels[cell.start])}" for cell in cells)
-    text, cohorts = " ".join(formula.split()), _cohorts(panel, cells, roles, base, anticipation)
+    text = " ".join(formula.split())
+    cohorts = _cohorts(panel, cells, roles, base, anticipation)
     model = DiD()
     description = Description(text, GROUP_TIME, found.outcome, terms, cohorts=cohorts)
     model._set_up(score, found.provenance, description, options, notes)
@@ -171,7 +174,8 @@ def _usable_cells(
 ) -> tuple[list[Cell], list[Note]]:
     """Return the (cohort, period) cells that can be estimated, and notes on the others."""
     panel = found.panel
-    cells, notes = list(panel.cells(not_yet, universal, anticipation)), []
+    cells = list(panel.cells(not_yet, universal, anticipation))
+    notes = []
     if not np.isinf(panel.starts).any():
         last = max(panel.cohort_labels)
         if not not_yet or len(panel.cohort_labels) == 1:
@@ -200,8 +204,10 @@ def _estimable_cells(found: Staggered, cells: list[Cell], notes: list[Note]) -> 
 
     Losing a cell after treatment changes what the aggregates mean, so that is a warning.
     """
-    panel, kept = found.panel, []
-    needed, lost = _fewest_units(panel), dict[str, list[Cell]]()
+    panel = found.panel
+    kept = []
+    needed = _fewest_units(panel)
+    lost = dict[str, list[Cell]]()
     for cell in cells:
         treated, untreated = panel.arms(cell)
         if not treated.any() or untreated.sum() < needed:
@@ -220,7 +226,8 @@ def _estimable_cells(found: Staggered, cells: list[Cell], notes: list[Note]) -> 
         )
     total = sum(map(panel.is_treated, cells))
     for reason, own in lost.items():
-        names, count = listing(cell.name for cell in own), sum(map(panel.is_treated, own))
+        names = listing(cell.name for cell in own)
+        count = sum(map(panel.is_treated, own))
         if count:
             text = (
                 f"Left out: {count:,} of the {total:,} effects after treatment, so aggregates "
@@ -240,10 +247,13 @@ def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, S
     """
     if not panel.controls[0].size:
         return dict.fromkeys(cells, (None, None))
-    needed, names, thin = _fewest_units(panel), dict[Any, str](), dict[str, None]()
+    needed = _fewest_units(panel)
+    names = dict[Any, str]()
+    thin = dict[str, None]()
     found: dict[Cell, Sources] = {}
     for cell in cells:
-        (treated, untreated), stem = panel.arms(cell), cell.name.removeprefix("ATT")
+        (treated, untreated) = panel.arms(cell)
+        stem = cell.name.removeprefix("ATT")
         shared = np.packbits(untreated).tobytes(), panel.controls[min(cell.period, cell.base)]
         mean = names.setdefault((*shared, cell.period, cell.base), f"g0{stem}")
         propensity = names.setdefault(

@@ -186,11 +186,10 @@ class DML(Model):
         >>> print(f"{res.params['d']:.1f}")
         0.9
         """
-        model, spec = cls.__new__(cls), specify(formula, data, caller_namespace())
-        options, text = (
-            model_options(random_state, n_jobs, check_overfit),
-            " ".join(formula.split()),
-        )
+        model = cls.__new__(cls)
+        spec = specify(formula, data, caller_namespace())
+        options = model_options(random_state, n_jobs, check_overfit)
+        text = " ".join(formula.split())
         sampling = Sampling(cluster, weights, missing, offset, exposure)
         model._build(spec, text, options, sampling, learner, score, clip)
         return model

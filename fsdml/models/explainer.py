@@ -13,7 +13,7 @@ from fsdml.covariance.sandwich import ScoreCovariance, cluster_products
 from fsdml.engine import gmm
 from fsdml.errors import DataError, IdentificationError
 from fsdml.inference.aggregates import Averages, schemes
-from fsdml.inference.gap import Gap, Path, Split
+from fsdml.inference.gap import LINEAR_FIT, Gap, Path, Split
 from fsdml.learners.linear.attribution import contributions, sources
 from fsdml.learners.linear.gram import System, Terms
 from fsdml.learners.riesz import SlopeFit
@@ -77,7 +77,7 @@ class Explainer:
         try:
             gap = _headline(record, self.linear)
         except IdentificationError:
-            facts, notes = {"Linear fit": "not available; see explain()"}, []
+            facts, notes = {LINEAR_FIT: "not available; see explain()"}, []
         else:
             facts, notes = gap.facts(), gap.notes(lambda: self.split(record.point.params))
         about = replace(record.about, facts=record.about.facts | facts)
@@ -85,7 +85,8 @@ class Explainer:
 
     def split(self, params: Array) -> Split:
         """Split the gap by control, pair and added term, where an exact identity allows."""
-        score, gap = self.score, params - self.linear
+        score = self.score
+        gap = params - self.linear
         if not isinstance(score, PartiallyLinear):
             return _unsplit(gap, "only the linear score's estimate is a sum over terms")
         if self.training is None:
@@ -153,7 +154,8 @@ def _by_term(
     residual = unit[score.design.outcome.names[0]] - d @ estimate.params
     gram = fit.moments
     if gram is None:
-        terms, sample = Terms(fit.basis, score.design.controls), score.sample
+        terms = Terms(fit.basis, score.design.controls)
+        sample = score.sample
         targets = np.column_stack([score.column(name) for name in names])
         gram = System(terms, targets, sample.weights, sample.effects).gram
     return contributions(gram, fit.basis, fit.rules[0], z @ estimate.sensitivity.T, d, residual)

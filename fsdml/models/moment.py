@@ -157,8 +157,10 @@ class MomentModel(Model):
                 "score must be a function, score(theta, data, eta), and nuisances a dict from "
                 "names to formulas or Nuisance objects."
             )
-        options, first = model_options(random_state, n_jobs, check_overfit), _starting_values(start)
-        limits, default = _bounds(bounds, first), resolve(learner)
+        options = model_options(random_state, n_jobs, check_overfit)
+        first = _starting_values(start)
+        limits = _bounds(bounds, first)
+        default = resolve(learner)
         specs = {str(name): _as_nuisance(given) for name, given in nuisances.items()}
         sources = {
             n: Source(s.formula, s.target, s.subset, s.predictions) for n, s in specs.items()

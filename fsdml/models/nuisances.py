@@ -76,7 +76,8 @@ def checked(
     `exposed` are the controls in which dummies for clusters deserve a warning, and `cause` is the
     reason that the warning gives.
     """
-    reports, notes = {}, list(found.notes)
+    reports = {}
+    notes = list(found.notes)
     for controls in filter(None, dict.fromkeys(exposed)):
         notes += check_cluster_dummies(controls, sample.clusters, cause)
     for name, report in found.reports.items():

@@ -110,14 +110,17 @@ class Pipeline:
         """Finish building a model, and raise the warnings about its data."""
         with one_blas_thread:
             self._score, notes = score.screened()
-        self._provenance, self._description, self._settings = provenance, description, options
+        self._provenance = provenance
+        self._description = description
+        self._settings = options
         self._notes = (*provenance.notes, *remarks, *notes)
         self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
         emit(self._notes)
 
     def _estimate(self, run: FitOptions) -> tuple[Record, Refitter, list[Note]]:
         """Fit the model. Return its record, its refitter and the new notes, not yet raised."""
-        options, score = run.options, self._score
+        options = run.options
+        score = self._score
         meat = ScoreCovariance(run.clusters, options.sandwich, options.use_correction)
         first = by_labels(run.initial_weight, score.moment_names, "initial_weight", both=True)
         with blas_threads_for(score.n_controls):
@@ -142,7 +145,8 @@ class Pipeline:
         notes: list[Note],
     ) -> Record:
         """Compute the covariance, and gather the fit's record. `draws[0]` is the typical draw."""
-        rows, options = self._rows(draws[0]), run.options
+        rows = self._rows(draws[0])
+        options = run.options
         about = self._about(draws[0], rows, run)
         linearised = Linearised.of(about, point, rows, run.clusters)
         if options.refits:
@@ -168,7 +172,8 @@ class Pipeline:
         `described` replaces fields of its `Description`.
         """
         twin = copy.copy(self)
-        twin._score, twin._learned = score, self._learned if same_nuisances else {}
+        twin._score = score
+        twin._learned = self._learned if same_nuisances else {}
         twin._description = replace(self._description, **described)
         return twin
 
@@ -190,7 +195,9 @@ class Pipeline:
     def _nuisances(self, n_folds: int | None, draw: int) -> tuple[Nuisances, Remarks]:
         """Return one draw's nuisances and the score's remarks on them. They are learned once."""
         if (n_folds, draw) not in self._learned:
-            score, seed, n_jobs = self._score, self._settings.seed, self._settings.n_jobs
+            score = self._score
+            seed = self._settings.seed
+            n_jobs = self._settings.n_jobs
             if n_folds:
                 found = cross_fit(score, n_folds, seed, draw, n_jobs)
             else:
@@ -200,7 +207,9 @@ class Pipeline:
 
     @one_blas_thread
     def _rows(self, draw: _Draw) -> Rows:
-        found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
+        found = draw.nuisances
+        moments = draw.moments
+        theta = draw.estimate.params
         return Rows(
             self._provenance.index,
             found.weights,
@@ -215,7 +224,9 @@ class Pipeline:
         )
 
     def _about(self, draw: _Draw, rows: Rows, run: FitOptions) -> About:
-        score, description, offset = self._score, self._description, self._provenance.offset
+        score = self._score
+        description = self._description
+        offset = self._provenance.offset
         used = [report.learner for report in draw.nuisances.reports.values()]
         lags = self._provenance.facts or {}
         return About(
@@ -274,7 +285,8 @@ class Refitter:
 
     def replicates(self, linearised: Linearised, exact: bool) -> Replicates:
         """Return the leave-one-cluster-out estimates, which may be approximate unless `exact`."""
-        known, clusters = self._deleted, linearised.clusters
+        known = self._deleted
+        clusters = linearised.clusters
         if (clusters, exact) not in known:
             cheap = known.get((clusters, False))
             reusable = cheap if cheap and all(each.exact for each in cheap[0]) else None
@@ -289,7 +301,9 @@ class Refitter:
 
     def _replicates(self, linearised: Linearised, exact: bool) -> tuple[Replicates, list[Note]]:
         """Run the jackknife, and attach each dimension's correction for the fixed effects."""
-        score, options, training = self.model._score, self.model._settings, self._training()
+        score = self.model._score
+        options = self.model._settings
+        training = self._training()
         fit = FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
         found, notes = jackknife.replicates(fit, linearised.clusters, exact, options.n_jobs)
         absorption = self._absorption(linearised) if score.sample.effects else None
@@ -345,7 +359,8 @@ class Refitter:
         `read` turns the user's `variables` into a basis, and `what` names the call in messages.
         Return the record of the new estimates, and that basis.
         """
-        model, run = self.model, FitOptions.like(record)
+        model = self.model
+        run = FitOptions.like(record)
         parent = projectable(model._score, what)
         found = read(variables, model._provenance, parent.design)
         score = project(parent, found, self._eta(), record.clusters)
@@ -372,9 +387,10 @@ class Refitter:
 
     def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]:
         """Fit again without some controls, on the same rows."""
-        score, provenance = self._built_in, self.model._provenance
-        design, recipe = score.design, provenance.learned_recipe
-        left = recipe.without(design.controls, controls, provenance.table)
+        score = self._built_in
+        design = score.design
+        recipe = self.model._provenance.learned_recipe
+        left = recipe.without(design.controls, controls, self.model._provenance.table)
         modelled = [*design.outcome.values.T, *design.treatments.values.T]
         clusters = order_by_data(design.sample.clusters, left, modelled)  # as a new model's folds
         design = replace(design, controls=left, sample=replace(design.sample, clusters=clusters))
@@ -393,7 +409,8 @@ class Refitter:
 
     def with_companion(self, record: Record) -> Record:
         """Add to a record the nuisances of `_companion`, such as an ATT's treated regression."""
-        rows, more = record.rows, self._companion
+        rows = record.rows
+        more = self._companion
         assert more is not None
         observed = rows.observed | more.observed
         predicted = rows.predicted | more.predicted
@@ -417,7 +434,8 @@ def _median_over_draws(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
     if len(draws) == 1:
         only = draws[0].estimate
         return draws, Point(only.params, estimates, only.influence[None], only.j_statistic)
-    params, spread = np.median(estimates, axis=0), np.ptp(estimates, axis=0)
+    params = np.median(estimates, axis=0)
+    spread = np.ptp(estimates, axis=0)
     distance = np.abs((estimates - params) / np.where(spread > 0, spread, 1)).sum(axis=1)
     order = np.argsort(distance.round(9), kind="stable")
     draws = [draws[number] for number in order]

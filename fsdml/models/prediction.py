@@ -33,7 +33,8 @@ class Predictor:
     """
 
     def __init__(self, score: BuiltIn, provenance: Provenance, trainers: Sequence[Trainer]) -> None:
-        self._score, self._provenance = score, provenance
+        self._score = score
+        self._provenance = provenance
         self._trainers = {name: each for each in trainers for name in each.requests}
         self._parts: dict[str, tuple[Any, list[Array]]] = {}
 
@@ -43,8 +44,10 @@ class Predictor:
     def _split(self, name: str) -> tuple[Any, list[Array]]:
         """Return a nuisance's curve, and the rest as a constant or a (levels, 1) array each."""
         if name not in self._parts:
-            trainer, effects = self._trainers[name], self._score.sample.effects
-            curve, request = trainer.curve(name), trainer.requests[name]
+            trainer = self._trainers[name]
+            effects = self._score.sample.effects
+            curve = trainer.curve(name)
+            request = trainer.requests[name]
             rest = trainer.learned.values[name] - curve(request.controls, request.forced)
             levels = effect_coefficients(rest[:, None], effects) if effects else [rest.mean()]
             self._parts[name] = curve, levels
@@ -56,7 +59,8 @@ class Predictor:
         A row that the fit dropped, and that cannot be predicted, gives NaN. Any other such row
         raises an error.
         """
-        provenance, offset = self._provenance, self._offset(newdata, offsets)
+        provenance = self._provenance
+        offset = self._offset(newdata, offsets)
         rows = provenance.learned_recipe.on(newdata, None if offset is None else np.isnan(offset))
         rows = rows.omitting(rows.in_dropped_levels(self._score.sample.effects, provenance.table))
         try:
@@ -70,7 +74,8 @@ class Predictor:
 
     def _were_dropped(self, index: pd.Index) -> Mask:
         """Mark the rows that have the label, or in the whole frame the place, of a dropped row."""
-        whole, kept = self._provenance.table.index, self._provenance.rows
+        whole = self._provenance.table.index
+        kept = self._provenance.rows
         dropped = np.ones(len(whole), dtype=bool)
         dropped[slice(None) if kept is None else kept] = False
         return dropped if index.equals(whole) else index.to_flat_index().isin(list(whole[dropped]))
@@ -78,8 +83,10 @@ class Predictor:
     @cached_property
     def _requirements(self) -> list[Identified]:
         """What new rows must share with the fit, because of collinear or absorbed controls."""
-        controls, effects = self._score.design.controls, self._score.sample.effects
-        recipe, found = self._provenance.learned_recipe, []
+        controls = self._score.design.controls
+        effects = self._score.sample.effects
+        recipe = self._provenance.learned_recipe
+        found = []
         if recipe.fitted is None:
             self._require_same_terms()
         if effects and controls.size:
@@ -102,7 +109,8 @@ class Predictor:
 
         This is for pickles from earlier releases, whose recipes hold no values to check by.
         """
-        design, rows = self._score.design, self._fitted_rows()
+        design = self._score.design
+        rows = self._fitted_rows()
         for part, own in (("treatments", design.treatments), ("controls", design.controls)):
             if not agreement(own.values, rows.block(part, own.names).values).all():
                 raise DataError(

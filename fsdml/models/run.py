@@ -27,7 +27,8 @@ class FitOptions:
     @classmethod
     def like(cls, record: Record) -> FitOptions:
         """Return the choices behind a result, with the default first GMM weight."""
-        about, options = record.about, CovarianceOptions.of(record.covariance)
+        about = record.about
+        options = CovarianceOptions.of(record.covariance)
         return cls(
             options, record.clusters, about.method, None, about.cross_fit, len(record.point.draws)
         )

@@ -1,1 +1,1 @@
-"""Figures."""
+"""Figures of results. matplotlib is optional, and is imported on first use."""

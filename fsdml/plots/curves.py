@@ -32,7 +32,8 @@ def plot_curve(
     values, and `held` the values at which the others are fixed.
     """
     figure, (ax,) = panels(ax, 1, (6, 3.8))
-    x, level = table.index.to_numpy(dtype=float), f"{100 * (1 - alpha):g}%"
+    x = table.index.to_numpy(dtype=float)
+    level = f"{100 * (1 - alpha):g}%"
     ax.plot(x, table["coef"], color=COLOURS[0], label="Estimate")
     for kind, name, shade in (("ci", "pointwise", 0.3), ("band", "uniform", 0.15)):
         look = {"color": COLOURS[0], "alpha": shade, "linewidth": 0, "label": f"{level} {name}"}
@@ -102,7 +103,9 @@ def _draw_contributions(ax: Any, name: str, contributions: Mapping[str, float]) 
 
 
 def _draw_path(ax: Any, gap: Gap, j: int, path: Path) -> None:
-    estimate, std_err, linear = gap.params[j], gap.errors[j], gap.linear[j]
+    estimate = gap.params[j]
+    std_err = gap.errors[j]
+    linear = gap.linear[j]
     ax.plot(path.penalties, path.estimates[:, j], color=COLOURS[0], label="Estimate")
     look = {"color": COLOURS[0], "marker": "o", "linestyle": "none", "capsize": 3}
     ax.errorbar([path.chosen], [estimate], [std_err], label="Chosen, ± a standard std_err", **look)

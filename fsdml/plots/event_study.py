@@ -87,7 +87,7 @@ def _n_interactions(levels: Levels) -> int:
 
 
 def _places(order: Sequence[str]) -> dict[str, float]:
-    """Return each level's position. Dates are spaced as in their calendar, and other text evenly."""
+    """Return each level's position: dates as their calendar spaces them, and other text evenly."""
     positions = np.arange(len(order))
     with contextlib.suppress(ValueError):
         is_coded = all(level.isdigit() for level in order)
@@ -224,7 +224,8 @@ def _draw_axes(ax: Any, at: Any, order: Sequence[str], onset: float | None, step
 
 
 def _draw_legend(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
-    level, look = f"{100 * (1 - alpha):g}%", {"color": "0.4", "gid": _OURS}
+    level = f"{100 * (1 - alpha):g}%"
+    look = {"color": "0.4", "gid": _OURS}
     ax.plot([], [], linewidth=1.3, label=f"{level} pointwise", **look)
     if joint:
         ax.plot([], [], alpha=0.25, linewidth=5, label=f"{level} joint", **look)

@@ -47,7 +47,8 @@ def _binned(x: Array, y: Array, weights: Array | None) -> Array:
 
 def _residuals(record: Record, ax: Any) -> None:
     """Plot the outcome's residual on the first treatment's, or on that one's first-stage fit."""
-    about, rows, name = record.about, record.rows, record.about.names[0]
+    rows = record.rows
+    name = record.about.names[0]
     assert rows.resid is not None
     if rows.linear is None:  # in a logit or Poisson model, no slope should be left
         x = rows.observed[name] - rows.predicted[name]
@@ -56,14 +57,14 @@ def _residuals(record: Record, ax: Any) -> None:
         x = rows.linear.z @ least_squares(rows.linear.z, rows.linear.x)
         x = x[:, 0] - x[:, 1:] @ least_squares(x[:, 1:], x[:, 0]) if x.shape[1] > 1 else x[:, 0]
         slope = record.point.params[0]
-    kind = "Instrumented residual of" if about.instrumented else "Residual of"
+    kind = "Instrumented residual of" if record.about.instrumented else "Residual of"
     y = rows.resid + slope * x
     shown = slice(None, None, max(1, len(x) // _MAX_POINTS))
     ax.scatter(x[shown], y[shown], s=4, color="0.8", linewidths=0, rasterized=True)
     ax.plot(*_binned(x, y, rows.weights), markersize=4, label="Binned means", **style(0))
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, slope * ends, color=COLOURS[1], linewidth=1.2, label="Fitted")
-    ax.set(xlabel=f"{kind} {literal(name)}", ylabel=f"Residual of {literal(about.outcome)}")
+    ax.set(xlabel=f"{kind} {literal(name)}", ylabel=f"Residual of {literal(record.about.outcome)}")
     ax.set_title("Residual on residual")
     ax.legend(frameon=False, fontsize="small")
 
@@ -73,7 +74,9 @@ def _nuisance_fit(record: Record, ax: Any) -> None:
     rows = record.rows
     for k, (name, target) in enumerate(list(rows.observed.items())[: len(COLOURS)]):
         used = ~np.isnan(target)
-        center, scale, r2 = target[used].mean(), target[used].std(), record.reports[name].r2
+        center = target[used].mean()
+        scale = target[used].std()
+        r2 = record.reports[name].r2
         if r2 is not None:
             x, y = ((values[used] - center) / scale for values in (rows.predicted[name], target))
             weights = None if rows.weights is None else rows.weights[used]
@@ -127,7 +130,8 @@ def _overlap(record: Record, ax: Any) -> None:
 def plot_weak_iv(record: Record, ax: Any, alpha: float) -> Any:
     """Draw the Anderson-Rubin and Wald p-values over a range that holds both confidence sets."""
     test = ReducedForm(record).anderson_rubin()
-    found, df = test.confidence_set(alpha), reference_df(record.covariance)
+    found = test.confidence_set(alpha)
+    df = reference_df(record.covariance)
     j = record.about.names.index(found.name)
     df = df[j] if np.ndim(df) else df
     estimate, std_err = record.point.params[j], np.sqrt(record.covariance.matrix[j, j])

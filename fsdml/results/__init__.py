@@ -1,1 +1,1 @@
-"""The results object, its summary and its file format."""
+"""The results object, the analyses that are derived from it, and its file format."""

@@ -79,7 +79,10 @@ class Effects(Reported):
         treatments: tuple[str, ...] = (),
     ) -> None:
         super().__init__(record, labels)
-        self._equal, self._curve, self._overall, self._times = equal, curve, overall, timeline
+        self._equal = equal
+        self._curve = curve
+        self._overall = overall
+        self._times = timeline
         self._treatments = treatments
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -246,7 +249,8 @@ class Effects(Reported):
         known = ~np.isnan(basis).any(axis=1)
         matrix = self._rows_for(basis[known], param)
         level = self._contrasts.uniform_level(matrix, alpha, self._linearised.seed)
-        coef, (std_err, df) = matrix @ self._linearised.point.params, self._contrasts.errors(matrix)
+        coef = matrix @ self._linearised.point.params
+        (std_err, df) = self._contrasts.errors(matrix)
         columns = {"coef": coef, "std_err": std_err, "statistic": coef / std_err}
         columns["pvalue"] = two_sided_pvalue(coef / std_err, df)
         for name, tail in (("ci", alpha), ("band", level)):

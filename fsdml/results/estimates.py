@@ -31,7 +31,8 @@ class Estimates:
     def __init__(
         self, linearised: Linearised, covariance: Covariance, labels: pd.Index | None = None
     ) -> None:
-        self._linearised, self._covariance = linearised, covariance
+        self._linearised = linearised
+        self._covariance = covariance
         self._labels = pd.Index(linearised.names) if labels is None else labels
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -229,7 +230,8 @@ class Estimates:
         critical = critical_value(alpha, reference_df(self._covariance))
         if joint:
             critical = joint_critical_value(self._joint, alpha, n_draws, self._seed(random_state))
-        params, margin = self.params, critical * self.bse
+        params = self.params
+        margin = critical * self.bse
         return pd.DataFrame({0: params - margin, 1: params + margin})
 
     @suggest_keywords
@@ -263,7 +265,8 @@ class Estimates:
         >>> (res.adjusted_pvalues() < 0.001).to_dict()
         {'d': True, 'x1': False}
         """
-        params, seed = self._linearised.point.params, self._seed(random_state)
+        params = self._linearised.point.params
+        seed = self._seed(random_state)
         return self._by_parameter(step_down_pvalues(params, self._joint, n_draws, seed))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -440,9 +443,8 @@ class Estimates:
         >>> list(res.wald_test_terms().table.index)
         ['d', 'x1']
         """
-        extra, combine = extra_constraints or (), combine_terms or ()
         return hypotheses.wald_test_terms(
-            self._linearised, self._joint, skip_single, extra, combine
+            self._linearised, self._joint, skip_single, extra_constraints or (), combine_terms or ()
         )
 
     def delta_method(self, func: Callable[[pd.Series], Any]) -> Any:

@@ -71,7 +71,8 @@ class Explanation:
 
         The largest comes first. Where the gap cannot be split, one row holds it all.
         """
-        split, errors = self._split, self._gap.errors
+        split = self._split
+        errors = self._gap.errors
         sizes = (np.abs(split.values) / np.where(errors > 0, errors, np.inf)).sum(axis=1)
         order = np.argsort(-sizes, kind="stable")
         index = pd.Index([split.sources[k] for k in order], name="source", dtype=object)
@@ -93,7 +94,8 @@ class Explanation:
         >>> print(res.explain().summary().splitlines()[0])
         Why the estimate differs from that with linear controls
         """
-        gap, split = self._gap, self._split
+        gap = self._gap
+        split = self._split
         shown = sorted(np.argsort(-gap.distances, kind="stable")[:_MOST_PARAMETERS])
         parts = ["Why the estimate differs from that with linear controls"]
         if len(shown) < len(gap.names):

@@ -63,7 +63,8 @@ class Reported(Estimates):
 
     def _test_many(self, matrix: Array) -> Any:
         """Test ``matrix @ params = 0``, and warn if a sandwich has too few clusters for that."""
-        linearised, used = self._linearised, matrix.any(axis=0)
+        linearised = self._linearised
+        used = matrix.any(axis=0)
         if not self._covariance.deletes and len(matrix) >= _MANY_CONSTRAINTS:
             fitted = [each.fitted_to(linearised.point.influence[0]) for each in linearised.clusters]
             worth = min(d.independent(linearised.effective_clusters(d))[used].min() for d in fitted)
@@ -124,7 +125,8 @@ class Reported(Estimates):
         """
         from fsdml.tables.summary import summarise
 
-        about, table = self._record.about, self.summary_frame(alpha)
+        about = self._record.about
+        table = self.summary_frame(alpha)
         if xname is not None and (isinstance(xname, str) or len(xname) != len(table)):
             raise ValueError(f"xname must list one name for each of {listing(table.index)}.")
         table.index = pd.Index(about.names if xname is None else xname)

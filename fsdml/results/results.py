@@ -381,11 +381,10 @@ class DMLResults(Reported):
         return variance_components(self._record)
 
     def complexity(self) -> pd.DataFrame:
-        """Return each nuisance's complexity v_n, and the rate terms of the paper's Theorems 1 and
-        2.
+        """Return each nuisance's v_n, and the rate terms of the paper's Theorems 1 and 2.
 
-        The theorems' constants are unknown and set to one. The numbers compare learners, and are
-        never a pass or a fail.
+        v_n measures a learner's complexity. The theorems' constants are unknown and set to one, so
+        the numbers compare learners, and are never a pass or a fail.
 
         Returns
         -------

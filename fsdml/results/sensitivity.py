@@ -99,11 +99,16 @@ class Sensitivity:
     def __init__(
         self, record: Record, j: int, scale: Scale, scenario: Scenario, shorter: Shorter
     ) -> None:
-        self._record, self._j, self._scale, self._scenario = record, j, scale, scenario
-        self._name, self._estimate = record.about.names[j], float(record.point.params[j])
+        self._record = record
+        self._j = j
+        self._scale = scale
+        self._scenario = scenario
+        self._name = record.about.names[j]
+        self._estimate = float(record.point.params[j])
         self._multiple = float(strength(scenario.cf_y, scenario.cf_d, scenario.rho))
         self._side = 1 if self._estimate < scenario.null else -1  # the bound that nears the null
-        self._shorter, self._benchmarks = shorter, dict[tuple[str, ...], pd.Series]()
+        self._shorter = shorter
+        self._benchmarks = dict[tuple[str, ...], pd.Series]()
 
     def __repr__(self) -> str:
         return self.summary()
@@ -220,7 +225,8 @@ class Sensitivity:
         """
         names = (controls,) if isinstance(controls, str) else tuple(controls)
         if names not in self._benchmarks:
-            (estimate, short), long = self._shorter(names), self._scale
+            (estimate, short) = self._shorter(names)
+            long = self._scale
             gains = np.array([short.sigma2 - long.sigma2, long.nu2 - short.nu2])
             delta = estimate - self._estimate
             if (np.abs(gains) <= _UNCHANGED * np.array([long.sigma2, long.nu2])).all():
@@ -250,10 +256,11 @@ class Sensitivity:
         >>> print(res.sensitivity().summary().splitlines()[0])
         Sensitivity of the effect of d to omitted confounders
         """
-        about, own = self._record.about, self._scenario
-        (low, high), (lowest, highest) = self.bounds.iloc[0], self.conf_int().iloc[0]
+        own = self._scenario
+        (low, high) = self.bounds.iloc[0]
+        (lowest, highest) = self.conf_int().iloc[0]
         is_weighted = traits_of(self._record).weights_by_propensity
-        what = f"the remaining variation in {about.outcome} and {{}} of that in "
+        what = f"the remaining variation in {self._record.about.outcome} and {{}} of that in "
         what += "the inverse-probability weights" if is_weighted else self._name
         paragraphs = [
             f"The estimate is {self._estimate:.4g}. Suppose that an omitted confounder explains "
@@ -307,7 +314,8 @@ class Sensitivity:
         >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
         >>> figure = res.sensitivity().plot(benchmarks=["x1"])
         """
-        own, chosen = self._scenario, [benchmarks] if isinstance(benchmarks, str) else benchmarks
+        own = self._scenario
+        chosen = [benchmarks] if isinstance(benchmarks, str) else benchmarks
         marked = [self.benchmark(each) for each in (self._benchmarks if chosen is None else chosen)]
 
         def bound(cf_d: Array, cf_y: Array) -> Array:

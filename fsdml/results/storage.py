@@ -67,7 +67,8 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     3: _from_version_3,
 }
 
-_FORMAT, _MANIFEST = "fsdml-result", "result.json"
+_FORMAT = "fsdml-result"
+_MANIFEST = "result.json"
 _CLASSES: dict[str, Any] = {
     "record": Record,
     "about": About,

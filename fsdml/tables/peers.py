@@ -73,8 +73,10 @@ def _cluster_counts(groups: Any) -> dict[str, int]:
 
 def _linearmodels(result: Any, alpha: float) -> Column:
     parts = result.params, result.std_errors, result.tstats, result.pvalues
-    model, facts = result.model, linearmodels_facts(result)
-    dependent, included = model.dependent, getattr(result, "included_effects", ())
+    model = result.model
+    facts = linearmodels_facts(result)
+    dependent = model.dependent
+    included = getattr(result, "included_effects", ())
     index = getattr(dependent, "index", pd.Index([]))
     levels = dict(zip(("Entity", "Time"), index.names, strict=False))
     effects = [levels[kind] or kind.lower() for kind in included if kind in levels]
@@ -103,7 +105,8 @@ def _pyfixest(result: Any, alpha: float) -> Column:
     effects = [
         name[2:-1] if name.startswith("C(") and name.count("(") == 1 else name for name in effects
     ]
-    names, data = facts.get("clusters") or [], facts.get("data")
+    names = facts.get("clusters") or []
+    data = facts.get("data")
     return Column(
         estimates_table(result.coef().index, *parts),
         str(facts.get("outcome", "")),

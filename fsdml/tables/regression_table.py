@@ -53,7 +53,8 @@ class RegressionTable:
     """
 
     def __init__(self, layout: Layout, bare: bool) -> None:
-        self._layout, self._bare = layout, bare
+        self._layout = layout
+        self._bare = bare
 
     def as_latex(self) -> str:
         """Write the table as LaTeX.
@@ -264,7 +265,8 @@ def regtable(
     _check_options(digits, below, label)
     text: Callable[[Any], str] = Raw if raw_latex else str
     results, names = named_results(results, names)
-    columns, levels = read_columns(results, alpha), _levels(stars)
+    columns = read_columns(results, alpha)
+    levels = _levels(stars)
     shown = choose_rows(columns, keep, drop, order)
     known = [*shown, *(column.outcome for column in columns)]
     renamed = {name: text(new) for name, new in relabelled(labels, known).items()}

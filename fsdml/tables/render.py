@@ -36,7 +36,9 @@ def _latex_tabular(layout: Layout) -> list[str]:
 
     lines = [rf"\begin{{tabular}}{{l{'c' * (len(layout.body[0]) - 1)}}}", r"\toprule"]
     for spans in layout.spanners:
-        cells, rules, start = [""], "", 2
+        cells = [""]
+        rules = ""
+        start = 2
         for text, width in spans:
             cells.append(rf"\multicolumn{{{width}}}{{c}}{{{_latex_cell(text)}}}")
             rules += rf"\cmidrule(lr){{{start}-{start + width - 1}}}" if text else ""

@@ -71,7 +71,8 @@ def _counts(counts: dict[str, int]) -> str:
 
 def _facts(record: Record) -> list[tuple[str, str | None]]:
     """Return the header's (label, text) pairs. Those without text are not shown."""
-    about, cov = record.about, record.covariance
+    about = record.about
+    cov = record.covariance
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in about.dropped.items())
     dropped = f"{sum(about.dropped.values()):,} ({reasons})" if len(about.dropped) > 1 else reasons
     formula = about.formula and textwrap.shorten(
@@ -104,7 +105,8 @@ def _facts(record: Record) -> list[tuple[str, str | None]]:
 
 def _dependence(record: Record) -> list[tuple[str, str | None]]:
     """Describe the lags or blocks of any time() dimension."""
-    deletes, influence = record.covariance.deletes, record.point.influence[0]
+    deletes = record.covariance.deletes
+    influence = record.point.influence[0]
     fitted = [each if deletes else each.fitted_to(influence) for each in record.clusters]
     return [("Time", dimension.describe(deletes)) for dimension in fitted]
 
@@ -146,8 +148,10 @@ def _instrument_facts(record: Record) -> Facts:
         facts.append(("First stage", f"{name} F {shown}"))
     if record.n_restrictions:
         moments = counted(len(record.about.moments), "moment")
-        available = record.point.j_statistic is not None
-        test = str(j_test(record)).partition(": ")[2] if available else "not available"
+        test = "not available"
+        if record.point.j_statistic is not None:
+            j = j_test(record)
+            test = f"chi2({j.df}) = {j.statistic:.4f}, p-value = {j.pvalue:.4f}"
         facts += [("GMM", f"{record.about.method}, {moments}"), ("Hansen's J", test)]
     return facts
 
@@ -171,7 +175,9 @@ class EscapedSummary(Summary):
 
     def __init__(self, facts: Facts, grid: list[list[str]], notes: list[str], title: str) -> None:
         super().__init__()
-        self._facts, self._grid, self._title = facts, grid, title
+        self._facts = facts
+        self._grid = grid
+        self._title = title
         self.tables = [
             SimpleTable([[f"{label}:", value] for label, value in facts], title=title),
             SimpleTable([row[1:] for row in grid[1:]], grid[0][1:], [row[0] for row in grid[1:]]),

@@ -59,7 +59,8 @@ class Column:
         """Say whether the model has a fixed effect: "Yes", "No", or "" where it is not known."""
         if sorted(name.split(":")) in [sorted(effect.split(":")) for effect in self.effects]:
             return "Yes"
-        terms, word = self.regressors or (), re.escape(name)
+        terms = self.regressors or ()
+        word = re.escape(name)
         if any(re.fullmatch(rf"C\({word}(,.*)?\)(\[[^:]*\])?|{word}\[[^:]*\]", t) for t in terms):
             return "Yes"
         is_mentioned = any(part in term for term in terms for part in name.split(":"))
@@ -78,11 +79,13 @@ def covariance_name(name: Any) -> str:
 
 def column_of(record: Record, table: pd.DataFrame) -> Column:
     """Describe one of fsdml's own fits as a column. `table` is its `summary_frame`."""
-    about, cov_type = record.about, record.covariance.cov_type
+    about = record.about
+    cov_type = record.covariance.cov_type
     strength = weakest_first_stage(record)
     independent = record.is_unclustered
     has_controls = any(report.n_terms for report in record.reports.values())
     terms = re.findall(r"C\([^()]*\)|[\w.]+", re.sub(r"\bfe\([^()]*\)", "", about.formula or ""))
+    learner = f"{about.learner}, cross-fit" if about.cross_fit else about.learner
     notes = (*record.notes, *record.covariance.notes, *grave(record))
     return Column(
         estimates_table(about.names, table.iloc[:, :6]),
@@ -91,7 +94,7 @@ def column_of(record: Record, table: pd.DataFrame) -> Column:
         "Robust" if independent and not record.covariance.deletes else covariance_name(cov_type),
         {} if independent else {each.name: each.count for each in record.clusters},
         list(about.effects),
-        about.learner + (", cross-fit" if about.cross_fit else "") if has_controls else None,
+        learner if has_controls else None,
         None if strength is None else strength[1],
         None if record.point.j_statistic is None else j_test(record).pvalue,
         about.weights,
