@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from fsdml._options import BasePeriod, ControlGroup, LearnerLike, Missing
 from fsdml.data.adoption import NEVER_CODES
 from fsdml.data.cohorts import Roles, Staggered, build_panel
 from fsdml.data.selection import Sampling
@@ -24,18 +25,41 @@ from fsdml.errors import (
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
 from fsdml.learners.roles import resolve_roles
-from fsdml.models.base import Model, settings
+from fsdml.models.base import Model, model_options
 from fsdml.models.pipeline import Description
 from fsdml.record import Cohorts
 from fsdml.sample.panel import Cell, Panel, written
 from fsdml.scores.group_time import GroupTime, Sources
 from fsdml.scores.registry import GROUP_TIME
 
-_SPARE_UNITS, _COUNTED_CONTROLS = 5, 10  # an arm needs this many units more than it has controls
+# A nuisance is learned from an arm only if it has _SPARE_UNITS more units than controls, of which
+# at most _COUNTED_CONTROLS count. Both are rules of thumb: lower values keep more group-time
+# effects, on noisier regressions.
+_SPARE_UNITS = 5
+_COUNTED_CONTROLS = 10
 
 
 class DiD(Model):
-    """What `fsdml.did` returns. Call its `fit`."""
+    """A difference-in-differences model with staggered adoption, as `fsdml.did` builds it.
+
+    Its `fit` estimates the average effect on each cohort in each period.
+
+    References
+    ----------
+    Callaway, B. and P. H. C. Sant'Anna (2021). Difference-in-differences with multiple time
+    periods. *Journal of Econometrics* 225(2), 200–230.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+    >>> df["year"] = 2000 + df.market
+    >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+    >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+    >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+    >>> isinstance(res.model, fsdml.DiD)
+    True
+    """
 
 
 @suggest_keywords
@@ -47,32 +71,32 @@ def did(
     time: str,
     cohort: str,
     cluster: Any = None,
-    control: str = "never",
-    base: str = "varying",
+    control: ControlGroup = "never",
+    base: BasePeriod = "varying",
     anticipation: int = 0,
-    learner: Any = "auto",
+    learner: LearnerLike = "auto",
     weights: Any = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     random_state: Any = 0,
     n_jobs: int | None = None,
     clip: float = 0.01,
     check_overfit: bool = True,
 ) -> DiD:
-    """Build a model of the average effect on each cohort in each period.
+    """Build a model of the average treatment effect on each cohort in each period.
 
     It is Callaway and Sant'Anna's doubly robust estimator, with full-sample learners.
 
     Parameters
     ----------
     formula : str
-        ``"y ~ nuis(x1 + x2)"``, or ``"y ~ 1"`` without controls. Each comparison takes the
-        controls of its earlier period, and needs them in no other.
+        ``"y ~ nuis(x1 + x2)"``, or ``"y ~ 1"`` without controls. Each comparison takes the controls
+        of its earlier period, and needs them in no other.
     data : pandas, polars or pyarrow table
         At most one row for each unit and period.
     unit, time, cohort : str
         Columns. The cohort is the unit's first treated period, or 0, missing or infinite if none.
-    cluster : optional
-        As for `dml`, but attributes of units. By default the unit.
+    cluster : str, list or array_like, optional
+        As for `dml`, but constant within units. By default the unit.
     control : {"never", "notyet"}
         Compare with the never treated, or with all that are not yet treated.
     base : {"varying", "universal"}
@@ -80,44 +104,78 @@ def did(
     anticipation : int
         By how many periods units may respond before they are treated. Where `time` holds plain
         numbers, it is in their units.
-    learner, weights, missing, random_state, n_jobs, clip, check_overfit
-        As for `dml`. The "outcome" learner fits changes, and the "treatment" one the propensity.
+    learner : str, learner, scikit-learn estimator, list or dict
+        As for `dml`. The "outcome" learner fits changes in the outcome, and the "treatment" one the
+        propensity score.
+    weights : str or array_like, optional
+        Sampling weights. Rows of zero weight are left out.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in any column used.
+    random_state : int, numpy.random.Generator or None
+        Seeds learners, cross-fitting folds and bootstraps.
+    n_jobs : int, optional
+        joblib workers for nuisances, cross-fitting blocks and jackknife refits.
+    clip : float
+        Propensity scores are clipped to [clip, 1 − clip].
+    check_overfit : bool
+        Check learners that are not linear in a basis on one holdout of clusters.
 
     Returns
     -------
     DiD
         Its `fit` gives effects by (cohort, time), and that result's `aggregate` averages them.
+
+    References
+    ----------
+    Callaway, B. and P. H. C. Sant'Anna (2021). Difference-in-differences with multiple time
+    periods. *Journal of Econometrics* 225(2), 200–230.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+    >>> df["year"] = 2000 + df.market
+    >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+    >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+    >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+    >>> print(f"{res.aggregate('simple').params['ATT']:.1f}")
+    2.2
     """
     spelt = re.sub(r"[^a-z]|treated", "", str(control))  # as R's did and DoubleML write them too
-    check_option("control", spelt if spelt in ("never", "notyet") else control, ["never", "notyet"])
-    check_option("base", base, ["varying", "universal"])
+    groups = get_args(ControlGroup)
+    check_option("control", spelt if spelt in groups else control, groups)
+    check_option("base", base, get_args(BasePeriod))
     check_count("anticipation", anticipation, 0)
     check_clip(clip)
-    options, learners = settings(random_state, n_jobs, check_overfit), resolve_roles(learner)
-    evaluator, roles = Evaluator(Table(data), caller_namespace()), Roles(unit, time, cohort)
+    options = model_options(random_state, n_jobs, check_overfit)
+    learners = resolve_roles(learner)
+    evaluator = Evaluator(Table(data), caller_namespace())
+    roles = Roles(unit, time, cohort)
     sampling = Sampling([unit] if cluster is None else cluster, weights, missing)
     found = build_panel(formula, evaluator, roles, sampling, anticipation)
     panel = found.panel
-    cells, notes = _usable(found, spelt == "notyet", base == "universal", anticipation)
+    cells, notes = _usable_cells(found, spelt == "notyet", base == "universal", anticipation)
     facts = found.facts | {
         "Comparison": "not yet treated" if spelt == "notyet" else "never treated",
         "Base period": base + (f", anticipation {anticipation}" if anticipation else ""),
     }
     score = GroupTime(panel, _sources(panel, cells, notes), learners, clip, facts)
     terms = tuple(f"cohort {written(panel.cohort_labels[cell.start])}" for cell in cells)
-    text, cohorts = " ".join(formula.split()), _cohorts(panel, cells, roles, base, anticipation)
+    text = " ".join(formula.split())
+    cohorts = _cohorts(panel, cells, roles, base, anticipation)
     model = DiD()
     description = Description(text, GROUP_TIME, found.outcome, terms, cohorts=cohorts)
     model._set_up(score, found.provenance, description, options, notes)
     return model
 
 
-def _usable(
+def _usable_cells(
     found: Staggered, not_yet: bool, universal: bool, anticipation: int
 ) -> tuple[list[Cell], list[Note]]:
-    """Keep the cells with units in both arms, and say which are left out."""
+    """Return the (cohort, period) cells that can be estimated, and notes on the others."""
     panel = found.panel
-    cells, notes = list(panel.cells(not_yet, universal, anticipation)), []
+    cells = list(panel.cells(not_yet, universal, anticipation))
+    notes = []
     if not np.isinf(panel.starts).any():
         last = max(panel.cohort_labels)
         if not not_yet or len(panel.cohort_labels) == 1:
@@ -132,19 +190,24 @@ def _usable(
             "serves only for comparison, and periods from its treatment on have no effects."
         )
         notes.append(Note(text))
-    return _filled(found, cells, notes), notes
+    return _estimable_cells(found, cells, notes), notes
 
 
-def _needed(panel: Panel) -> int:
-    """Return the fewest units from which an arm's regression is learned."""
+def _fewest_units(panel: Panel) -> int:
+    """Return the fewest units from which an arm's nuisance is learned."""
     size = panel.controls[0].size
     return _SPARE_UNITS + min(size, _COUNTED_CONTROLS) if size else 2
 
 
-def _filled(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell]:
-    """Leave out thin and flat cells. Losing a treated one changes what the aggregates mean."""
-    panel, kept = found.panel, []
-    needed, lost = _needed(panel), dict[str, list[Cell]]()
+def _estimable_cells(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell]:
+    """Leave out cells with too few units or no variation, and add why to `notes`.
+
+    Losing a cell after treatment changes what the aggregates mean, so that is a warning.
+    """
+    panel = found.panel
+    kept = []
+    needed = _fewest_units(panel)
+    lost = dict[str, list[Cell]]()
     for cell in cells:
         treated, untreated = panel.arms(cell)
         if not treated.any() or untreated.sum() < needed:
@@ -163,7 +226,8 @@ def _filled(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell
         )
     total = sum(map(panel.is_treated, cells))
     for reason, own in lost.items():
-        names, count = listing(cell.name for cell in own), sum(map(panel.is_treated, own))
+        names = listing(cell.name for cell in own)
+        count = sum(map(panel.is_treated, own))
         if count:
             text = (
                 f"Left out: {count:,} of the {total:,} effects after treatment, so aggregates "
@@ -176,17 +240,26 @@ def _filled(found: Staggered, cells: list[Cell], notes: list[Note]) -> list[Cell
 
 
 def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, Sources]:
-    """Name each cell's nuisances after the first cell that needs them. Thin arms get none."""
+    """Return the names of each cell's outcome regression and propensity score.
+
+    Cells with the same units and controls share a nuisance, named after the first of them. A cohort
+    that is too small gets no propensity score, and a warning is added to `notes`.
+    """
     if not panel.controls[0].size:
         return dict.fromkeys(cells, (None, None))
-    needed, names, thin = _needed(panel), dict[Any, str](), dict[str, None]()
+    needed = _fewest_units(panel)
+    names = dict[Any, str]()
+    thin = dict[str, None]()
     found: dict[Cell, Sources] = {}
     for cell in cells:
-        (treated, untreated), stem = panel.arms(cell), cell.name.removeprefix("ATT")
+        (treated, untreated) = panel.arms(cell)
+        stem = cell.name.removeprefix("ATT")
         shared = np.packbits(untreated).tobytes(), panel.controls[min(cell.period, cell.base)]
         mean = names.setdefault((*shared, cell.period, cell.base), f"g0{stem}")
-        chance = names.setdefault((*shared, np.packbits(treated).tobytes()), f"propensity{stem}")
-        found[cell] = mean, chance if treated.sum() >= needed else None
+        propensity = names.setdefault(
+            (*shared, np.packbits(treated).tobytes()), f"propensity{stem}"
+        )
+        found[cell] = mean, propensity if treated.sum() >= needed else None
         if treated.sum() < needed:
             thin[written(panel.cohort_labels[cell.start])] = None
     if thin:
@@ -202,6 +275,7 @@ def _sources(panel: Panel, cells: list[Cell], notes: list[Note]) -> dict[Cell, S
 def _cohorts(
     panel: Panel, cells: list[Cell], roles: Roles, base: str, anticipation: int
 ) -> Cohorts:
+    """Return the layout of the cells in time, which a result needs in order to aggregate them."""
     starts = np.array([cell.start for cell in cells])
     labels = [
         [panel.cohort_labels[cell.start] for cell in cells],

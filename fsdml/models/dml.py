@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
+from fsdml._options import LearnerLike, Missing, ScoreName
 from fsdml._typing import Mask
 from fsdml.data.arrays import specify_arrays
 from fsdml.data.build import Specification, build_design, specify
@@ -11,15 +14,19 @@ from fsdml.data.selection import Sampling
 from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
 from fsdml.formula.factors import caller_namespace
 from fsdml.learners.roles import resolve_roles
-from fsdml.models.base import Model, settings
+from fsdml.models.base import Model, model_options
 from fsdml.models.collinearity import require_variation, settle_absorbed
 from fsdml.models.pipeline import Description, ModelOptions
 from fsdml.sample.design import Design
 from fsdml.scores.registry import SCORES, build_score
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 
 class DML(Model):
-    """Debiased machine learning on the full sample, from arrays or frames.
+    """A debiased machine learning model with a built-in score, from arrays or frames.
+
+    `fsdml.dml` builds the same model from a formula.
 
     Parameters
     ----------
@@ -30,14 +37,48 @@ class DML(Model):
     instruments : array_like, optional
         Include any exogenous treatments again.
     controls : array_like, optional
+        The variables that the nuisances are learned from.
     cluster : array_like, list of array_like, dict or DataFrame, optional
         One label per row in each dimension.
-    learner, score, weights, missing, random_state, n_jobs, clip, check_overfit, offset, exposure
-        As for `dml`, with arrays in place of names.
+    learner : str, learner, scikit-learn estimator, list or dict
+        What estimates the nuisances, as for `dml`.
+    score : {"linear", "ate", "att", "late", "ame", "logit", "poisson"}
+        What to estimate: the coefficients of a partially linear model, with or without instruments;
+        the average treatment effect, that on the treated or that on compliers; the average marginal
+        effect; or the coefficients of a partially linear logit or Poisson model.
+    weights : array_like, optional
+        Sampling weights. Rows of zero weight are left out.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in any column used.
+    random_state : int, numpy.random.Generator or None
+        Seeds learners, cross-fitting folds and bootstraps.
+    n_jobs : int, optional
+        joblib workers for nuisances, cross-fitting blocks and jackknife refits.
+    clip : float
+        Propensity scores are clipped to [clip, 1 − clip].
+    check_overfit : bool
+        Check learners that are not linear in a basis on one holdout of clusters.
+    offset, exposure : array_like, optional
+        For "poisson": the offset, and the log of the exposure, enter the index with a coefficient
+        of one.
 
     Notes
     -----
     pandas objects are aligned by their index, and other arrays by position.
+
+    References
+    ----------
+    Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+    dependence. arXiv:2602.11333.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> controls = df[["x1", "x2", "x3"]]
+    >>> model = fsdml.DML(df.y, df.d, controls=controls, cluster=df.firm, learner="ols")
+    >>> print(f"{model.fit().params['d']:.2f}")
+    1.07
     """
 
     @suggest_keywords
@@ -49,10 +90,10 @@ class DML(Model):
         controls: Any = None,
         *,
         cluster: Any = None,
-        learner: Any = "auto",
-        score: str = "linear",
+        learner: LearnerLike = "auto",
+        score: ScoreName = "linear",
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         random_state: Any = 0,
         n_jobs: int | None = None,
         clip: float = 0.01,
@@ -61,7 +102,7 @@ class DML(Model):
         exposure: Any = None,
     ) -> None:
         spec = specify_arrays(endog, treatment, instruments, controls)
-        options = settings(random_state, n_jobs, check_overfit)
+        options = model_options(random_state, n_jobs, check_overfit)
         sampling = Sampling(cluster, weights, missing, offset, exposure)
         self._build(spec, None, options, sampling, learner, score, clip)
 
@@ -73,10 +114,10 @@ class DML(Model):
         data: Any,
         *,
         cluster: Any = None,
-        learner: Any = "auto",
-        score: str = "linear",
+        learner: LearnerLike = "auto",
+        score: ScoreName = "linear",
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         random_state: Any = 0,
         n_jobs: int | None = None,
         clip: float = 0.01,
@@ -84,13 +125,15 @@ class DML(Model):
         offset: Any = None,
         exposure: Any = None,
     ) -> DML:
-        """Build a debiased machine learning model from a formula. ``fsdml.dml`` is this function.
+        """Build a debiased machine learning model from a formula.
+
+        ``fsdml.dml`` and ``fsdml.DML.from_formula`` are the same call.
 
         Parameters
         ----------
         formula : str
             ``"y ~ d | z + nuis(x1 + x2) + fe(firm)"``: the outcome, treatments, any instruments,
-            the controls to learn from and effects to absorb. It is evaluated as Python.
+            the controls to learn from and fixed effects to absorb. It is evaluated as Python.
         data : pandas, polars or pyarrow table
             Never modified.
         cluster : str, list or array_like, optional
@@ -102,6 +145,10 @@ class DML(Model):
             from `fsdml.learners`; a list of these to stack; or a dict of any of them with keys
             "outcome", "treatment", "instrument".
         score : {"linear", "ate", "att", "late", "ame", "logit", "poisson"}
+            What to estimate: the coefficients of a partially linear model, with or without
+            instruments; the average treatment effect, that on the treated or that on compliers; the
+            average marginal effect; or the coefficients of a partially linear logit or Poisson
+            model.
         weights : str or array_like, optional
             Sampling weights. Rows of zero weight are left out.
         missing : {"drop", "raise"}
@@ -111,7 +158,7 @@ class DML(Model):
         n_jobs : int, optional
             joblib workers for nuisances, cross-fitting blocks and jackknife refits.
         clip : float
-            Propensities are clipped to [clip, 1 − clip].
+            Propensity scores are clipped to [clip, 1 − clip].
         check_overfit : bool
             Check learners that are not linear in a basis on one holdout of clusters.
         offset, exposure : str or array_like, optional
@@ -123,16 +170,26 @@ class DML(Model):
         DML
             Call its `fit`.
 
+        References
+        ----------
+        Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+        dependence. arXiv:2602.11333.
+
         Examples
         --------
         >>> import fsdml
         >>> df = fsdml.datasets.make_pliv(random_state=0)
         >>> model = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster=["firm", "market"])
-        >>> model.fit().n_clusters
+        >>> res = model.fit()
+        >>> res.n_clusters
         {'firm': 50, 'market': 50}
+        >>> print(f"{res.params['d']:.1f}")
+        0.9
         """
-        model, spec = cls.__new__(cls), specify(formula, data, caller_namespace())
-        options, text = settings(random_state, n_jobs, check_overfit), " ".join(formula.split())
+        model = cls.__new__(cls)
+        spec = specify(formula, data, caller_namespace())
+        options = model_options(random_state, n_jobs, check_overfit)
+        text = " ".join(formula.split())
         sampling = Sampling(cluster, weights, missing, offset, exposure)
         model._build(spec, text, options, sampling, learner, score, clip)
         return model
@@ -147,6 +204,7 @@ class DML(Model):
         name: str,
         clip: float,
     ) -> None:
+        """Check the options, select the sample, and set up the score that is called `name`."""
         check_option("score", name, SCORES)
         check_clip(clip)
         traits = SCORES[name].traits
@@ -171,14 +229,19 @@ class DML(Model):
         require_variation(design, provenance.learned_recipe)
         design, absorbed = settle_absorbed(design, provenance.learned_recipe)
         score = build_score(name, design, learners, clip)
-        treatments, instruments = design.treatments, design.instruments
-        instrumented = instruments is not None and not set(treatments.names) <= set(
-            instruments.names
-        )
+        treatments = design.treatments
+        instrumented = not set(treatments.names) <= set((design.instruments or treatments).names)
         description = Description(
             formula, name, design.outcome.names[0], treatments.terms, instrumented, float(clip)
         )
         self._set_up(score, provenance, description, options, absorbed)
 
 
-dml = DML.from_formula
+def _named(name: str, method: _Function) -> _Function:
+    """Return a function that is the same call as `method`, under a name of its own."""
+    function = functools.wraps(method)(lambda *args, **kwargs: method(*args, **kwargs))
+    function.__name__ = function.__qualname__ = name
+    return cast(_Function, function)
+
+
+dml = _named("dml", DML.from_formula)

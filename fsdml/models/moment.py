@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
+from fsdml._options import LearnerLike, Missing, NuisanceKind
 from fsdml._typing import Array
 from fsdml.data.selection import Sampling, Selection
 from fsdml.data.user_nuisances import Source, TrialCall, build_nuisances
@@ -16,7 +17,7 @@ from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
 from fsdml.learners.base import checked_options
 from fsdml.learners.stack import resolve
-from fsdml.models.base import Model, settings
+from fsdml.models.base import Model, model_options
 from fsdml.models.pipeline import Description
 from fsdml.scores.custom import Component, UserScore, call
 from fsdml.scores.registry import OWN_SCORE
@@ -41,18 +42,28 @@ class Nuisance:
         ``target(data, eta)``, where `eta` holds the nuisances listed before this one.
     predictions : str or array_like, optional
         Ready-made values, or the column that holds them. Nothing is learned or refitted.
+
+    Examples
+    --------
+    The outcome's regression among the treated, and a propensity score:
+
+    >>> import fsdml
+    >>> treated = fsdml.Nuisance("y ~ x1 + x2", subset="d == 1")
+    >>> propensity = fsdml.Nuisance("d ~ x1 + x2", kind="probability", learner="ridge")
+    >>> propensity.kind
+    'probability'
     """
 
     formula: str | None = None
     _: KW_ONLY
-    kind: str = "mean"
+    kind: NuisanceKind = "mean"
     subset: Any = None
-    learner: Any = None
+    learner: LearnerLike | None = None
     target: Callable[..., Any] | None = None
     predictions: Any = None
 
     def __post_init__(self) -> None:
-        check_option("kind", self.kind, ["mean", "probability"])
+        check_option("kind", self.kind, get_args(NuisanceKind))
         learned = (self.formula, self.subset, self.learner, self.target)
         if (self.formula is None) == (self.predictions is None) or (
             self.predictions is not None and any(option is not None for option in learned)
@@ -74,18 +85,53 @@ class MomentModel(Model):
         `theta` is an array, `data` the estimation sample as a pandas frame with float64 numbers,
         and `eta` maps each nuisance's name to its fitted values.
     data : pandas, polars or pyarrow table
+        Never modified.
     nuisances : dict
         From name to a formula, a `Nuisance`, or an array of ready-made predictions.
     start : dict or array_like
         From each parameter's name to its starting value.
+    cluster : str, list or array_like, optional
+        The dimensions of dependence, as for `dml`.
     jacobian : callable, optional
-        ``jacobian(theta, data, eta)`` returns the score's derivative in theta, with shape
-        (rows, moments, parameters), or its mean over rows. It is checked against differences,
-        and may have either sign. By default it is computed numerically.
+        ``jacobian(theta, data, eta)`` returns the score's derivative in theta, with shape (rows,
+        moments, parameters), or its mean over rows. It is checked against differences, and may have
+        either sign. By default it is computed numerically.
+    learner : str, learner, scikit-learn estimator or list
+        For each nuisance that names none of its own, as for `dml`.
     bounds : dict, optional
         From a parameter's name to (lower, upper); None leaves an end open.
-    cluster, learner, weights, missing, random_state, n_jobs, check_overfit
-        As for `dml`.
+    weights : str or array_like, optional
+        Sampling weights. Rows of zero weight are left out.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in any column used.
+    random_state : int, numpy.random.Generator or None
+        Seeds learners, cross-fitting folds and bootstraps.
+    n_jobs : int, optional
+        joblib workers for nuisances, cross-fitting blocks and jackknife refits.
+    check_overfit : bool
+        Check learners that are not linear in a basis on one holdout of clusters.
+
+    References
+    ----------
+    Chen, K. and H. D. Chiang (2026). Cross-fitting-free debiased machine learning with multiway
+    dependence. arXiv:2602.11333.
+
+    Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+    *Econometrica* 50(4), 1029–1054.
+
+    Examples
+    --------
+    The partially linear model, written out:
+
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+    >>> def score(theta, data, eta):
+    ...     v = data["d"] - eta["m"]
+    ...     return v * (data["y"] - eta["g"] - theta[0] * v)
+    >>> nuisances = {"g": "y ~ x1 + x2 + x3", "m": "d ~ x1 + x2 + x3"}
+    >>> model = fsdml.MomentModel(score, df, nuisances=nuisances, start={"d": 0}, learner="ols")
+    >>> print(f"{model.fit().params['d']:.2f}")
+    1.07
     """
 
     @suggest_keywords
@@ -98,10 +144,10 @@ class MomentModel(Model):
         start: Any,
         cluster: Any = None,
         jacobian: Callable[..., Any] | None = None,
-        learner: Any = "auto",
+        learner: LearnerLike = "auto",
         bounds: Any = None,
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         random_state: Any = 0,
         n_jobs: int | None = None,
         check_overfit: bool = True,
@@ -111,8 +157,10 @@ class MomentModel(Model):
                 "score must be a function, score(theta, data, eta), and nuisances a dict from "
                 "names to formulas or Nuisance objects."
             )
-        options, first = settings(random_state, n_jobs, check_overfit), _starting_values(start)
-        limits, default = _bounds(bounds, first), resolve(learner)
+        options = model_options(random_state, n_jobs, check_overfit)
+        first = _starting_values(start)
+        limits = _bounds(bounds, first)
+        default = resolve(learner)
         specs = {str(name): _as_nuisance(given) for name, given in nuisances.items()}
         sources = {
             n: Source(s.formula, s.target, s.subset, s.predictions) for n, s in specs.items()
@@ -121,7 +169,7 @@ class MomentModel(Model):
             Evaluator(Table(data), caller_namespace()), Sampling(cluster, weights, missing)
         )
         built, frame, sample, provenance = build_nuisances(
-            sources, _probe(score, first, specs), rows
+            sources, _trial_call(score, first, specs), rows
         )
         components = {}
         for name, spec in specs.items():
@@ -153,6 +201,7 @@ def _starting_values(start: Any) -> dict[str, float]:
 
 
 def _bounds(bounds: Any, start: Mapping[str, float]) -> tuple[Array, Array] | None:
+    """Return each parameter's lower and upper bound, which are infinite where open."""
     if bounds is None:
         return None
     if not isinstance(bounds, Mapping):
@@ -171,7 +220,7 @@ def _bounds(bounds: Any, start: Mapping[str, float]) -> tuple[Array, Array] | No
     return lower, upper
 
 
-def _probe(
+def _trial_call(
     score: Callable[..., Any], start: Mapping[str, float], specs: Mapping[str, Nuisance]
 ) -> TrialCall:
     """Return a function that runs all of the user's code, to find the columns that it reads."""

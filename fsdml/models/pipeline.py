@@ -1,4 +1,8 @@
-"""The steps that every model shares, from nuisances to a record, and the refits that follow."""
+"""The steps that every model shares, from nuisances to a record, and the refits that follow.
+
+A fit learns the nuisances η, solves the moments by GMM, computes the covariance, and stores it all
+in a `Record`. See docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +27,7 @@ from fsdml.diagnostics.orthogonality import OrthogonalityCheck, check_orthogonal
 from fsdml.diagnostics.small_sample import compare_with_linear, is_small
 from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, Moments
-from fsdml.errors import (
-    IdentificationError,
-    Note,
-    emit,
-)
+from fsdml.errors import IdentificationError, Note, emit
 from fsdml.jackknife import replicates as jackknife
 from fsdml.jackknife.refits import FullFit
 from fsdml.learners.trainer import Plan
@@ -63,7 +63,10 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class Description:
-    """What a model says of itself before it is fitted."""
+    """What a model says of itself before it is fitted.
+
+    `score` is the score's registered name, and `terms` has the formula term behind each parameter.
+    """
 
     formula: str | None
     score: str
@@ -76,6 +79,8 @@ class Description:
 
 @dataclass(frozen=True, eq=False)
 class _Draw:
+    """One estimate with its nuisances: the full-sample fit, or one repetition of cross-fitting."""
+
     nuisances: Nuisances
     remarks: Remarks
     moments: Moments
@@ -88,7 +93,11 @@ class _Draw:
 
 
 class Pipeline:
-    """Holds a score and its learned nuisances, and turns them into the record of a fit."""
+    """The internal half of a model: a score, its learned nuisances, and the steps of a fit.
+
+    `_learned` holds the nuisances by (number of folds, repetition), with None for the full sample.
+    `Refitter` shares the underscored members, which are hidden only from users.
+    """
 
     def _set_up(
         self,
@@ -98,16 +107,20 @@ class Pipeline:
         options: ModelOptions,
         remarks: Sequence[Note] = (),
     ) -> None:
+        """Finish building a model, and raise the warnings about its data."""
         with one_blas_thread:
             self._score, notes = score.screened()
-        self._provenance, self._description, self._settings = provenance, description, options
+        self._provenance = provenance
+        self._description = description
+        self._settings = options
         self._notes = (*provenance.notes, *remarks, *notes)
         self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
         emit(self._notes)
 
     def _estimate(self, run: FitOptions) -> tuple[Record, Refitter, list[Note]]:
-        """Also return the notes that this fit raised."""
-        options, score = run.options, self._score
+        """Fit the model. Return its record, its refitter and the new notes, not yet raised."""
+        options = run.options
+        score = self._score
         meat = ScoreCovariance(run.clusters, options.sandwich, options.use_correction)
         first = by_labels(run.initial_weight, score.moment_names, "initial_weight", both=True)
         with blas_threads_for(score.n_controls):
@@ -117,7 +130,7 @@ class Pipeline:
                 moments = score.moments(nuisances.eta)
                 estimate = gmm.estimate(moments, nuisances.weights, meat, run.method, first)
                 draws.append(_Draw(nuisances, remarks, moments, estimate, number))
-            draws, point = _aggregate(draws)
+            draws, point = _median_over_draws(draws)
             refitter = Refitter(self, draws[0].estimate, run.n_folds, draws[0].number, run)
             notes = [*draws[0].notes, *meat.notes]
             record = self._record(draws, point, run, refitter, notes)
@@ -131,13 +144,14 @@ class Pipeline:
         refitter: Refitter,
         notes: list[Note],
     ) -> Record:
-        rows, options = self._rows(draws[0]), run.options
-        about = self._about(draws[0], rows, run.method, run.n_folds)
+        """Compute the covariance, and gather the fit's record. `draws[0]` is the typical draw."""
+        rows = self._rows(draws[0])
+        options = run.options
+        about = self._about(draws[0], rows, run)
         linearised = Linearised.of(about, point, rows, run.clusters)
         if options.refits:
-            linearised = replace(
-                linearised, replicates=refitter.replicates(linearised, options.exact)
-            )
+            replicates = refitter.replicates(linearised, options.exact)
+            linearised = replace(linearised, replicates=replicates)
         return Record(
             about=about,
             point=point,
@@ -152,10 +166,14 @@ class Pipeline:
             cohorts=self._description.cohorts,
         )
 
-    def _twin(self, score: Score, same_nuisances: bool = False, **described: Any) -> Pipeline:
-        """Return this model with another score on the same rows."""
+    def _with_score(self, score: Score, same_nuisances: bool = False, **described: Any) -> Pipeline:
+        """Return a copy of this model with another score on the same rows.
+
+        `described` replaces fields of its `Description`.
+        """
         twin = copy.copy(self)
-        twin._score, twin._learned = score, self._learned if same_nuisances else {}
+        twin._score = score
+        twin._learned = self._learned if same_nuisances else {}
         twin._description = replace(self._description, **described)
         return twin
 
@@ -167,14 +185,19 @@ class Pipeline:
             return []
         options = replace(run.options, cov_type=run.options.sandwich)
         try:
-            linear = self._twin(score)._estimate(FitOptions(options, run.clusters, run.method))[0]
+            linear = self._with_score(score)._estimate(
+                FitOptions(options, run.clusters, run.method)
+            )[0]
         except IdentificationError:
             return []
         return compare_with_linear(record, linear)
 
     def _nuisances(self, n_folds: int | None, draw: int) -> tuple[Nuisances, Remarks]:
+        """Return one draw's nuisances and the score's remarks on them. They are learned once."""
         if (n_folds, draw) not in self._learned:
-            score, seed, n_jobs = self._score, self._settings.seed, self._settings.n_jobs
+            score = self._score
+            seed = self._settings.seed
+            n_jobs = self._settings.n_jobs
             if n_folds:
                 found = cross_fit(score, n_folds, seed, draw, n_jobs)
             else:
@@ -184,7 +207,9 @@ class Pipeline:
 
     @one_blas_thread
     def _rows(self, draw: _Draw) -> Rows:
-        found, moments, theta = draw.nuisances, draw.moments, draw.estimate.params
+        found = draw.nuisances
+        moments = draw.moments
+        theta = draw.estimate.params
         return Rows(
             self._provenance.index,
             found.weights,
@@ -198,8 +223,10 @@ class Pipeline:
             self._score.loadings(found.eta, moments, theta, found.weights),
         )
 
-    def _about(self, draw: _Draw, rows: Rows, method: str, n_folds: int | None) -> About:
-        score, description, offset = self._score, self._description, self._provenance.offset
+    def _about(self, draw: _Draw, rows: Rows, run: FitOptions) -> About:
+        score = self._score
+        description = self._description
+        offset = self._provenance.offset
         used = [report.learner for report in draw.nuisances.reports.values()]
         lags = self._provenance.facts or {}
         return About(
@@ -216,43 +243,50 @@ class Pipeline:
             weights=self._provenance.weights_name,
             dropped=dict(self._provenance.dropped),
             facts=draw.remarks.facts | (offset.facts if offset else {}) | lags,
-            method=method,
-            cross_fit=n_folds,
+            method=run.method,
+            cross_fit=run.n_folds,
             seed=self._settings.seed,
             clip=description.clip,
             timelines=self._provenance.timelines,
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Refitter:
-    """Serves one estimate of a model."""
+    """A result's link to its model, for the work that needs the data or the user's functions.
+
+    That is the jackknife's refits, other clusters, group effects, benchmarks and predictions. It
+    belongs to one estimate. `fsdml.results.model_link` is the result's side of the link.
+    """
 
     model: Pipeline
     estimate: gmm.Estimate
     n_folds: int | None = None
     draw: int = 0  # the repetition of cross-fitting that the estimate is from
     run: FitOptions | None = None  # a pickle from an earlier release has none
+    _explainer: Explainer | None = None  # built on first use, and kept for its refits
 
     def _training(self) -> TrainedScore:
-        model, (found, _) = self.model, self.model._nuisances(None, 0)
+        """Return the score's learners as they were trained on the full sample."""
+        score = self.model._score
+        found = self.model._nuisances(None, 0)[0]
         if found.training is not None:
             return found.training
         frozen = vars(found)["frozen"]  # a pickle from the first release has only the tuning
-        return TrainedScore.run(
-            model._score, Plan(model._score.sample, model._settings.seed, frozen=frozen)
-        )
+        return TrainedScore.run(score, Plan(score.sample, self.model._settings.seed, frozen=frozen))
 
     def _eta(self) -> Eta:
         return self.model._nuisances(self.n_folds, self.draw)[0].eta
 
     @cached_property
     def _deleted(self) -> dict[tuple[Clusters, bool], tuple[Replicates, list[Note]]]:
+        """The leave-one-cluster-out estimates found so far, with notes, by (clusters, exact)."""
         return {}
 
     def replicates(self, linearised: Linearised, exact: bool) -> Replicates:
-        """Return the estimates without each of the estimand's clusters."""
-        known, clusters = self._deleted, linearised.clusters
+        """Return the leave-one-cluster-out estimates, which may be approximate unless `exact`."""
+        known = self._deleted
+        clusters = linearised.clusters
         if (clusters, exact) not in known:
             cheap = known.get((clusters, False))
             reusable = cheap if cheap and all(each.exact for each in cheap[0]) else None
@@ -260,17 +294,16 @@ class Refitter:
         return known[clusters, exact][0]
 
     def with_cautions(self, record: Record) -> Record:
-        """Add to a covariance what the check of its approximate deletions has to say."""
+        """Add to a record's covariance the notes from checking its approximate jackknife."""
         own = record.covariance
         notes = self._deleted.get((record.clusters, CovarianceOptions.of(own).exact), ((), []))[1]
-        return (
-            replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
-            if notes
-            else record
-        )
+        return replace(record, covariance=replace(own, notes=(*own.notes, *notes)))
 
     def _replicates(self, linearised: Linearised, exact: bool) -> tuple[Replicates, list[Note]]:
-        score, options, training = self.model._score, self.model._settings, self._training()
+        """Run the jackknife, and attach each dimension's correction for the fixed effects."""
+        score = self.model._score
+        options = self.model._settings
+        training = self._training()
         fit = FullFit(score, training.eta, training.trainer, self.estimate, options.seed)
         found, notes = jackknife.replicates(fit, linearised.clusters, exact, options.n_jobs)
         absorption = self._absorption(linearised) if score.sample.effects else None
@@ -282,49 +315,57 @@ class Refitter:
         return tuple(result), notes
 
     def shortfall(self, linearised: Linearised) -> dict[str, float]:
-        """Return the share of a sandwich variance that each absorbed effect removes."""
+        """Return the share of a sandwich variance that each fixed effect removes."""
         if not self.model._score.sample.effects:
             return {}
         return sandwich_shortfall(*self._absorption(linearised), linearised.clusters)
 
     def _absorption(self, linearised: Linearised) -> tuple[Array, Array | None, FixedEffects]:
+        """Return the arguments that both corrections for fixed effects start with."""
         score = self.model._score
         weights = score.absorbed_weights(self._eta(), self.estimate.params)
         return linearised.orthonormal, weights, score.sample.effects
 
     def clusters(self, cluster: Any) -> tuple[Clusters, list[Note]]:
+        """Read another `cluster` argument on the fit's rows. Return the clusters and any notes."""
         clusters, notes = self.model._provenance.other_clusters(cluster)
         influence = self.estimate.influence
         return order_by_data(clusters, no_controls(len(influence)), list(influence.T)), notes
 
     def explainer(self, record: Record) -> Explainer:
-        if "_explainer" not in vars(self):
+        """Return what refits this estimate with linear controls or with other penalties."""
+        if self._explainer is None:
             training = None if self.n_folds else self._training()
-            found = Explainer(
-                self.model._score, self.run or FitOptions.like(record), self.estimate, training
-            )
-            vars(self)["_explainer"] = found
-        return vars(self)["_explainer"]
+            run = self.run or FitOptions.like(record)
+            self._explainer = Explainer(self.model._score, run, self.estimate, training)
+        return self._explainer
 
     def lack_of_fit(self) -> LackOfFit:
+        """Search the full-sample residuals for terms that the learner missed."""
         return lack_of_fit(self.model._score, self._training())
 
     def orthogonality(self, record: Record, alpha: float) -> OrthogonalityCheck:
-        rows, theta = record.rows, self.estimate.params
+        """Test the score's derivative in each nuisance, at this estimate."""
+        rows = record.rows
         return check_orthogonality(
-            self.model._score, rows.eta, theta, rows.weights, record.clusters, alpha
+            self.model._score, rows.eta, self.estimate.params, rows.weights, record.clusters, alpha
         )
 
     def vary(
         self, record: Record, what: str, read: Callable[..., Modifiers], variables: Any
     ) -> tuple[Record, Modifiers]:
-        """Estimate the effect by group or along a curve, as the record's own was estimated."""
-        model, run = self.model, FitOptions.like(record)
+        """Estimate the effect by group or along a curve, with the options of the record's fit.
+
+        `read` turns the user's `variables` into a basis, and `what` names the call in messages.
+        Return the record of the new estimates, and that basis.
+        """
+        model = self.model
+        run = FitOptions.like(record)
         parent = projectable(model._score, what)
         found = read(variables, model._provenance, parent.design)
         score = project(parent, found, self._eta(), record.clusters)
-        own = [f"{term}:" * (len(parent.names) > 1) for term in record.about.terms]
-        twin = model._twin(score, True, terms=tuple(a + b for a in own for b in found.terms))
+        own = [f"{term}:" if len(parent.names) > 1 else "" for term in record.about.terms]
+        twin = model._with_score(score, True, terms=tuple(a + b for a in own for b in found.terms))
         try:
             derived = twin._estimate(run)[0]
         except IdentificationError:
@@ -334,7 +375,7 @@ class Refitter:
         facts = {"Treatment": ", ".join(parent.names), **derived.about.facts}
         facts |= {"Interactions": "net of the fixed effects"} if score.reabsorbed else {}
         within = parent.review_groups(self._eta(), found.basis, found.names) if found.groups else []
-        notes = (*record.notes, *within, *[NOISY] * score.reabsorbed)
+        notes = (*record.notes, *within, *([NOISY] if score.reabsorbed else []))
         derived = replace(derived, about=replace(derived.about, facts=facts), notes=notes)
         emit([*within, *derived.covariance.notes, *grave(derived)])
         return derived, found
@@ -346,17 +387,17 @@ class Refitter:
 
     def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]:
         """Fit again without some controls, on the same rows."""
-        score, provenance = self._built_in, self.model._provenance
-        design, recipe = score.design, provenance.learned_recipe
-        left = recipe.without(design.controls, controls, provenance.table)
+        score = self._built_in
+        design = score.design
+        recipe = self.model._provenance.learned_recipe
+        left = recipe.without(design.controls, controls, self.model._provenance.table)
         modelled = [*design.outcome.values.T, *design.treatments.values.T]
         clusters = order_by_data(design.sample.clusters, left, modelled)  # as a new model's folds
         design = replace(design, controls=left, sample=replace(design.sample, clusters=clusters))
         design = settle_absorbed(design, recipe)[0]
-        short = self.model._twin(type(score)(design, score.learners, score.clip))
-        return short._estimate(
-            replace(FitOptions.like(record), options=CovarianceOptions("psd", None, False))
-        )[:2]
+        short = self.model._with_score(type(score)(design, score.learners, score.clip))
+        run = replace(FitOptions.like(record), options=CovarianceOptions("psd", None, False))
+        return short._estimate(run)[:2]
 
     @cached_property
     def _companion(self) -> Nuisances | None:
@@ -364,10 +405,12 @@ class Refitter:
         score = self._built_in.companion()
         if score is None:
             return None
-        return self.model._twin(score)._nuisances(self.n_folds, self.draw)[0]
+        return self.model._with_score(score)._nuisances(self.n_folds, self.draw)[0]
 
     def with_companion(self, record: Record) -> Record:
-        rows, more = record.rows, self._companion
+        """Add to a record the nuisances of `_companion`, such as an ATT's treated regression."""
+        rows = record.rows
+        more = self._companion
         assert more is not None
         observed = rows.observed | more.observed
         predicted = rows.predicted | more.predicted
@@ -379,18 +422,20 @@ class Refitter:
         trainers = [each.trainer for each in (self._training(), extra) if each]
         return Predictor(self._built_in, self.model._provenance, trainers)
 
+    @one_blas_thread
     def predict(self, newdata: Any, offsets: Mapping[str, Any]) -> Any:
-        with one_blas_thread:
-            return self._predictor.predict(newdata, offsets, self.estimate.params)
+        """Return the outcome's mean in new rows. `offsets` has the user's offset and exposure."""
+        return self._predictor.predict(newdata, offsets, self.estimate.params)
 
 
-def _aggregate(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
+def _median_over_draws(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
     """Take medians over the draws, and put the one nearest the median first."""
     estimates = np.array([draw.estimate.params for draw in draws])
     if len(draws) == 1:
         only = draws[0].estimate
         return draws, Point(only.params, estimates, only.influence[None], only.j_statistic)
-    params, spread = np.median(estimates, axis=0), np.ptp(estimates, axis=0)
+    params = np.median(estimates, axis=0)
+    spread = np.ptp(estimates, axis=0)
     distance = np.abs((estimates - params) / np.where(spread > 0, spread, 1)).sum(axis=1)
     order = np.argsort(distance.round(9), kind="stable")
     draws = [draws[number] for number in order]
@@ -401,6 +446,7 @@ def _aggregate(draws: list[_Draw]) -> tuple[list[_Draw], Point]:
 
 
 def _fold_table(draws: list[_Draw], clusters: Clusters) -> dict[str, Any] | None:
+    """Return each dimension's folds as a (draws, rows) array, or None without cross-fitting."""
     folds = [draw.nuisances.row_folds for draw in draws if draw.nuisances.row_folds is not None]
     if not folds:
         return None

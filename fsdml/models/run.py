@@ -12,7 +12,10 @@ from fsdml.sample.clusters import Clusters
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """`clusters` are those of the covariance and the GMM weight. Learners keep the model's own."""
+    """The arguments of one call to `fit`, where `options` are those of the covariance.
+
+    `clusters` are those of the covariance and the GMM weight matrix. Learners keep the model's own.
+    """
 
     options: CovarianceOptions
     clusters: Clusters
@@ -24,7 +27,8 @@ class FitOptions:
     @classmethod
     def like(cls, record: Record) -> FitOptions:
         """Return the choices behind a result, with the default first GMM weight."""
-        about, options = record.about, CovarianceOptions.of(record.covariance)
+        about = record.about
+        options = CovarianceOptions.of(record.covariance)
         return cls(
             options, record.clusters, about.method, None, about.cross_fit, len(record.point.draws)
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,21 +12,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml.errors import suggest_keywords
+from fsdml.errors import check_option, suggest_keywords
 from fsdml.frames.calendar import Calendar
 from fsdml.frames.irregularities import has_far_periods
-from fsdml.plots.canvas import GUIDE, literal, panels, style
+from fsdml.plots.canvas import GUIDE, legend_above, literal, panels, style
 from fsdml.tables.reading import named_results
 
-_OURS = "fsdml event study"
+Levels = Mapping[str, str | None]  # each level's coefficient, or None for a reference
+
+_OURS = "fsdml event study"  # marks the artists that a later call on the same axes replaces
 _TICK_ROOM = 80  # characters across the axis
-_YEARS, _CODED = 1_000, 10_000  # levels from here on are years, and codes such as 201912
+_YEARS = 1_000  # levels from here on are years, and not times since treatment
+_CODED = 10_000  # and from here on they are codes, such as 201912
 _FAR = 3  # a reference this many of the widest steps from the estimates is a code, not a period
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Where estimates stand in time. `onset` is the first treated time, if that is known."""
+    """Where the estimates of an event study stand in time.
+
+    `times` has one entry per estimate, and `references` the periods whose effect is set to zero.
+    `onset` is the first treated time, if that is known, and `label` names the axis.
+    """
 
     label: str
     times: Sequence[Any]
@@ -34,7 +42,7 @@ class Timeline:
     order: Sequence[str] = ()  # every level, where times are text
 
     @classmethod
-    def of_levels(cls, levels: Mapping[str, str | None]) -> Timeline:
+    def of_levels(cls, levels: Levels) -> Timeline:
         """Read the levels of an i(), each with its coefficient's name unless it is a reference."""
         numbers = pd.to_numeric(pd.Series(list(levels), index=list(levels)), errors="coerce")
         estimated = numbers[[*map(bool, levels.values())]]
@@ -59,8 +67,27 @@ class Timeline:
         return at, [x for x in near if x not in at]
 
 
+def event_levels(timelines: Mapping[str, Levels], term: str | None) -> Levels:
+    """Return the levels of the i() term to plot, from all of a fit's in `About.timelines`."""
+    if not timelines:
+        raise ValueError(
+            "plot_event_study() needs a result of fsdml.did, or a treatment such as "
+            "i(event, ref=-1) or i(year, treated, ref=2004). See plot_coefs()."
+        )
+    if term is not None:
+        check_option("term", term, timelines)
+        return timelines[term]
+    # Beside its interaction with the treated, a plain i() holds the period effects.
+    return max(timelines.values(), key=_n_interactions)
+
+
+def _n_interactions(levels: Levels) -> int:
+    """Count the other variables in an i() term, whose coefficients are named as year::2005:d."""
+    return next(filter(None, levels.values())).replace("::", "").count(":")
+
+
 def _places(order: Sequence[str]) -> dict[str, float]:
-    """Space dates and codes as their calendar does, so that gaps show. Other text is even."""
+    """Return each level's position: dates as their calendar spaces them, and other text evenly."""
     positions = np.arange(len(order))
     with contextlib.suppress(ValueError):
         is_coded = all(level.isdigit() for level in order)
@@ -82,6 +109,8 @@ def _as_date(level: str) -> pd.Timestamp:
 
 @dataclass(frozen=True, eq=False)
 class _Series:
+    """One result's estimates in the plot, with its pointwise intervals and any joint band."""
+
     name: str | None
     timeline: Timeline
     estimates: Any
@@ -119,6 +148,18 @@ def plot_event_study(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_dense((150, 5), 1, random_state=0)
+    >>> df["year"] = 2000 + df.market
+    >>> df["first"] = (df.firm % 3).map({0: 0, 1: 2002, 2: 2003})  # 0 is never treated
+    >>> df["y"] += 2 * df["first"].between(1, df.year)  # the effect is 2
+    >>> res = fsdml.did("y ~ 1", df, unit="firm", time="year", cohort="first").fit()
+    >>> figure = fsdml.plot_event_study({"PSD": res, "CGM": res.get_robustcov_results("cgm")})
+    >>> figure.axes[0].get_xlabel()
+    'Time since treatment'
     """
     results, names = named_results(results, names)
     if not all(hasattr(type(result), "_timeline") for result in results):
@@ -126,9 +167,8 @@ def plot_event_study(
     series = []
     for k, (timeline, own) in enumerate(result._timeline(term) for result in results):
         band = own.conf_int(alpha, joint=True) if joint else None
-        series.append(
-            _Series(names[k] if names else None, timeline, own.params, own.conf_int(alpha), band)
-        )
+        name = names[k] if names else None
+        series.append(_Series(name, timeline, own.params, own.conf_int(alpha), band))
     figure, (ax,) = panels(ax, 1, (6.6, 3.9))
     series = [*getattr(ax, "_event_studies", ()), *series]
     order = _shared_order([each.timeline for each in series])
@@ -143,9 +183,9 @@ def plot_event_study(
     for k, each in enumerate(series):
         name = each.name or (f"({k + 1})" if len(series) > 1 else None)
         shift = 0.6 * step * (k - (len(series) - 1) / 2) / len(series)
-        _draw(ax, each, order, shift, style(k) | {"gid": _OURS}, name and literal(name))
-    _frame(ax, at, order, series[0].timeline.onset, step)
-    _key(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
+        _draw_series(ax, each, order, shift, k, name and literal(name))
+    _draw_axes(ax, at, order, series[0].timeline.onset, step)
+    _draw_legend(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
     return figure
 
 
@@ -158,34 +198,37 @@ def _shared_order(timelines: Sequence[Timeline]) -> list[str]:
     return sorted(merged) if all(own == sorted(own) for own in orders) else merged
 
 
-def _draw(
-    ax: Any, series: _Series, order: Sequence[str], shift: float, look: dict, name: str | None
+def _draw_series(
+    ax: Any, series: _Series, order: Sequence[str], shift: float, k: int, name: str | None
 ) -> None:
+    """Draw series `k`, moved sideways by `shift` so that it hides no other."""
     at, references = series.timeline.positions(order)
+    look = style(k) | {"gid": _OURS, "markersize": 5}
     lines = {"color": look["color"], "gid": _OURS}
     if series.band is not None:
         ax.vlines(at + shift, series.band[0], series.band[1], alpha=0.25, linewidth=5, **lines)
     ax.vlines(at + shift, series.interval[0], series.interval[1], linewidth=1.3, **lines)
-    look = look | {"linestyle": "none", "markersize": 5}
     ax.plot(at + shift, series.estimates, label=name, **look)
     ax.plot(np.add(references, shift), np.zeros(len(references)), markerfacecolor="white", **look)
 
 
-def _frame(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: float) -> None:
+def _draw_axes(ax: Any, at: Any, order: Sequence[str], onset: float | None, step: float) -> None:
+    """Draw the zero line, the start of treatment, and as many ticks as fit."""
     ax.axhline(0, gid=_OURS, **GUIDE)
     if onset is not None and at.min() < onset:
         ax.axvline(onset - step / 2, linestyle="--", gid=_OURS, **GUIDE)
     levels = {place: level for level, place in _places(order).items()}
     texts = [levels[x] if order else f"{x:g}".replace("-", "−") for x in at]
-    every = -(-len(at) * (2 + max(map(len, texts))) // _TICK_ROOM)
+    every = math.ceil(len(at) * (2 + max(map(len, texts))) / _TICK_ROOM)
     ax.set_xticks(at[::every], [literal(text) for text in texts[::every]])
 
 
-def _key(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
-    level, look = f"{100 * (1 - alpha):g}%", {"color": "0.4", "gid": _OURS}
+def _draw_legend(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
+    level = f"{100 * (1 - alpha):g}%"
+    look = {"color": "0.4", "gid": _OURS}
     ax.plot([], [], linewidth=1.3, label=f"{level} pointwise", **look)
     if joint:
         ax.plot([], [], alpha=0.25, linewidth=5, label=f"{level} joint", **look)
     if has_reference:
         ax.plot([], [], "o", markerfacecolor="white", markersize=5, label="Reference", **look)
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend_above(ax)

@@ -10,17 +10,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml.errors import check_option, counted, suggest_keywords
+from fsdml.errors import counted, suggest_keywords
 from fsdml.inference.gap import Gap, Path, Split, number
-from fsdml.plots.gap_plot import plot_explanation
+from fsdml.plots.curves import plot_explanation
+from fsdml.record import Record
+from fsdml.results.reported import position_of
 from fsdml.results.sensitivity import Words
 
 _SHOWN = 10  # sources, beyond which the smallest are added together
-_MOST_PARAMETERS = 6
+_MOST_PARAMETERS = 6  # that the summary describes
 
 
 class Explanation:
-    """The gap between an estimate and that with linear controls. `DMLResults.explain` builds it."""
+    """The gap between an estimate and that with linear controls, split by its sources.
+
+    `DMLResults.explain` returns it.
+
+    Parameters
+    ----------
+    labels, gap, split, path
+        The index of `params`, both estimates, the contributions, and a function that refits along
+        the penalty path. All are internal: do not build it directly.
+
+    References
+    ----------
+    Gelbach, J. B. (2016). When do covariates matter? And which ones, and how much? *Journal of
+    Labor Economics* 34(2), 509–543.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> df = fsdml.datasets.make_curved(n_controls=2, random_state=0)
+    >>> res = fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm").fit()
+    >>> sorted(res.explain().contributions.index[:2])
+    ['x1', 'x2']
+    """
 
     def __init__(
         self, labels: pd.Index, gap: Gap, split: Split, path: Callable[[], Path | None]
@@ -47,15 +71,31 @@ class Explanation:
 
         The largest comes first. Where the gap cannot be split, one row holds it all.
         """
-        split, errors = self._split, self._gap.errors
+        split = self._split
+        errors = self._gap.errors
         sizes = (np.abs(split.values) / np.where(errors > 0, errors, np.inf)).sum(axis=1)
         order = np.argsort(-sizes, kind="stable")
         index = pd.Index([split.sources[k] for k in order], name="source", dtype=object)
         return pd.DataFrame(split.values[order], index, self._labels.copy())
 
     def summary(self) -> Words:
-        """Say how far apart the estimates are, and which terms account for it."""
-        gap, split = self._gap, self._split
+        """Say how far apart the estimates are, and which terms account for it.
+
+        Returns
+        -------
+        str
+            It shows as plain text at a prompt and in Jupyter.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_curved(n_controls=2, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm").fit()
+        >>> print(res.explain().summary().splitlines()[0])
+        Why the estimate differs from that with linear controls
+        """
+        gap = self._gap
+        split = self._split
         shown = sorted(np.argsort(-gap.distances, kind="stable")[:_MOST_PARAMETERS])
         parts = ["Why the estimate differs from that with linear controls"]
         if len(shown) < len(gap.names):
@@ -102,11 +142,12 @@ class Explanation:
 
     @suggest_keywords
     def plot(self, ax: Any = None, *, param: str | None = None) -> Any:
-        """Draw the contributions, and the estimate along the penalty path.
+        """Draw the contributions, and the estimate along the path of ridge penalties.
 
         Parameters
         ----------
-        ax : matplotlib axes or a pair of them, optional
+        ax : matplotlib.axes.Axes or a pair of them, optional
+            Where to draw. By default a new figure.
         param : str, optional
             The coefficient, as the summary names it. By default the first.
 
@@ -114,9 +155,20 @@ class Explanation:
         -------
         matplotlib.figure.Figure
             The path takes a refit at each penalty. A learner without a ridge penalty has none.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_curved(n_controls=2, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm").fit()
+        >>> figure = res.explain().plot()
         """
-        gap = self._gap
-        if param is not None:
-            check_option("param", param, gap.names)
-        j = 0 if param is None else list(gap.names).index(param)
-        return plot_explanation(gap, j, self._largest(j), self._path, ax)
+        j = position_of(param, self._gap.names)
+        return plot_explanation(self._gap, j, self._largest(j), self._path, ax)
+
+
+def explained(record: Record, labels: pd.Index, explainer: Any) -> Explanation:
+    """Build a fit's explanation from the refits of its `fsdml.models.explainer.Explainer`."""
+    params = record.point.params
+    gap = Gap(record.about.names, params, np.sqrt(record.covariance.variances), explainer.linear)
+    return Explanation(labels, gap, explainer.split(params), explainer.path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,18 +13,26 @@ from fsdml._typing import Array, Mask
 from fsdml.covariance.linearised import linearised_of
 from fsdml.covariance.variances_only import require_joint
 from fsdml.diagnostics.advice import all_notes
-from fsdml.errors import emit, listing, suggest_keywords, warning
+from fsdml.errors import check_option, emit, listing, suggest_keywords, warning
+from fsdml.learners.base import Report
 from fsdml.plots.coefficients import coefplot
 from fsdml.record import Record
 from fsdml.results.estimates import Estimates
-from fsdml.tables.own_column import column_of
-from fsdml.tables.table_column import Column
+from fsdml.tables.table_column import Column, column_of
 
-_MANY, _CLUSTERS_PER_CONSTRAINT = 4, 8
+# A sandwich's Wald test over-rejects when its constraints are many for the clusters. We warn from
+# _MANY_CONSTRAINTS, if each has under _CLUSTERS_PER_CONSTRAINT effective clusters. Both are rules
+# of thumb, which decide only whether the warning is given.
+_MANY_CONSTRAINTS = 4
+_CLUSTERS_PER_CONSTRAINT = 8
 
 
 class Reported(Estimates):
-    """Tables and plots know a result only by `_table_column` and its public members."""
+    """Estimates with the record of their fit, which lets them be summarised, tabulated and plotted.
+
+    It is what `DMLResults` and `Effects` share. `regtable` and `coefplot` read a result through
+    `_table_column`, and `plot_event_study` through a subclass's `_timeline`.
+    """
 
     def __init__(self, record: Record, labels: pd.Index | None = None) -> None:
         super().__init__(linearised_of(record), record.covariance, labels)
@@ -47,16 +55,17 @@ class Reported(Estimates):
         return 0 if self._record.cohorts is None else self._record.cohorts.anticipation
 
     def _test_zero(self, chosen: Mask) -> Any:
-        """Test the effects before treatment."""
+        """Test that the estimates marked as before treatment are all zero."""
         if not chosen.any():
             raise ValueError("There is no effect before treatment to test: too few early periods.")
         require_joint(len(chosen))
         return self._test_many(np.eye(len(chosen))[chosen])
 
     def _test_many(self, matrix: Array) -> Any:
-        """Return a Wald test, with a warning if a sandwich cannot support so many constraints."""
-        linearised, used = self._linearised, matrix.any(axis=0)
-        if not self._covariance.deletes and len(matrix) >= _MANY:
+        """Test ``matrix @ params = 0``, and warn if a sandwich has too few clusters for that."""
+        linearised = self._linearised
+        used = matrix.any(axis=0)
+        if not self._covariance.deletes and len(matrix) >= _MANY_CONSTRAINTS:
             fitted = [each.fitted_to(linearised.point.influence[0]) for each in linearised.clusters]
             worth = min(d.independent(linearised.effective_clusters(d))[used].min() for d in fitted)
             if len(matrix) * _CLUSTERS_PER_CONSTRAINT > worth:
@@ -87,13 +96,37 @@ class Reported(Estimates):
         xname: Sequence[str] | None = None,
         title: str | None = None,
     ) -> Any:
-        """Return a statsmodels `Summary` of the model, the coefficients and any notes.
+        """Return a summary of the model, the coefficients and any notes.
 
-        `yname`, `xname` and `title` replace the outcome's name, the coefficients' and the title.
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95%.
+        yname : str, optional
+            A name to show for the outcome.
+        xname : list of str, optional
+            Names to show for the coefficients.
+        title : str, optional
+            A title in place of the default.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has `as_html`, `as_latex` and `as_csv`.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1 + x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> text = res.summary(title="Demand").as_text()
+        >>> print(text.splitlines()[0].strip())
+        Demand
         """
         from fsdml.tables.summary import summarise
 
-        about, table = self._record.about, self.summary_frame(alpha)
+        about = self._record.about
+        table = self.summary_frame(alpha)
         if xname is not None and (isinstance(xname, str) or len(xname) != len(table)):
             raise ValueError(f"xname must list one name for each of {listing(table.index)}.")
         table.index = pd.Index(about.names if xname is None else xname)
@@ -103,5 +136,47 @@ class Reported(Estimates):
 
     @suggest_keywords
     def plot_coefs(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
-        """Plot the estimates and intervals, and return the figure. See `fsdml.coefplot`."""
+        """Plot the estimates and their confidence intervals. `fsdml.coefplot` compares models.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95%.
+        joint : bool
+            Draw sup-t bands, which cover all coefficients at once.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + x1 + nuis(x2 + x3)", df, cluster="firm", learner="ols").fit()
+        >>> figure = res.plot_coefs()
+        """
         return coefplot([self], ax=ax, alpha=alpha, joint=joint)
+
+
+def nuisance_table(reports: Mapping[str, Report]) -> pd.DataFrame:
+    """Return the table of `DMLResults.nuisance_summary`, with a row for each nuisance."""
+    numbers = ["dof", "rmse", "r2", "holdout_ratio"]
+    columns = ["learner", "tuning", "n_terms", "n_rows", *numbers]
+    rows = [[getattr(report, name) for name in columns] for report in reports.values()]
+    table = pd.DataFrame(rows, list(reports), columns).astype(dict.fromkeys(numbers, float))
+    table["added_terms"] = ["; ".join(report.added) for report in reports.values()]
+    for name, report in reports.items():
+        for member, weight in report.stack:
+            table.loc[name, f"weight[{member}]"] = weight
+    return table
+
+
+def position_of(param: str | None, names: Sequence[str]) -> int:
+    """Return the position of the coefficient that a `param` argument names, by default 0."""
+    if param is None:
+        return 0
+    check_option("param", param, names)
+    return list(names).index(param)
