@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+# This loads before multiprocessing. Otherwise Python 3.11 pickles a user's `expit` under the wrong
+# module, and workers cannot read it.
 from scipy.special import ndtr
 
 from fsdml._typing import Array, Codes

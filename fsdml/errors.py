@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import functools
 import inspect
@@ -15,7 +16,8 @@ from numbers import Integral
 from types import FrameType
 from typing import Any, TypeVar, cast
 
-_OURS = (os.path.dirname(__file__) + os.sep, functools.__file__)  # it runs our cached properties
+# Files whose frames are not the user's. The last two run our cached properties and decorators.
+_OURS = (os.path.dirname(__file__) + os.sep, functools.__file__, contextlib.__file__)
 _SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "random_state"}
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -5,6 +5,7 @@ import importlib
 import inspect
 import pkgutil
 import re
+from dataclasses import is_dataclass
 from typing import get_args
 
 import matplotlib.pyplot as plt
@@ -71,6 +72,9 @@ def test_the_example_runs(test, tmp_path, monkeypatch):
 def test_a_public_call_documents_its_arguments_and_has_an_example(name):
     found = sections(PUBLIC[name])
     entries = re.findall(r"^\S[^:\n]*", found.get("Parameters", ""), re.M)
+    if is_dataclass(PUBLIC[name]) and not entries:  # users receive it, and read its fields
+        entries = re.findall(r"^\S[^:\n]*", found["Attributes"], re.M)
+        entries = [each for each in entries if each.strip() in arguments(PUBLIC[name])]
     assert set(re.findall(r"\w+", " ".join(entries))) == set(arguments(PUBLIC[name]))
     assert ">>>" in found.get("Examples", "")
 

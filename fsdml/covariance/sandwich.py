@@ -83,8 +83,8 @@ class ScoreCovariance:
         if scores.shape[1] >= capacity(self.clusters) or not is_positive_definite(matrix):
             counts = " and ".join(f"{dimension.count:,}" for dimension in self.clusters)
             raise IdentificationError(
-                f"The GMM weight matrix is singular: {scores.shape[1]} moments are more than "
-                f"{counts} clusters can support, or some moments are collinear. "
+                f"The GMM weight matrix is singular: it needs more clusters ({counts}) than "
+                f"moments ({scores.shape[1]}), and moments that are not collinear. "
                 "Use method='one-step', or fewer instruments."
             )
         return matrix / len(scores) ** 2

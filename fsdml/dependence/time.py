@@ -130,21 +130,6 @@ class Periods(KernelDimension):
         blocks = max(_LEAST_BLOCKS, math.ceil(_BLOCK_RATE * self.count ** (2 / 3)))
         return min(blocks, self.count, max(2, self.span // (1 + (self.lags or 0))))
 
-    def _blocks(self, n_blocks: int) -> Codes:
-        """Return each period's block, for blocks of consecutive periods of nearly equal length."""
-        return np.arange(self.count) * min(n_blocks, self.count) // self.count
-
-    def deletions(self, limit: int | None = None, seed: int = 0) -> tuple[Codes, Dimension]:
-        blocks = self._blocks(min(self.n_deletions, limit or self.count))
-        return blocks, self.merged(blocks)
-
-    def folds(self, n_folds: int, rng: np.random.Generator | None = None) -> tuple[Codes, Array]:
-        return self._blocks(n_folds)[self.codes][None], np.ones(n_folds)
-
-    def degrees_of_freedom(self, effective: Array) -> tuple[Array, float]:
-        """Return the effective blocks, rounded up, less one. The cap is all blocks less one."""
-        return np.maximum(np.ceil(effective - 1e-9) - 1, 1.0), self.n_deletions - 1.0
-
     def independent(self, effective: Array) -> Array:
         """Divide effective numbers of periods by the number of periods in one bandwidth."""
         return effective / max(self._bandwidth * self.count / self.span, 1.0)

@@ -134,8 +134,8 @@ class DMLResults(Reported):
         >>> import fsdml
         >>> df = fsdml.datasets.make_curved(n_controls=2, random_state=0)
         >>> res = fsdml.dml("y ~ d + nuis(x1 + x2)", df, cluster="firm").fit()
-        >>> print(f"{res.params['d']:.1f}, and {res.explain().linear['d']:.1f} with linear controls")
-        1.1, and 1.3 with linear controls
+        >>> print(f"{res.params['d']:.1f}, against {res.explain().linear['d']:.1f}")
+        1.1, against 1.3
         """
         explainer = self._live("explain()").explainer(self._record)
         return explained(self._record, self._labels, explainer)

@@ -23,10 +23,11 @@ class KernelDimension(Grouping):
     two such dimensions meet, their weights multiply.
 
     A subclass is a frozen dataclass that adds its geometry, such as each cluster's coordinates, to
-    the fields of `Grouping`. It must define `kernel` and `restricted`. It should also override
-    `deletions`, `n_deletions` and `folds`, so that correlated clusters leave together, and
-    `independent`: the inherited ones treat its clusters as independent. `Dimension` states the
-    contract of each, and `dependence.time.Periods` is an example.
+    the fields of `Grouping`. It must define `kernel`, `restricted` and `n_deletions`.
+
+    The jackknife and folds use no kernel. They cut the clusters into blocks, which they treat as
+    independent. By default a block is a run of consecutive codes, which suits clusters on a line.
+    Override `blocks` for any other geometry. `dependence.time.Periods` is an example.
     """
 
     has_independent_clusters = False
@@ -46,6 +47,26 @@ class KernelDimension(Grouping):
         Subset each added field that has an entry for each cluster, and keep the bandwidth. `take`
         then sets `codes`, `count` and `labels`.
         """
+
+    @property
+    @abstractmethod
+    def n_deletions(self) -> int:
+        """The number of blocks in the jackknife: from 2 to G, and each wider than the kernel."""
+
+    def blocks(self, n_blocks: int) -> Codes:
+        """Return each cluster's block, numbered from 0, for `n_blocks` blocks of similar size."""
+        return np.arange(self.count) * min(n_blocks, self.count) // self.count
+
+    def deletions(self, limit: int | None = None, seed: int = 0) -> tuple[Codes, Dimension]:
+        blocks = self.blocks(min(self.n_deletions, limit or self.count))
+        return blocks, self.merged(blocks)
+
+    def folds(self, n_folds: int, rng: np.random.Generator | None = None) -> tuple[Codes, Array]:
+        return self.blocks(n_folds)[self.codes][None], np.ones(n_folds)
+
+    def degrees_of_freedom(self, effective: Array) -> tuple[Array, float]:
+        """Return the effective blocks, rounded up, less one. The cap is all blocks less one."""
+        return np.maximum(np.ceil(effective - 1e-9) - 1, 1.0), self.n_deletions - 1.0
 
     def take(self: _Kernel, rows: Selected) -> _Kernel:
         """Keep some rows, and the geometry of the clusters that still have rows."""

@@ -16,7 +16,7 @@ from fsdml._typing import Array, Mask
 from fsdml.engine.moments import Moments, hat_shares, mean_score, regression_loadings
 from fsdml.errors import DataError, FormulaError, Note, counted
 from fsdml.jackknife.shortcuts import Shortcut, index_shortcut, regressions
-from fsdml.learners.linear.irls import FAMILIES, Logit
+from fsdml.learners.linear.irls import FAMILIES, Family
 from fsdml.learners.linear.separation import check_separation
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.record import Record
@@ -36,7 +36,7 @@ _DIVERGED = 10  # a change in the index that abandons them for the general searc
 class _IndexMoments(Moments):
     """ψ = (d − m) (y − G((d − m)'θ + l)), with G the family's inverse link."""
 
-    family: Logit
+    family: Family
     outcome: Array
     treatments: Array  # d − m(x)
     offset: Array  # l(x)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -23,15 +22,19 @@ class LackOfFit:
     table : pandas.DataFrame
         Each term's cluster-robust |t| in each nuisance's residual, given the other terms. The
         terms were chosen for these values, so they are no basis for p-values.
+
+    Examples
+    --------
+    >>> import fsdml
+    >>> data = fsdml.datasets.make_pliv((30, 30), random_state=0)
+    >>> data["d"] += 4 * data.x1 * data.x2
+    >>> data["y"] += 8 * data.x1 * data.x2
+    >>> model = fsdml.dml("y ~ d + nuis(x1 + x2)", data, cluster="firm", learner="ols")
+    >>> model.fit().check_lack_of_fit().passed
+    False
     """
 
     table: pd.DataFrame
-
-    @classmethod
-    def of(cls, statistics: Mapping[str, Mapping[str, float]]) -> LackOfFit:
-        """Build the table from each term's |t|, by the term's text and the nuisance's name."""
-        table = pd.DataFrame(list(statistics.values()), list(statistics), dtype=float)
-        return cls(table.rename_axis("term"))
 
     @property
     def terms(self) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from fsdml.errors import IdentificationError, Note, counted, listing, warning
 from fsdml.learners.linear.added import Added, Additions
@@ -113,7 +114,9 @@ def lack_of_fit(score: Score, training: TrainedScore) -> LackOfFit:
         found |= examine(
             nuisances, score.sample, known[0] if all(known) else None, _leaves_one_out(score)
         )
-    return LackOfFit.of(found)
+    return LackOfFit(
+        pd.DataFrame(list(found.values()), list(found), dtype=float).rename_axis("term")
+    )
 
 
 def _leaves_one_out(score: Score) -> bool:

@@ -92,6 +92,14 @@ def test_every_row_is_deleted_and_deletions_have_no_kernel(dimension, limit):
     assert not any(term.kernels for term in deleted.links())
 
 
+def test_most_of_its_dependence_stays_within_a_deletion(dimension):
+    _, deleted = dimension.deletions()
+    own, together = weights((dimension,)), weights((deleted,))
+    same_cluster = weights((dimension.merged(np.arange(dimension.count)),))
+    across_clusters = own * (1 - same_cluster)
+    assert (across_clusters * together).sum() >= across_clusters.sum() / 2 - 1e-9
+
+
 def test_folds_keep_clusters_whole(dimension):
     folds, balance = dimension.folds(4)
     assert folds.shape == (dimension.clusters_per_row, N)
@@ -137,6 +145,7 @@ def test_it_serves_other_scores_cross_fitting_and_arrays(data, call):
 @dataclass(frozen=True, eq=False)
 class Tabulated(KernelDimension):
     table: np.ndarray = None
+    n_deletions = 4
 
     def kernel(self):
         return csr_array(self.table)

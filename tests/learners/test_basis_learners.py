@@ -121,7 +121,7 @@ def test_chunked_work_equals_whole(learner, monkeypatch):
     data = fsdml.datasets.make_pliv((60, 50), random_state=0).assign(pop=lambda d: 1 + d.firm % 3)
     whole = model(data, learner=learner, weights="pop").fit("jackknife")
     monkeypatch.setattr(budgets, "HELD_BASIS_CELLS", 0)
-    monkeypatch.setattr("fsdml.jackknife.batches._CELLS", 1)
+    monkeypatch.setattr(budgets, "DELETION_BATCH_CELLS", 1)
     monkeypatch.setattr(gram, "chunk_rows", lambda width: 37)
     monkeypatch.setattr("fsdml.support.linalg.chunk_rows", lambda width: 37)
     assert_same(model(data, learner=learner, weights="pop").fit("jackknife"), whole)

@@ -197,3 +197,14 @@ def test_the_version_3_files_open_whole():
     assert_allclose(panel.summary_frame(), expected["cells"], rtol=1e-10)
     assert_allclose(panel.aggregate("event").summary_frame(), expected["event"], rtol=1e-10)
     assert_allclose(panel.pretrend_test().pvalue, expected["pretrend"], rtol=1e-10)
+
+
+def test_the_version_4_file_opens_whole():
+    expected = json.loads((DATA / "version4.json").read_text())
+    result = fsdml.load(DATA / "version4.fsdml")
+    assert_allclose(result.summary_frame(), expected["summary_frame"], rtol=1e-10)
+    sandwich = result.get_robustcov_results("psd")
+    assert_allclose(sandwich.bse, expected["psd"], rtol=1e-10)
+    again = sandwich.get_robustcov_results("adaptive")
+    assert_allclose(again.conf_int(), expected["adaptive"], rtol=1e-10)
+    assert "with linear controls" in str(result.summary()).lower()
