@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.errors import IdentificationError, Note, OverfitWarning, listing, warning
+from fsdml.errors import IdentificationError, Note, OverfitWarning, counted, listing, warning
 from fsdml.fixed_effects.absorb import absorb
 from fsdml.learners.base import Learner, Task
 from fsdml.sample.clusters import Clusters, margins_of
@@ -23,6 +27,8 @@ _LEAST_ROWS = 10  # on each side of the holdout split
 _OWN_DUMMY_SHARE = 0.1  # of the rows, with a dummy that no other cluster shares
 _EXTRAPOLATION = 0.5  # mean squared distance beyond the target's range, as a share of its variance
 _REMEDIES = "Regularise it, use the default learner, or pass cross_fit=2 or more to fit()."
+_PARTICULAR = r"""(?<!\w)(?:'[^']*'|"[^"]*")|[-+(]*\d[\d.,:e+\-%)]*"""  # a name or a number
+_LIKEWISE = "; likewise "
 
 
 def holdout_ratio(learner: Learner, task: Task, fitted: Array) -> float | None:
@@ -107,3 +113,36 @@ def check_overfit(
         )
         return ratio, [Note(text, OverfitWarning)]
     return ratio, []
+
+
+def kind_of(headline: str) -> str:
+    """Return what like warnings share: their first sentence without its names and numbers."""
+    bare = re.sub(_PARTICULAR, "#", headline.partition(_LIKEWISE)[0]).rstrip(".")
+    return re.sub(r"#(?:,? #| and # more)*|s\b", "", bare)
+
+
+def likewise(headlines: Sequence[str]) -> str:
+    """Return the first of some like sentences, with the subjects or the number of the others."""
+    first, *others = headlines
+    if not others:
+        return first
+    subjects = [next(iter(re.findall(r"(?<!\w)'([^']*)'", each)), None) for each in headlines]
+    are_named = None not in subjects and len(set(subjects)) == len(subjects)
+    rest = (
+        f"for {listing(subjects[1:], 2)}"
+        if are_named
+        else f"in {counted(len(others), 'other case')}"
+    )
+    return f"{first.removesuffix('.')}{_LIKEWISE}{rest}."
+
+
+def one_of_each_kind(notes: Iterable[Note]) -> list[Note]:
+    """Merge like warnings, of which a model with many nuisances can have one for each."""
+    kinds: dict[object, list[Note]] = {}
+    for note in dict.fromkeys(notes):
+        kinds.setdefault(kind_of(note.headline) if note.is_threat else note, []).append(note)
+    merged = []
+    for first, *others in kinds.values():
+        headline = likewise([note.headline for note in (first, *others)])
+        merged.append(replace(first, text=headline + first.text.removeprefix(first.headline)))
+    return merged

@@ -3,13 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fsdml._typing import Array
 from fsdml.errors import suggest_keywords
-from fsdml.plots.canvas import GUIDE, literal, panels, style
-from fsdml.tables.reading import choose_rows, is_own, named_results, read_columns, relabelled
+from fsdml.plots.canvas import GUIDE, cut_limits, literal, mark_cuts, panels, style
+from fsdml.plots.legends import fitted_results, series_names
+from fsdml.tables.naming import Renaming
+from fsdml.tables.reading import (
+    Listed,
+    choose_names,
+    coefficient_names,
+    coefficient_rows,
+    is_own,
+    read_columns,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Grid:
+    """What to draw. `values` is series by ticks by (estimate, lower, upper), and NaN if absent."""
+
+    values: Array
+    ticks: Sequence[str]
+    series: Sequence[str]  # empty if the ticks name the models
 
 
 @suggest_keywords
@@ -29,14 +49,15 @@ def coefplot(
 
     Parameters
     ----------
-    results : result, list or dict
-        From fsdml, statsmodels, linearmodels or pyfixest. A dict's keys name the models.
+    results : result, ResultSet, list or dict
+        From fsdml, statsmodels, linearmodels or pyfixest. A dict's keys name the models. A set's
+        fits that failed are left out.
     names : list of str, optional
         The models' names.
     keep, drop, order : str, compiled pattern or a list of them, optional
         Coefficients to show (in this order), to hide, and to move to the top.
     labels : dict, optional
-        New names for coefficients.
+        New names for coefficients, and for a set's outcomes, samples and steps.
     alpha : float
         One minus the confidence level: 0.05 gives 95%.
     joint : bool
@@ -47,6 +68,7 @@ def coefplot(
     Returns
     -------
     matplotlib.figure.Figure
+        An interval far longer than the others is cut, and ends in an arrowhead.
 
     Examples
     --------
@@ -57,31 +79,69 @@ def coefplot(
     >>> figure.axes[0].get_xlabel()
     'Coefficient on d, with 95% interval'
     """
-    results, names = named_results(results, names)
-    columns = read_columns(results, alpha)
-    shown = choose_rows(columns, keep, drop, order)
-    if joint and not all(map(is_own, results)):
+    listed = fitted_results(results, names)
+    columns = read_columns([each.result for each in listed], alpha)
+    if joint and not all(is_own(each.result) for each in listed):
         raise ValueError("joint=True needs fsdml results in every column.")
-    names = names or [f"({k + 1})" for k in range(len(results))]
-    renamed = relabelled(labels, shown)
-    labelled = [renamed.get(name, name) for name in shown]
-    by_model = len(shown) == 1 and len(results) > 1  # then the models label the axis themselves
-    figure, (ax,) = panels(ax, 1, (6, 1.3 + 0.25 * len(shown) * (len(results) + 0.6)))
-    for k, (result, column) in enumerate(zip(results, columns, strict=True)):
+    for each, column in zip(listed, columns, strict=True):
         if joint:
-            column.estimates[["lower", "upper"]] = result.conf_int(alpha, joint=True).to_numpy()
-        table = column.estimates.reindex(shown)
-        heights = np.arange(len(shown)) + 0.7 * (k - (len(results) - 1) / 2) / len(results)
-        coef, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T
-        spans = np.array([coef - lower, upper - coef])
-        look = style(0 if by_model else k) | {"markersize": 5, "capsize": 2.5}
-        ax.errorbar(coef, [k] if by_model else heights, xerr=spans, label=literal(names[k]), **look)
-    ticks = names if by_model else labelled
-    ax.set_yticks(range(len(ticks)), [literal(tick) for tick in ticks])
-    ax.set_ylim(len(ticks) - 0.5, -0.5)
-    ax.axvline(0, **GUIDE)
-    subject = f"Coefficient on {literal(labelled[0])}" if by_model else "Estimate"
+            column.estimates[["lower", "upper"]] = each.result.conf_int(
+                alpha, joint=True
+            ).to_numpy()
+    known = coefficient_names(columns)
+    renaming = Renaming(labels, coefficients=known)
+    rows = coefficient_rows(choose_names(known, keep, drop, order), columns, renaming)
+    values = np.array([list(map(_interval, row.estimates(columns))) for row in rows])
+    models = series_names(listed, renaming)
+    if len(rows) == 1 and len(listed) > 1:
+        outcomes = [renaming.term(column.outcome) for column in columns]
+        grid = _by_outcome(values[0], listed, outcomes, renaming) or _Grid(values, models, ())
+        subject = f"Coefficient on {literal(rows[0].title)}"
+    else:
+        grid = _Grid(values.swapaxes(0, 1), [row.title for row in rows], models)
+        subject = "Estimate"
+    height = 1.3 + len(grid.ticks) * (0.15 * len(grid.values) + 0.15)
+    figure, (ax,) = panels(ax, 1, (6, height))
+    _draw(ax, grid)
     ax.set_xlabel(f"{subject}, with {100 * (1 - alpha):g}% {'joint band' if joint else 'interval'}")
-    if len(results) > 1 and not by_model:
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def _interval(row: Any) -> list[float]:
+    return [np.nan] * 3 if row is None else [row["coef"], row["lower"], row["upper"]]
+
+
+def _by_outcome(
+    values: Array, listed: Sequence[Listed], outcomes: Sequence[str], renaming: Renaming
+) -> _Grid | None:
+    """Give each outcome a tick and each sample or step a colour, if the sets vary in both."""
+    ticks = list(dict.fromkeys(outcomes))
+    if not 1 < len(ticks) < len(outcomes) or any(each.label is None for each in listed):
+        return None
+    names = series_names(listed, renaming, without_outcomes=True)
+    if not all(names) or len(set(zip(names, outcomes, strict=True))) < len(names):
+        return None
+    series = list(dict.fromkeys(names))
+    grid = np.full((len(series), len(ticks), 3), np.nan)
+    grid[list(map(series.index, names)), list(map(ticks.index, outcomes))] = values
+    return _Grid(grid, ticks, series)
+
+
+def _draw(ax: Any, grid: _Grid) -> None:
+    count = len(grid.values)
+    limits = cut_limits(*grid.values.reshape(-1, 3).T)
+    for k, values in enumerate(grid.values):
+        coef, lower, upper = values.T
+        heights = np.arange(len(grid.ticks)) + 0.7 * (k - (count - 1) / 2) / count
+        look = style(k) | {"markersize": 5, "capsize": 2.5}
+        label = literal(grid.series[k]) if grid.series else None
+        ax.errorbar(coef, heights, xerr=[coef - lower, upper - coef], label=label, **look)
+        if limits:
+            mark_cuts(ax, heights, values.T[1:], limits, "x", color=look["color"])
+    ax.set_yticks(range(len(grid.ticks)), [literal(tick) for tick in grid.ticks])
+    ax.set_ylim(len(grid.ticks) - 0.5, -0.5)
+    ax.axvline(0, **GUIDE)
+    if limits:
+        ax.set_xlim(limits)
+    if count > 1:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

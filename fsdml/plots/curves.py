@@ -11,7 +11,16 @@ import pandas as pd
 
 from fsdml._typing import Array
 from fsdml.inference.gap import Gap, Path
-from fsdml.plots.canvas import COLOURS, GUIDE, legend_above, literal, panels, style
+from fsdml.plots.canvas import (
+    COLOURS,
+    GUIDE,
+    cut_limits,
+    legend_above,
+    literal,
+    mark_cuts,
+    panels,
+    style,
+)
 
 _RUG = 150  # quantiles of the sample that are marked under a curve
 _LABEL_WIDTH = 44
@@ -39,6 +48,11 @@ def plot_curve(
         look = {"color": COLOURS[0], "alpha": shade, "linewidth": 0, "label": f"{level} {name}"}
         ax.fill_between(x, table[f"{kind}_lower"], table[f"{kind}_upper"], **look)
     ax.axhline(0, **GUIDE)
+    ends = table[["band_lower", "band_upper"]].to_numpy().T
+    if limits := cut_limits(table["coef"].to_numpy(), *ends):
+        worst = [np.nanargmin(ends[0]), np.nanargmax(ends[1])]
+        mark_cuts(ax, x[worst], ends[:, worst], limits, "y", color=COLOURS[0])
+        ax.set_ylim(limits)
     rug = np.quantile(sample.to_numpy(dtype=float), np.linspace(0.01, 0.99, _RUG))
     ax.vlines(rug, 0, 0.025, transform=ax.get_xaxis_transform(), color="0.5", linewidth=0.5)
     at = ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in held.items())
@@ -108,7 +122,7 @@ def _draw_path(ax: Any, gap: Gap, j: int, path: Path) -> None:
     linear = gap.linear[j]
     ax.plot(path.penalties, path.estimates[:, j], color=COLOURS[0], label="Estimate")
     look = {"color": COLOURS[0], "marker": "o", "linestyle": "none", "capsize": 3}
-    ax.errorbar([path.chosen], [estimate], [std_err], label="Chosen, ± a standard std_err", **look)
+    ax.errorbar([path.chosen], [estimate], [std_err], label="Chosen, ± a standard error", **look)
     ax.axhline(linear, color=COLOURS[1], linestyle="dashed", label="Linear controls")
     if np.isfinite(std_err) and std_err > 0:
         bottom, top = ax.get_ylim()

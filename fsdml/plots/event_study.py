@@ -15,8 +15,9 @@ import pandas as pd
 from fsdml.errors import check_option, suggest_keywords
 from fsdml.frames.calendar import Calendar
 from fsdml.frames.irregularities import has_far_periods
-from fsdml.plots.canvas import GUIDE, legend_above, literal, panels, style
-from fsdml.tables.reading import named_results
+from fsdml.plots.canvas import GUIDE, cut_limits, legend_above, literal, mark_cuts, panels, style
+from fsdml.plots.legends import fitted_results, series_names
+from fsdml.tables.naming import Renaming
 
 Levels = Mapping[str, str | None]  # each level's coefficient, or None for a reference
 
@@ -116,6 +117,12 @@ class _Series:
     estimates: Any
     interval: pd.DataFrame
     band: pd.DataFrame | None
+    outcome: str
+
+    @property
+    def widest(self) -> Any:
+        """The ends of the band, or else of the intervals, as (2, estimates)."""
+        return (self.interval if self.band is None else self.band).to_numpy().T
 
 
 @suggest_keywords
@@ -132,7 +139,7 @@ def plot_event_study(
 
     Parameters
     ----------
-    results : result, list or dict
+    results : result, ResultSet, list or dict
         Fits of `fsdml.did`, their ``aggregate("event")``, or fits with an i() treatment.
     names : list of str, optional
         For the legend. A dict's keys serve too.
@@ -148,6 +155,7 @@ def plot_event_study(
     Returns
     -------
     matplotlib.figure.Figure
+        An interval far longer than the others is cut, and ends in an arrowhead.
 
     Examples
     --------
@@ -161,32 +169,63 @@ def plot_event_study(
     >>> figure.axes[0].get_xlabel()
     'Time since treatment'
     """
-    results, names = named_results(results, names)
-    if not all(hasattr(type(result), "_timeline") for result in results):
-        raise TypeError("plot_event_study takes fitted fsdml results. For others, use coefplot.")
-    series = []
-    for k, (timeline, own) in enumerate(result._timeline(term) for result in results):
-        band = own.conf_int(alpha, joint=True) if joint else None
-        name = names[k] if names else None
-        series.append(_Series(name, timeline, own.params, own.conf_int(alpha), band))
+    series = _read_series(results, names, alpha, joint, term)
     figure, (ax,) = panels(ax, 1, (6.6, 3.9))
-    series = [*getattr(ax, "_event_studies", ()), *series]
+    earlier = getattr(ax, "_event_studies", [])
+    series = [*earlier, *series]
     order = _shared_order([each.timeline for each in series])
-    if not hasattr(ax, "_event_studies"):
-        outcome = results[0]._table_column(alpha).outcome
-        ax.set(xlabel=literal(series[0].timeline.label), ylabel=f"Effect on {literal(outcome)}")
+    if not earlier:
+        ax.set_xlabel(literal(series[0].timeline.label))
+    if not earlier or ax.get_ylabel() == _effect_label(earlier):  # else it is the user's own
+        ax.set_ylabel(_effect_label(series))
     ax._event_studies = series  # so that a later call can draw them all afresh, side by side
     for artist in [each for each in ax.get_children() if each.get_gid() == _OURS]:
         artist.remove()
     at = np.unique([x for each in series for part in each.timeline.positions(order) for x in part])
     step = float(np.diff(at).min()) if len(at) > 1 else 1.0
+    limits = _limits(series)
     for k, each in enumerate(series):
         name = each.name or (f"({k + 1})" if len(series) > 1 else None)
         shift = 0.6 * step * (k - (len(series) - 1) / 2) / len(series)
         _draw_series(ax, each, order, shift, k, name and literal(name))
+        if limits:
+            places = each.timeline.positions(order)[0] + shift
+            mark_cuts(ax, places, each.widest, limits, "y", color=style(k)["color"], gid=_OURS)
     _draw_axes(ax, at, order, series[0].timeline.onset, step)
-    _draw_legend(ax, alpha, joint, any(each.timeline.positions(order)[1] for each in series))
+    has_reference = any(each.timeline.positions(order)[1] for each in series)
+    _draw_legend(ax, alpha, joint, has_reference, is_cut=bool(limits))
+    if limits:
+        ax.set_ylim(limits)
+    elif earlier and _limits(earlier):
+        ax.autoscale(axis="y")
     return figure
+
+
+def _read_series(
+    results: Any, names: Sequence[str] | None, alpha: float, joint: bool, term: str | None
+) -> list[_Series]:
+    listed = fitted_results(results, names)
+    if not all(hasattr(type(each.result), "_timeline") for each in listed):
+        raise TypeError("plot_event_study takes fitted fsdml results. For others, use coefplot.")
+    series = []
+    for each, name in zip(listed, series_names(listed, Renaming(None)), strict=True):
+        timeline, own = each.result._timeline(term)
+        band = own.conf_int(alpha, joint=True) if joint else None
+        outcome = each.result._table_column(alpha).outcome
+        given = name if each.name or each.group or each.label else None
+        series.append(_Series(given, timeline, own.params, own.conf_int(alpha), band, outcome))
+    return series
+
+
+def _effect_label(series: Sequence[_Series]) -> str:
+    """Name the outcome on the axis only if all results share it."""
+    outcome, *others = {each.outcome for each in series}
+    return "Effect" if others else f"Effect on {literal(outcome)}"
+
+
+def _limits(series: Sequence[_Series]) -> tuple[float, float] | None:
+    estimates = np.concatenate([each.estimates for each in series])
+    return cut_limits(estimates, *np.hstack([each.widest for each in series]))
 
 
 def _shared_order(timelines: Sequence[Timeline]) -> list[str]:
@@ -223,7 +262,7 @@ def _draw_axes(ax: Any, at: Any, order: Sequence[str], onset: float | None, step
     ax.set_xticks(at[::every], [literal(text) for text in texts[::every]])
 
 
-def _draw_legend(ax: Any, alpha: float, joint: bool, has_reference: bool) -> None:
+def _draw_legend(ax: Any, alpha: float, joint: bool, has_reference: bool, is_cut: bool) -> None:
     level = f"{100 * (1 - alpha):g}%"
     look = {"color": "0.4", "gid": _OURS}
     ax.plot([], [], linewidth=1.3, label=f"{level} pointwise", **look)
@@ -231,4 +270,6 @@ def _draw_legend(ax: Any, alpha: float, joint: bool, has_reference: bool) -> Non
         ax.plot([], [], alpha=0.25, linewidth=5, label=f"{level} joint", **look)
     if has_reference:
         ax.plot([], [], "o", markerfacecolor="white", markersize=5, label="Reference", **look)
-    legend_above(ax)
+    if is_cut:
+        ax.plot([], [], "^", markersize=6, label="Cut at the axis", **look)
+    legend_above(ax, 4 if is_cut else 3)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
+from fsdml.covariance.linearised import linearised_of
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
 from fsdml.inference.instruments import ReducedForm
 from fsdml.plots.canvas import COLOURS, GUIDE, legend_above, literal, panels, style
 from fsdml.record import Record
 from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import least_squares
+from fsdml.support.tolerances import VANISHED
 
 _BINS = 20  # in a plot of binned means
 _MAX_POINTS = 3_000  # in a scatter plot
@@ -91,23 +93,46 @@ def _nuisance_fit(record: Record, ax: Any) -> None:
         ax.legend(frameon=False, fontsize="small", loc="upper left", handletextpad=0.1)
 
 
+def _deletion_shifts(record: Record, k: int) -> tuple[Array, Array]:
+    """Return each cluster's leverage on the first estimate, and the shift in that without it.
+
+    The shift is the jackknife's if the record has deleted the clusters of dimension `k` one by one.
+    Otherwise it is −ψ / (1 − h) for the cluster's influence ψ and leverage h, which is exact for
+    one treatment while the nuisances stay as they are. It is NaN if nothing is left to estimate.
+    """
+    dimension = record.clusters[k]
+    squares = linearised_of(record).loadings[:, 0] ** 2
+    leverage = dimension.sums(squares) / squares.sum()
+    deletions = record.replicates[k] if record.replicates else None
+    if deletions is not None and len(deletions.estimates) == dimension.count:
+        return leverage, deletions.estimates[deletions.groups, 0] - record.point.params[0]
+    left = np.where(1 - leverage > VANISHED, 1 - leverage, np.nan)
+    return leverage, -dimension.sums(record.point.influence[0, :, 0]) / left
+
+
 def _influence(record: Record, ax: Any) -> None:
-    """Plot each cluster's first-order effect on the first estimate against its leverage.
+    """Plot each cluster's effect on the first estimate against its leverage.
 
     That needs no refit, so a loaded result draws the same plot.
     """
-    std_err = np.sqrt(record.covariance.matrix[0, 0])
+    std_err = np.sqrt(record.covariance.variances[0])
+    has_error = std_err > 0  # else the shifts are in the estimate's own units
     for k, dimension in enumerate(record.clusters):
-        leverage = 100 * dimension.sums(record.rows.leverage)
-        shift = -dimension.sums(record.point.influence[0, :, 0]) / std_err
+        leverage, shift = _deletion_shifts(record, k)
+        shift = shift / std_err if has_error else shift
         shown = np.argsort(-np.abs(shift))[:_MAX_POINTS]
         look = style(k) | {"markersize": 3.5, "alpha": 0.75}
-        ax.plot(leverage[shown], shift[shown], label=literal(dimension.name), **look)
+        ax.plot(100 * leverage[shown], shift[shown], label=literal(dimension.name), **look)
+        if len(lost := 100 * leverage[np.isnan(shift)]):
+            label = f"{literal(dimension.name)}: not identified"
+            ax.plot(lost, 0 * lost, label=label, **look | {"marker": "x", "markersize": 7})
     ax.axhline(0, **GUIDE)
     ax.set(xlabel="Partial leverage (%)", title="Cluster influence")
-    ax.set_ylabel(f"Shift in {literal(record.about.names[0])} if deleted (SE)")
+    ax.set_ylabel(
+        f"Shift in {literal(record.about.names[0])} if deleted{' (SE)' if has_error else ''}"
+    )
     ax.margins(y=0.2)
-    ax.legend(fontsize="small", ncols=3, loc="upper center", fancybox=False, edgecolor="0.5")
+    ax.legend(fontsize="small", ncols=2, loc="upper center", fancybox=False, edgecolor="0.5")
 
 
 def _overlap(record: Record, ax: Any) -> None:

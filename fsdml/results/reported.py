@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,8 @@ from fsdml.learners.base import Report
 from fsdml.plots.coefficients import coefplot
 from fsdml.record import Record
 from fsdml.results.estimates import Estimates
+from fsdml.tables.footnotes import threats
+from fsdml.tables.measures import LinearEstimates, Measures, linear_estimates
 from fsdml.tables.table_column import Column, column_of
 
 # A sandwich's Wald test over-rejects when its constraints are many for the clusters. We warn from
@@ -34,12 +36,23 @@ class Reported(Estimates):
     `_table_column`, and `plot_event_study` through a subclass's `_timeline`.
     """
 
+    _refitter: Any = None  # the link to the model, which a loaded result lacks
+
     def __init__(self, record: Record, labels: pd.Index | None = None) -> None:
         super().__init__(linearised_of(record), record.covariance, labels)
         self._record = record
 
     def _table_column(self, alpha: float) -> Column:
-        return column_of(self._record, self.summary_frame(alpha))
+        return column_of(self._record, self.summary_frame(alpha), self._measures())
+
+    def _measures(self) -> Measures:
+        return Measures.of(self._record, self._refitter)
+
+    def _linear_estimates(self) -> LinearEstimates:
+        return linear_estimates(self._record, self._refitter)
+
+    def _table_warnings(self, shown: Collection[str]) -> list[str]:
+        return threats(self._record, shown)
 
     def _facts(self) -> dict[str, str]:
         """Return further lines for the summary's header."""

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from fsdml.tables import markup
-from fsdml.tables.table_column import Column
 
-MARK = "†"  # on a column whose fit raised a warning
 BELOW = {
     "se": "Standard errors in parentheses.",
     "t": "t statistics in parentheses.",
@@ -22,6 +20,32 @@ BELOW = {
 
 class Raw(str):
     """Text that the user has declared to be LaTeX."""
+
+
+class Typeset(str):
+    """Text that has another form, `latex`, for LaTeX alone."""
+
+    latex: str
+
+    def __new__(cls, text: str, latex: str = "") -> Typeset:
+        made = super().__new__(cls, text)
+        made.latex = latex
+        return made
+
+
+def latex_text(text: str) -> str:
+    """Return text as LaTeX, escaping it unless it is LaTeX already."""
+    if isinstance(text, Typeset):
+        return text.latex
+    return text if isinstance(text, Raw) else markup.latex(text)
+
+
+def joined(parts: Iterable[str], separator: str = "") -> str:
+    """Join texts, of which the user's may be LaTeX while names from the data need escaping."""
+    parts = list(parts)
+    if not any(isinstance(part, Raw | Typeset) for part in parts):
+        return separator.join(parts)
+    return Typeset(separator.join(parts), markup.latex(separator).join(map(latex_text, parts)))
 
 
 @dataclass(frozen=True)
@@ -40,47 +64,71 @@ class Figure:
 
 TableCell = str | Figure
 Row = list[TableCell]
+Spans = list[tuple[str, int]]  # a row of spanning headers, as (text, columns spanned)
+Stars = list[tuple[str, float]]  # each mark with its level, from the weakest
+
+
+@dataclass(frozen=True)
+class Section:
+    """One panel of a table, with the headers and footer rows that are its own."""
+
+    title: str
+    spanners: list[Spans]
+    body: list[Row]
+    footer: list[Row]
 
 
 @dataclass(frozen=True)
 class Layout:
     """A regression table's cells and notes, ready to be written in any format.
 
-    Each row of `spanners` holds (text, columns spanned). Rows of `headers`, `body` and `footer`
-    start with their label. `stars` pairs each mark with its level, and `label` is LaTeX's.
+    Rows of `headers`, `body` and `footer` start with their label. A table with `panels` has no
+    `body`, and its `footer` holds what they share. `label` is LaTeX's, and `width` is a LaTeX
+    length, "natural", or None to fit the page. Pickles hold this class, and older ones lack the
+    fields that have defaults.
     """
 
-    spanners: list[list[tuple[str, int]]]
+    spanners: list[Spans]
     headers: list[list[str]]
     body: list[Row]
     footer: list[Row]
     notes: list[str]
-    stars: list[tuple[str, float]]
+    stars: Stars
     caption: str | None
     label: str | None
     warnings: list[str]
+    panels: tuple[Section, ...] = ()
+    width: str | None = None
+    is_long: bool = False
+
+    @property
+    def sections(self) -> tuple[Section, ...]:
+        """The panels, or the body as one panel without a title."""
+        return self.panels or (Section("", [], self.body, []),)
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns, without that of the labels."""
+        return len(self.headers[-1]) - 1
 
 
 def estimate_rows(
-    name: str,
-    label: str,
-    columns: Sequence[Column],
-    below: str | None,
-    digits: int,
-    levels: Sequence[float],
+    label: str, estimates: Sequence[Any], below: str | None, digits: int, stars: Stars
 ) -> list[Row]:
-    """Return a coefficient's row and, if `below` names a statistic, the row beneath it."""
+    """Return a coefficient's row and, if `below` names a statistic, the row beneath it.
+
+    `estimates` has each column's row of `Column.estimates`, or None.
+    """
     first: Row = [label]
     second: Row = [""]
-    for column in columns:
-        if name not in column.estimates.index:
+    for row in estimates:
+        if row is None:
             first.append("")
             second.append("")
             continue
-        row = column.estimates.loc[name]
         places = max(markup.decimals(row[part], digits) for part in ("coef", "se"))
-        stars = "*" * sum(row["p"] < level for level in levels)
-        first.append(Figure(markup.number(row["coef"], places), stars))
+        earned = [mark for mark, level in stars if row["p"] < level]
+        first.append(Figure(markup.number(row["coef"], places), earned[-1] if earned else ""))
         if below:
             second.append(Figure(_beneath(row, below, digits if below in ("t", "p") else places)))
     return [first, second] if below else [first]
@@ -90,21 +138,12 @@ def _beneath(row: Any, below: str, digits: int) -> str:
     """Write the statistic that stands under an estimate, in its brackets."""
     if below == "ci":
         return f"[{markup.number(row['lower'], digits)}, {markup.number(row['upper'], digits)}]"
-    return f"({_pvalue(row['p'], digits) if below == 'p' else markup.number(row[below], digits)})"
+    write = markup.pvalue if below == "p" else markup.number
+    return f"({write(row[below], digits)})"
 
 
-def _pvalue(value: float, digits: int) -> str:
-    digits = max(digits, 2)
-    return f"<{10.0**-digits:.{digits}f}" if value < 10.0**-digits else f"{value:.{digits}f}"
-
-
-def _f_statistic(value: float) -> str:
-    return markup.number(value, 1).replace("nan", "n/a")
-
-
-def align_points(rows: list[Row]) -> list[Row]:
-    """Pad each column's numbers so that, once centred, their decimal points line up."""
-    rows = [list(row) for row in rows]
+def align_points(rows: Sequence[Row]) -> None:
+    """Pad each column's numbers, in place, so that their decimal points line up once centred."""
     for k in range(1, len(rows[0])):
         cells = {i: cell for i, row in enumerate(rows) if isinstance(cell := row[k], Figure)}
         matches = {
@@ -118,7 +157,6 @@ def align_points(rows: list[Row]) -> list[Row]:
             left = "-" * (signs - len(sign)) + "0" * (wholes - len(whole))
             right = "0" * (fractions - len(fraction)) + "-" * signs  # the sign hangs off centre
             rows[i][k] = replace(cells[i], pad_left=left, pad_right=right)
-    return rows
 
 
 def extra_row(
@@ -142,44 +180,3 @@ def extra_row(
         return text(value)
 
     return [text(label), *map(cell, values)]
-
-
-def footer_rows(columns: Sequence[Column], labels: Mapping[str, str], digits: int) -> list[Row]:
-    """Return the rows that describe the models, leaving out those that apply to none."""
-
-    def titled(template: str, name: str) -> str:
-        label = labels.get(name, name)
-        return type(label)(template.format(label).strip(" :"))
-
-    def word(name: str | None) -> str:
-        return labels.get(name or "", name or "")
-
-    def figures(values: Sequence[Any], write: Callable[[Any], str]) -> Row:
-        return ["" if value is None else Figure(write(value)) for value in values]
-
-    rows: list[Row] = [["Observations", *figures([c.nobs for c in columns], "{:,}".format)]]
-    for name in dict.fromkeys(name for column in columns for name in column.clusters):
-        counts = figures([column.clusters.get(name) for column in columns], "{:,}".format)
-        rows.append([titled("Clusters: {}", name), *counts])
-    for name in dict.fromkeys(name for column in columns for name in column.effects):
-        present = [column.has_effect(name) for column in columns]
-        rows.append([titled("Fixed effects: {}", name), *present])
-    if any(column.estimand not in (None, "Linear") for column in columns):
-        rows.append(["Estimand", *(word(c.estimand) for c in columns)])
-    rows += [
-        ["Weights", *(word(c.weights) for c in columns)],
-        ["Learner", *(word(c.learner) for c in columns)],
-        ["Covariance", *(c.covariance for c in columns)],
-        ["First-stage F", *figures([c.first_stage for c in columns], _f_statistic)],
-        ["J test p-value", *figures([c.j_pvalue for c in columns], lambda p: _pvalue(p, digits))],
-    ]
-    return [[labels.get(str(row[0]), row[0]), *row[1:]] for row in rows if any(row[1:])]
-
-
-def warning_notes(columns: Sequence[Column]) -> list[str]:
-    """Explain each marked column. Columns with the same problem share a sentence."""
-    affected: dict[str, list[str]] = {}
-    for number, column in enumerate(columns, start=1):
-        for text in dict.fromkeys(column.warnings):
-            affected.setdefault(text, []).append(f"({number})")
-    return [f"{MARK} {', '.join(numbers)}: {text}" for text, numbers in affected.items()]

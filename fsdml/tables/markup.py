@@ -8,6 +8,8 @@ import unicodedata
 
 _LATEX = {
     "†": r"$^\dagger$",
+    "‡": r"$^\ddagger$",
+    "×": r"$\times$",
     **{character: f"\\{character}" for character in "_%&#${}"},
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -101,6 +103,12 @@ def number(value: float, digits: int) -> str:
     if size and places == digits and size < 10.0**-digits:
         return f"{value:.1e}"
     return f"{value + 0.0:.{places}f}"
+
+
+def pvalue(value: float, digits: int) -> str:
+    """Write a p-value with at least two decimals, or the bound that it falls below."""
+    digits = max(digits, 2)
+    return f"<{10.0**-digits:.{digits}f}" if value < 10.0**-digits else f"{value:.{digits}f}"
 
 
 def decimals(value: float, digits: int) -> int:

@@ -8,7 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fsdml._borrowed import linearmodels_facts, pyfixest_facts
+from fsdml.tables.measures import r_squared
 from fsdml.tables.table_column import Column, covariance_name, estimates_table
+
+# linearmodels' estimators whose residuals are the outcome less all regressors and fixed effects.
+_LEAST_SQUARES = ("PanelOLS", "PooledOLS", "AbsorbingLS", "IV2SLS", "_OLS")
 
 
 def read_peer(result: Any, alpha: float) -> Column:
@@ -32,6 +36,13 @@ def _weights(*arrays: Any) -> str | None:
     return None
 
 
+def _mean(outcome: Any, weights: Any, nobs: float) -> float | None:
+    """Return the outcome's weighted mean, if it has one value for each observation."""
+    if outcome is None or np.size(outcome) != nobs:
+        return None
+    return float(np.average(np.ravel(outcome), weights=weights))
+
+
 def _statsmodels(result: Any, alpha: float) -> Column:
     from statsmodels.discrete.discrete_model import DiscreteModel
     from statsmodels.genmod.generalized_linear_model import GLM
@@ -48,6 +59,11 @@ def _statsmodels(result: Any, alpha: float) -> Column:
     is_labelled = isinstance(model, WLS | GLS | GLM | DiscreteModel)
     groups = getattr(result, "cov_kwds", {}).get("groups")
     own = ["weights"] if isinstance(model, WLS) or hasattr(model, "cov_struct") else []
+    is_linear = isinstance(model, WLS)
+    weights = getattr(model, "weights", None) if own else None
+    has_rows = model.endog is not None  # remove_data() drops them
+    if isinstance(model, GLM) and has_rows:
+        weights = model.freq_weights * model.var_weights
     return Column(
         table,
         str(model.endog_names),
@@ -55,7 +71,9 @@ def _statsmodels(result: Any, alpha: float) -> Column:
         covariance_name(getattr(result, "cov_type", "") if is_labelled else ""),
         _cluster_counts(groups),
         weights=_weights(*(getattr(model, n, None) for n in (*own, "var_weights", "freq_weights"))),
-        regressors=list(table.index) if is_labelled and hasattr(result.params, "index") else None,
+        controls=() if is_labelled and hasattr(result.params, "index") else None,
+        mean=_mean(model.endog, weights, result.nobs),
+        r2=r_squared(model.endog, result.resid, weights) if is_linear and has_rows else None,
     )
 
 
@@ -84,7 +102,10 @@ def _linearmodels(result: Any, alpha: float) -> Column:
     is_complete = all(isinstance(name, str) for name in effects) and not hasattr(result, "theta")
     is_complete &= type(model).__name__ not in ("FirstDifferenceOLS", "BetweenOLS", "FamaMacBeth")
     j_statistic: Any = getattr(result, "j_stat", None)
-    weights = getattr(model, "weights", None)
+    weights = _values(getattr(model, "weights", None))
+    outcome = _values(dependent)
+    is_instrumented = getattr(getattr(model, "endog", None), "shape", (0, 0))[1] > 0
+    is_least_squares = type(model).__name__ in _LEAST_SQUARES and not is_instrumented
     return Column(
         estimates_table(result.params.index, *parts, result.conf_int(level=1 - alpha)),
         str((dependent.cols if hasattr(dependent, "cols") else dependent.vars)[0]),
@@ -93,9 +114,17 @@ def _linearmodels(result: Any, alpha: float) -> Column:
         _cluster_counts(getattr(result, "cov_config", {}).get("clusters")),
         [name for name in effects if isinstance(name, str)],
         j_pvalue=float(j_statistic.pval) if getattr(j_statistic, "df", 0) else None,
-        weights=_weights(getattr(weights, "values2d", getattr(weights, "ndarray", None))),
-        regressors=list(result.params.index) if is_complete else None,
+        weights=_weights(weights),
+        controls=() if is_complete else None,
+        mean=_mean(outcome, weights, result.nobs),
+        r2=r_squared(outcome, np.ravel(result.resids), weights) if is_least_squares else None,
     )
+
+
+def _values(data: Any) -> Any:
+    """Return the one column of linearmodels' panel or IV data as a vector."""
+    values = getattr(data, "values2d", getattr(data, "ndarray", None))
+    return None if values is None else np.ravel(values)
 
 
 def _pyfixest(result: Any, alpha: float) -> Column:
@@ -107,6 +136,7 @@ def _pyfixest(result: Any, alpha: float) -> Column:
     ]
     names = facts.get("clusters") or []
     data = facts.get("data")
+    mean, r2 = _pyfixest_fit(result, facts)
     return Column(
         estimates_table(result.coef().index, *parts),
         str(facts.get("outcome", "")),
@@ -115,5 +145,20 @@ def _pyfixest(result: Any, alpha: float) -> Column:
         {} if data is None else {n: int(data[n].nunique()) for n in names if n in data},
         [name for name in effects if name],
         weights=facts.get("weights"),
-        regressors=list(result.coef().index) if "effects" in facts else None,
+        controls=() if "effects" in facts else None,
+        mean=mean,
+        r2=r2,
     )
+
+
+def _pyfixest_fit(result: Any, facts: dict[str, Any]) -> tuple[float | None, float | None]:
+    """Return the outcome's mean and the R², if the result has kept its data."""
+    data = facts.get("data")
+    if data is None:
+        return None, None
+    weights = data[facts["weights"]].to_numpy(float) if facts.get("weights") else None
+    if type(result).__name__ != "Feols":
+        return _mean(data.get(facts["outcome"]), weights, len(data)), None
+    residuals = result.resid()
+    outcome = result.predict() + residuals  # the formula may have transformed it
+    return _mean(outcome, weights, len(data)), r_squared(outcome, residuals, weights)

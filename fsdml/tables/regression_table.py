@@ -2,33 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 import pandas as pd
 
 from fsdml._options import Below
-from fsdml.errors import check_count, check_option, suggest_keywords
+from fsdml.errors import check_option, suggest_keywords
 from fsdml.support.files import replacing
 from fsdml.tables import render
-from fsdml.tables.layout import (
-    BELOW,
-    MARK,
-    Layout,
-    Raw,
-    align_points,
-    estimate_rows,
-    extra_row,
-    footer_rows,
-    warning_notes,
-)
-from fsdml.tables.reading import canonical, choose_rows, named_results, read_columns, relabelled
-
-_ROBUSTNESS = "Robustness value"
+from fsdml.tables.assembly import Assembly, TableOptions
+from fsdml.tables.latex import to_latex
+from fsdml.tables.layout import Layout
 
 
 class RegressionTable:
@@ -62,7 +50,8 @@ class RegressionTable:
         Returns
         -------
         str
-            A float that needs booktabs and threeparttable, or with ``bare=True`` a tabular.
+            A float that needs booktabs and threeparttable. With ``longtable=True`` it needs
+            booktabs and longtable, and with ``bare=True`` it is a tabular.
 
         Examples
         --------
@@ -73,7 +62,7 @@ class RegressionTable:
         >>> table.as_latex().splitlines()[0].endswith("begin{table}[htbp]")
         True
         """
-        return render.latex(self._layout, self._bare)
+        return to_latex(self._layout, self._bare)
 
     def as_html(self) -> str:
         """Write the table as HTML.
@@ -138,7 +127,8 @@ class RegressionTable:
         Returns
         -------
         pandas.DataFrame
-            With one level of columns for each header row.
+            With one level of columns for each header row. A panel starts with a row that holds its
+            title alone.
 
         Examples
         --------
@@ -149,7 +139,7 @@ class RegressionTable:
         >>> table.to_frame().loc["d"].tolist()
         ['1.065***']
         """
-        rows = [list(map(render.plain, row)) for row in (*self._layout.body, *self._layout.footer)]
+        rows = [list(map(render.plain, row)) for row in render.flat_rows(self._layout)]
         headers = [list(map(str, row[1:])) for row in render.header_rows(self._layout)]
         columns = pd.MultiIndex.from_arrays(headers) if len(headers) > 1 else headers[0]
         return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
@@ -200,9 +190,9 @@ def regtable(
     keep: Any = None,
     drop: Any = None,
     order: Any = None,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     digits: int = 3,
-    stars: Sequence[float] | bool | None = (0.10, 0.05, 0.01),
+    stars: Sequence[float] | Mapping[str, float] | bool | None = (0.10, 0.05, 0.01),
     below: Below | None = "se",
     alpha: float = 0.05,
     extra_rows: Mapping[str, Sequence[Any]] | None = None,
@@ -212,13 +202,19 @@ def regtable(
     bare: bool = False,
     raw_latex: bool = False,
     robustness: bool = False,
+    stats: str | Sequence[str | EllipsisType] | None = None,
+    panels: str | Sequence[str] | Mapping[str, Any] | None = None,
+    width: float | str | None = None,
+    longtable: bool = False,
+    warnings: bool = True,
 ) -> RegressionTable:
     """Set fitted models side by side, ready for a paper.
 
     Parameters
     ----------
-    results : result, list or dict
-        From fsdml, statsmodels, linearmodels or pyfixest. A dict's keys name the columns.
+    results : result, ResultSet, list or dict
+        From fsdml, statsmodels, linearmodels or pyfixest. A dict's keys name the columns. A set
+        gives a column for each of its members.
     names : list of str, optional
         Column names, shown above the column numbers.
     groups : list of str or dict, optional
@@ -227,11 +223,13 @@ def regtable(
     keep, drop, order : str, compiled pattern or a list of them, optional
         Coefficients to show (in this order), to hide, and to move to the top.
     labels : dict, optional
-        New names for coefficients, outcomes, clusters, fixed effects, learners and footer rows.
+        New names for variables, coefficients, samples, learners and footer rows. Coefficients of
+        different columns that get the same label share a row. A sum such as ``"age + sex"``, or a
+        compiled pattern, names a set of controls.
     digits : int
         Decimals. A smaller number gets two significant figures instead.
-    stars : list of float or None
-        Significance levels; None or False for no stars.
+    stars : list of float, dict or None
+        Significance levels, or a dict from each mark to its level. None or False for no stars.
     below : {"se", "t", "p", "ci", None}
         What stands under each estimate.
     alpha : float
@@ -245,12 +243,33 @@ def regtable(
     raw_latex : bool
         Pass the text given in these options to LaTeX unescaped. Names from the data stay escaped.
     robustness : bool
-        Add the robustness value of each model's first coefficient, where `sensitivity` has one.
+        Add the robustness value of the first coefficient that each column shows, where
+        `sensitivity` has one.
+    stats : list of str, optional
+        The footer's rows, in order. The default is "nobs", "clusters", "effects", "estimand",
+        "weights", "learner", "covariance", "first_stage" and "j_test". There are also "mean",
+        "r2", "linear", "controls" and "robustness", and the labels of `extra_rows`. ``...`` stands
+        for the default rows, and "-learner" drops one.
+    panels : str, list of str or dict, optional
+        Further panels under the same columns: "first stage", "reduced form", or a list of these.
+        A dict maps each title to such a word, to "main", or to one result for each column.
+    width : float or str, optional
+        A fraction of the text width, or a LaTeX length such as "12cm". By default a table keeps
+        its natural width if that fits the page, and shrinks if not. "natural" never shrinks it.
+    longtable : bool
+        Let the table run over several pages, with its headers repeated.
+    warnings : bool
+        Mark with † each column whose fit raised a warning, and give the problem in a footnote.
 
     Returns
     -------
     RegressionTable
-        A column whose fit raised a warning is marked †, and a footnote gives the problem.
+
+    Notes
+    -----
+    The R² is 1 − Σ w e² / Σ w (y − ȳ)², where e is the outcome less all that the model fits:
+    treatments, controls and fixed effects. It is blank with instruments, and for any estimand but
+    the coefficients of a partially linear model.
 
     Examples
     --------
@@ -261,101 +280,32 @@ def regtable(
     >>> table = fsdml.regtable({"Short": short, "Long": long}, labels={"d": "Price"}, digits=2)
     >>> table.to_frame().loc["Price"].tolist()
     ['1.16***', '1.07***']
+    >>> table = fsdml.regtable([short, long], stats=["controls"], labels={"x2 + x3": "More"})
+    >>> table.to_frame().loc["More"].tolist()
+    ['No', 'Yes']
     """
-    _check_options(digits, below, label)
-    text: Callable[[Any], str] = Raw if raw_latex else str
-    results, names = named_results(results, names)
-    columns = read_columns(results, alpha)
-    levels = _levels(stars)
-    shown = choose_rows(columns, keep, drop, order)
-    known = [*shown, *(column.outcome for column in columns)]
-    renamed = {name: text(new) for name, new in relabelled(labels, known).items()}
-    outcomes = [canonical(column.outcome, known) for column in columns]
-    keys = names or [f"({k + 1})" for k in range(len(columns))]
-    if names == outcomes:  # the header would stand twice
-        names = None
-    spanners = _spanners([renamed.get(name, name) for name in outcomes], groups, text)
-    headers = [] if names is None else [["", *map(text, names)]]
-    headers.append(["", *(f"({k}){MARK if c.warnings else ''}" for k, c in enumerate(columns, 1))])
-    body = [
-        row
-        for n in shown
-        for row in estimate_rows(n, renamed.get(n, n), columns, below, digits, levels)
-    ]
-    extra = [
-        extra_row(name, _by_column(name, row, keys), len(columns), digits, text)
-        for name, row in (extra_rows or {}).items()
-    ]
-    if robustness:
-        values = [getattr(result, "_robustness_value", lambda: None)() for result in results]
-        title = renamed.get(_ROBUSTNESS, _ROBUSTNESS)
-        extra.append(extra_row(title, values, len(columns), digits, text))
-    sentences = [text(note) for note in ([notes] if isinstance(notes, str) else notes or [])]
-    sentences += [BELOW[below].format(level=100 * (1 - alpha))] if below else []
-    layout = Layout(
-        spanners,
-        headers,
-        align_points(body),
-        [*extra, *footer_rows(columns, renamed, digits)],
-        sentences,
-        [("*" * (k + 1), level) for k, level in enumerate(levels)],
-        None if caption is None else text(caption),
-        label,
-        warning_notes(columns),
+    options = TableOptions(
+        names=names,
+        groups=groups,
+        keep=keep,
+        drop=drop,
+        order=order,
+        labels=labels,
+        digits=digits,
+        stars=stars,
+        below=below,
+        alpha=alpha,
+        extra_rows=extra_rows,
+        caption=caption,
+        label=label,
+        notes=notes,
+        bare=bare,
+        raw_latex=raw_latex,
+        robustness=robustness,
+        stats=stats,
+        panels=panels,
+        width=width,
+        longtable=longtable,
+        warnings=warnings,
     )
-    return RegressionTable(layout, bare)
-
-
-def _by_column(label: str, row: Any, keys: list[str]) -> Any:
-    """Read a dict or Series by its labels, which name the columns."""
-    if not hasattr(row, "items"):
-        return row
-    given = {str(key): value for key, value in row.items()}
-    if list(given) == [str(k) for k in range(len(keys))] and not set(given) <= set(keys):
-        return list(given.values())
-    for key in given:
-        check_option(f"column in the extra row {label!r}:", key, keys)
-    return [given.get(key) for key in keys]
-
-
-def _check_options(digits: int, below: str | None, label: str | None) -> None:
-    check_count("digits", digits, 0)
-    if below is not None:
-        check_option("below", below, BELOW)
-    if label is not None and not re.fullmatch(r"[\w:./+\- ]+", label):
-        raise ValueError(f"label may hold letters, digits and : . / + - _ only, not {label!r}.")
-
-
-def _spanners(
-    outcomes: list[str], groups: Any, text: Callable[[Any], str]
-) -> list[list[tuple[str, int]]]:
-    """Return the rows of spanning headers, with the wider ones on top."""
-    rows = [_spans(outcomes)] if any(outcomes) else []
-    if groups is not None:
-        rows.append(_group_spans(groups, len(outcomes), text))
-    return sorted(rows, key=len)
-
-
-def _levels(stars: Sequence[float] | bool | None) -> list[float]:
-    """Return the significance levels of one, two and more stars."""
-    levels = (0.10, 0.05, 0.01) if stars is True else stars or ()
-    if not hasattr(levels, "__iter__") or not all(0 < level < 1 for level in levels):
-        raise ValueError(f"stars must list levels between 0 and 1, or be None, not {stars!r}.")
-    return sorted(set(levels), reverse=True)
-
-
-def _spans(headers: Sequence[str]) -> list[tuple[str, int]]:
-    """Merge equal neighbours into (header, number of columns)."""
-    return [(header, len(list(run))) for header, run in itertools.groupby(headers)]
-
-
-def _group_spans(groups: Any, n_columns: int, text: Callable[[Any], str]) -> list[tuple[str, int]]:
-    if isinstance(groups, Mapping):
-        for width in groups.values():
-            check_count("Each span in groups", width, 1)
-        spans = [(text(header), int(width)) for header, width in groups.items()]
-    else:
-        spans = _spans([text(header or "") for header in groups])
-    if isinstance(groups, str) or sum(width for _, width in spans) != n_columns:
-        raise ValueError(f"groups must span exactly the {n_columns} columns. Use '' for no header.")
-    return spans
+    return RegressionTable(Assembly(results, options).layout(), bare)

@@ -1,78 +1,24 @@
-"""Write a table's layout as LaTeX, HTML, Markdown, plain text or CSV."""
+"""Write a table's layout as HTML, Markdown, plain text or CSV."""
 
 from __future__ import annotations
 
 import csv
 import html
 import io
+import re
 import textwrap
 from collections.abc import Callable
 
 from fsdml.tables import markup
-from fsdml.tables.layout import Figure, Layout, Raw, Row, TableCell
+from fsdml.tables.layout import Figure, Layout, Row, Section, Spans, TableCell
 
 
 def _notes(layout: Layout, escape: Callable[[str], str], template: str) -> str:
     """Join the notes, the stars' legend and the warnings. `template` writes one level."""
-    stars = ", ".join(template.format(stars=s, level=f"{level:g}") for s, level in layout.stars)
+    levels = (template.format(stars=escape(s), level=f"{level:g}") for s, level in layout.stars)
+    stars = ", ".join(levels)
     legend = [f"{stars}."] if stars else []
     return " ".join([*map(escape, layout.notes), *legend, *map(escape, layout.warnings)])
-
-
-def _latex_cell(cell: TableCell) -> str:
-    if not isinstance(cell, Figure):
-        return cell if isinstance(cell, Raw) else markup.latex(cell)
-    left, right = (
-        rf"\phantom{{${pad.replace('-', '{-}')}$}}" if pad else ""
-        for pad in (cell.pad_left, cell.pad_right)
-    )
-    stars = rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
-    return left + markup.latex_number(cell.text) + stars + right
-
-
-def _latex_tabular(layout: Layout) -> list[str]:
-    def line(row: Row | list[str]) -> str:
-        return " & ".join(map(_latex_cell, row)) + r" \\"
-
-    lines = [rf"\begin{{tabular}}{{l{'c' * (len(layout.body[0]) - 1)}}}", r"\toprule"]
-    for spans in layout.spanners:
-        cells = [""]
-        rules = ""
-        start = 2
-        for text, width in spans:
-            cells.append(rf"\multicolumn{{{width}}}{{c}}{{{_latex_cell(text)}}}")
-            rules += rf"\cmidrule(lr){{{start}-{start + width - 1}}}" if text else ""
-            start += width
-        lines += [" & ".join(cells) + r" \\", rules]
-    lines += [*map(line, layout.headers), r"\midrule"]
-    for number, row in enumerate(layout.body):
-        follows_statistic = number and row[0] and not layout.body[number - 1][0]
-        lines += [r"\addlinespace[0.3em]", line(row)] if follows_statistic else [line(row)]
-    return [*lines, r"\midrule", *map(line, layout.footer), r"\bottomrule", r"\end{tabular}"]
-
-
-def latex(layout: Layout, bare: bool) -> str:
-    """Write a threeparttable float, or if `bare` its tabular alone."""
-    lines = _latex_tabular(layout)
-    if not bare:
-        start = [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            r"\setlength{\tabcolsep}{8pt}",
-            r"\begin{threeparttable}",
-        ]
-        if layout.caption or layout.label:
-            start.append(rf"\caption{{{_latex_cell(layout.caption or '')}}}")
-        if layout.label:
-            start.append(rf"\label{{{layout.label}}}")
-        notes = _notes(layout, _latex_cell, "$^{{{stars}}}p<{level}$")
-        end = [
-            r"\begin{tablenotes}[flushleft]\footnotesize",
-            rf"\item \emph{{Notes:}} {notes}",
-            r"\end{tablenotes}",
-        ]
-        lines = [*start, *lines, *(end if notes else []), r"\end{threeparttable}", r"\end{table}"]
-    return "\n".join(lines) + "\n"
 
 
 def _html_cell(cell: TableCell) -> str:
@@ -82,7 +28,7 @@ def _html_cell(cell: TableCell) -> str:
         f'<span style="visibility:hidden">{pad.replace("-", "−")}</span>' if pad else ""
         for pad in (cell.pad_left, cell.pad_right)
     )
-    stars = f'<span style="display:inline-block;width:0">{cell.stars}</span>' if cell.stars else ""
+    stars = cell.stars and _element("span", html.escape(cell.stars), "display:inline-block;width:0")
     return f"{left}{html.escape(cell.text).replace('-', '−')}{stars}{right}"
 
 
@@ -98,7 +44,7 @@ def _html_row(row: Row | list[str], tag: str) -> str:
     return _element("tr", label + "".join(cells), "background:none")
 
 
-def _html_spanners(spans: list[tuple[str, int]]) -> str:
+def _html_spanners(spans: Spans) -> str:
     cells = ["<th></th>"]
     for text, width in spans:
         rule = "border-bottom:1px solid;" if text else ""
@@ -107,22 +53,45 @@ def _html_spanners(spans: list[tuple[str, int]]) -> str:
     return _element("tr", "".join(cells), "background:none")
 
 
+def _html_section(section: Section, n_columns: int) -> list[str]:
+    """Write a panel's rows. A zero maximum width keeps its title from widening the table."""
+    style = "text-align:left;font-weight:normal;font-style:italic;max-width:0;padding:0.6em 0.3em 0"
+    title = _element("th", html.escape(section.title), style, n_columns + 1)
+    return [
+        *([_element("tr", title, "background:none")] if section.title else []),
+        *map(_html_spanners, section.spanners),
+        *(_html_row(row, "td") for row in (*section.body, *section.footer)),
+    ]
+
+
+def _css_width(width: str | None) -> str:
+    """Translate a LaTeX length. Multiples of the text's width become percentages."""
+    if match := re.fullmatch(r"([\d.]*) ?\\(?:line|text|column)width", width or ""):
+        return f";width:{100 * float(match[1] or 1):g}%"
+    match = re.fullmatch(r"([\d.]+) ?(\w\w)", width or "")
+    return f";width:{float(match[1]):g}{match[2].replace('bp', 'pt')}" if match else ""
+
+
 def to_html(layout: Layout) -> str:
     """Write an HTML table. Colours are inherited, so it suits light and dark themes."""
     style = "border-collapse:collapse;table-layout:auto;font-variant-numeric:tabular-nums"
-    lines = [f'<table class="tex2jax_ignore mathjax_ignore" style="{style};color:inherit">']
+    style += f";color:inherit{_css_width(layout.width)}"
+    lines = [f'<table class="tex2jax_ignore mathjax_ignore" style="{style}">']
     if layout.caption:
         style = "caption-side:top;color:inherit;padding:0.4em"
         lines.append(_element("caption", html.escape(layout.caption), style))
     head = [*map(_html_spanners, layout.spanners), *(_html_row(r, "th") for r in layout.headers)]
     lines.append(_element("thead", "\n".join(head), "border-top:2px solid;border-bottom:1px solid"))
-    for rows, rule in ((layout.body, 1), (layout.footer, 2)):
-        content = "\n".join(_html_row(row, "td") for row in rows)
-        lines.append(_element("tbody", content, f"border-bottom:{rule}px solid"))
+    body = [row for section in layout.sections for row in _html_section(section, layout.n_columns)]
+    footer = [_html_row(row, "td") for row in layout.footer]
+    for rows, rule in ((body, 1), (footer, 2)) if footer else ((body, 2),):
+        lines.append(_element("tbody", "\n".join(rows), f"border-bottom:{rule}px solid"))
     notes = _notes(layout, html.escape, "{stars}&nbsp;p&nbsp;&lt;&nbsp;{level}")
     if notes:  # a zero maximum width keeps long notes from widening the table
         style = "text-align:left;font-size:85%;max-width:0;padding:0.3em;white-space:normal"
-        lines.append(f"<tfoot><tr>{_element('td', notes, style, len(layout.body[0]))}</tr></tfoot>")
+        once = ' style="display:table-row-group"' if layout.is_long else ""  # on the last page
+        cell = _element("td", notes, style, layout.n_columns + 1)
+        lines.append(f"<tfoot{once}><tr>{cell}</tr></tfoot>")
     return "\n".join([*lines, "</table>"]) + "\n"
 
 
@@ -131,16 +100,31 @@ def plain(cell: TableCell) -> str:
     return cell.text + cell.stars if isinstance(cell, Figure) else markup.one_line(cell)
 
 
+def _spread(rows: list[Spans]) -> list[list[str]]:
+    """Repeat each spanning header over its columns."""
+    return [["", *(text for text, width in spans for _ in range(width))] for spans in rows]
+
+
 def header_rows(layout: Layout) -> list[list[str]]:
     """Return every header row, with a spanning header repeated over its columns."""
-    spread = [
-        ["", *(text for text, width in spans for _ in range(width))] for spans in layout.spanners
-    ]
-    return [*spread, *layout.headers]
+    return [*_spread(layout.spanners), *layout.headers]
+
+
+def _section_rows(section: Section) -> list[Row]:
+    return [*([*row] for row in _spread(section.spanners)), *section.body, *section.footer]
+
+
+def flat_rows(layout: Layout) -> list[Row]:
+    """Return every row under the headers. A panel's title is the label of an empty row."""
+    rows: list[Row] = []
+    for section in layout.sections:
+        rows += [[section.title, *[""] * layout.n_columns]] if section.title else []
+        rows += _section_rows(section)
+    return [*rows, *layout.footer]
 
 
 def _alignment(layout: Layout) -> tuple[str, ...]:
-    return ("left", *["center"] * (len(layout.body[0]) - 1))
+    return ("left", *["center"] * layout.n_columns)
 
 
 def markdown(layout: Layout) -> str:
@@ -155,41 +139,51 @@ def markdown(layout: Layout) -> str:
     header = [
         " ".join(filter(None, map(cell, parts))) for parts in zip(*header_rows(layout), strict=True)
     ]
-    rows = [[cell(value) for value in row] for row in (*layout.body, *layout.footer)]
+    titles = {section.title for section in layout.panels if section.title}
+    rows = [
+        [f"*{cell(label).strip()}*" if label in titles else cell(label), *map(cell, cells)]
+        for label, *cells in flat_rows(layout)
+    ]
     table = tabulate(rows, header, "pipe", disable_numparse=True, colalign=_alignment(layout))
     notes = _notes(layout, str, "{stars} p < {level}")
     parts = [markup.markdown(layout.caption or ""), table, markup.markdown(notes)]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def text(layout: Layout) -> str:
-    """Write plain text, with the decimal points aligned."""
-    from tabulate import SEPARATING_LINE, tabulate
+def _text_lines(layout: Layout, rows: list[Row]) -> tuple[list[str], int]:
+    """Set rows in columns with their decimal points aligned. Return the lines and their width."""
+    from tabulate import tabulate
 
     blank = "\u2800"  # tabulate strips real spaces from a cell's ends
+    margin = max((len(mark) for mark, _ in layout.stars), default=0)
 
     def cell(value: TableCell) -> str:
         if not isinstance(value, Figure):
             return plain(value) or blank
-        margin = len(layout.stars)
         left, right = margin + len(value.pad_left), margin - len(value.stars) + len(value.pad_right)
         return blank * left + plain(value) + blank * right
 
-    head, body, foot = (
-        [list(map(cell, row)) for row in part]
-        for part in (header_rows(layout), layout.body, layout.footer)
-    )
-    rows = [*head, SEPARATING_LINE, *body, SEPARATING_LINE, *foot]
-    lines = tabulate(
-        rows, tablefmt="simple", disable_numparse=True, colalign=_alignment(layout)
-    ).split("\n")
-    width = len(lines[0])
-    lines = [
-        "-" * width if line == lines[0] else line.replace(blank, " ").rstrip() for line in lines
-    ]
-    lines[0] = lines[-1] = "=" * width
+    cells = [list(map(cell, row)) for row in rows]
+    table = tabulate(cells, tablefmt="simple", disable_numparse=True, colalign=_alignment(layout))
+    rule, *lines, _ = table.split("\n")
+    return [line.replace(blank, " ").rstrip() for line in lines], len(rule)
+
+
+def text(layout: Layout) -> str:
+    """Write plain text, with a rule between the headers, each panel and the footer."""
+    blocks: list[tuple[str, list[Row]]] = [("", list(map(list, header_rows(layout))))]
+    blocks += [(section.title, _section_rows(section)) for section in layout.sections]
+    blocks += [("", layout.footer)] if layout.footer else []
+    aligned, width = _text_lines(layout, [row for _, rows in blocks for row in rows])
+    remaining = iter(aligned)
+    lines: list[str] = []
+    for title, rows in blocks:
+        lines.append(("-" if lines else "=") * width)
+        lines += textwrap.wrap(markup.one_line(title), width)
+        lines += [next(remaining) for _ in rows]
     notes = textwrap.fill(_notes(layout, markup.one_line, "{stars} p<{level}"), max(width, 40))
-    return "\n".join(filter(None, [markup.one_line(layout.caption or ""), *lines, notes])) + "\n"
+    parts = [markup.one_line(layout.caption or ""), *lines, "=" * width, notes]
+    return "\n".join(filter(None, parts)) + "\n"
 
 
 def to_csv(layout: Layout) -> str:
@@ -197,7 +191,7 @@ def to_csv(layout: Layout) -> str:
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
     notes = _notes(layout, str, "{stars} p < {level}")
-    rows: list = [*header_rows(layout), *layout.body, *layout.footer, *([[notes]] if notes else [])]
+    rows: list = [*header_rows(layout), *flat_rows(layout), *([[notes]] if notes else [])]
     for row in rows:
         writer.writerow(plain(c) if isinstance(c, Figure) else markup.spreadsheet(c) for c in row)
     return output.getvalue()

@@ -5,16 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fsdml.diagnostics.advice import grave
 from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
 from fsdml.scores.registry import traits_of
+from fsdml.tables.measures import Measures, has_controls
+from fsdml.tables.naming import Key, name_parts, term_key, term_of
 
 _FIELDS = ["coef", "se", "t", "p", "lower", "upper"]
 _COVARIANCES = {
@@ -39,11 +41,13 @@ class Column:
 
     `estimates` is as `estimates_table` builds it. `effects` names the fixed effects, `clusters`
     counts the clusters in each dimension, and `first_stage` is the weakest first-stage F.
+    `controls` lists the terms that have no coefficient. It is None where the model may hold terms
+    or fixed effects that are not known. `failure` says why a fit gave no estimates.
     """
 
     estimates: pd.DataFrame
     outcome: str
-    nobs: int
+    nobs: int | None
     covariance: str
     clusters: dict[str, int] = field(default_factory=dict)
     effects: Sequence[str] = ()
@@ -51,20 +55,50 @@ class Column:
     first_stage: float | None = None
     j_pvalue: float | None = None
     weights: str | None = None
-    warnings: Sequence[str] = ()
     estimand: str | None = None
-    regressors: Sequence[str] | None = None  # the other terms, if all are known
+    controls: Sequence[str] | None = None
+    mean: float | None = None
+    r2: float | None = None
+    is_instrumented: bool = False
+    is_differenced: bool = False  # as did, which removes fixed effects without estimating them
+    is_cross_fitted: bool = False
+    failure: str | None = None
+
+    @classmethod
+    def empty(cls, outcome: str = "", failure: str | None = None) -> Column:
+        """Return a column without a fit."""
+        return cls(pd.DataFrame(columns=_FIELDS, dtype=float), outcome, None, "", failure=failure)
+
+    @cached_property
+    def _terms(self) -> list[str]:
+        return list(dict.fromkeys([*map(term_of, self.estimates.index), *(self.controls or ())]))
+
+    @cached_property
+    def _term_keys(self) -> set[Key]:
+        return {term_key(term) for term in self._terms}
+
+    def has_term(self, name: str) -> str:
+        """Say whether the model holds a term: "Yes", "No", or "" where it is not known."""
+        if term_key(name) in self._term_keys:
+            return "Yes"
+        return "" if self.controls is None else "No"
 
     def has_effect(self, name: str) -> str:
-        """Say whether the model has a fixed effect: "Yes", "No", or "" where it is not known."""
-        if sorted(name.split(":")) in [sorted(effect.split(":")) for effect in self.effects]:
+        """Say whether the model has a fixed effect: "Yes", "No", or "" where it is not known.
+
+        Dummies count as well. Any other use of the variable, as for slopes, leaves it open.
+        """
+        dummies = [term for term in self._terms if is_dummies(term)]
+        if term_key(name) in map(term_key, [*self.effects, *dummies]):
             return "Yes"
-        terms = self.regressors or ()
-        word = re.escape(name)
-        if any(re.fullmatch(rf"C\({word}(,.*)?\)(\[[^:]*\])?|{word}\[[^:]*\]", t) for t in terms):
-            return "Yes"
-        is_mentioned = any(part in term for term in terms for part in name.split(":"))
-        return "" if self.regressors is None or is_mentioned else "No"
+        variables = "|".join(re.escape(part.variable) for part in name_parts(name))
+        is_mentioned = any(re.search(rf"(?<!\w)({variables})(?!\w)", t) for t in self._terms)
+        return "" if self.controls is None or self.is_differenced or is_mentioned else "No"
+
+
+def is_dummies(term: str) -> bool:
+    """Say whether a term gives each level, or each combination of levels, an intercept."""
+    return all(part.is_categorical for part in name_parts(term))
 
 
 def estimates_table(names: Any, *parts: Any) -> pd.DataFrame:
@@ -77,28 +111,29 @@ def covariance_name(name: Any) -> str:
     return _COVARIANCES.get(str(name).lower(), str(name))
 
 
-def column_of(record: Record, table: pd.DataFrame) -> Column:
+def column_of(record: Record, table: pd.DataFrame, measures: Measures) -> Column:
     """Describe one of fsdml's own fits as a column. `table` is its `summary_frame`."""
     about = record.about
     cov_type = record.covariance.cov_type
     strength = weakest_first_stage(record)
     independent = record.is_unclustered
-    has_controls = any(report.n_terms for report in record.reports.values())
-    terms = re.findall(r"C\([^()]*\)|[\w.]+", re.sub(r"\bfe\([^()]*\)", "", about.formula or ""))
     learner = f"{about.learner}, cross-fit" if about.cross_fit else about.learner
-    notes = (*record.notes, *record.covariance.notes, *grave(record))
     return Column(
         estimates_table(about.names, table.iloc[:, :6]),
         about.outcome if traits_of(record).has_outcome else "",
         record.n_observations,
         "Robust" if independent and not record.covariance.deletes else covariance_name(cov_type),
-        {} if independent else {each.name: each.count for each in record.clusters},
-        list(about.effects),
-        learner if has_controls else None,
-        None if strength is None else strength[1],
-        None if record.point.j_statistic is None else j_test(record).pvalue,
-        about.weights,
-        [note.headline for note in notes if note.is_threat],
-        traits_of(record).label,
-        terms if about.formula and "." not in terms else None,
+        clusters={} if independent else {each.name: each.count for each in record.clusters},
+        effects=list(about.effects),
+        learner=learner if has_controls(record) else None,
+        first_stage=None if strength is None else strength[1],
+        j_pvalue=None if record.point.j_statistic is None else j_test(record).pvalue,
+        weights=about.weights,
+        estimand=traits_of(record).label,
+        controls=measures.controls,
+        mean=measures.mean,
+        r2=measures.r2,
+        is_instrumented=about.instrumented,
+        is_differenced=record.cohorts is not None,
+        is_cross_fitted=bool(about.cross_fit),
     )
