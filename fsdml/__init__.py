@@ -12,11 +12,13 @@ from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.distributions import TestResult
 from fsdml.models.did import DiD, did
 from fsdml.models.dml import DML, dml
+from fsdml.models.model_set import ModelSet
 from fsdml.models.moment import MomentModel, Nuisance
 from fsdml.plots.coefficients import coefplot
 from fsdml.plots.event_study import plot_event_study
 from fsdml.results.derived_effects import Effects
 from fsdml.results.explanation import Explanation
+from fsdml.results.result_set import ResultSet
 from fsdml.results.results import DMLResults, load
 from fsdml.results.sensitivity import Sensitivity
 from fsdml.search.lack_of_fit import LackOfFit
@@ -36,11 +38,13 @@ __all__ = [
     "FsdmlWarning",
     "IdentificationError",
     "LackOfFit",
+    "ModelSet",
     "MomentModel",
     "Nuisance",
     "OrthogonalityCheck",
     "OverfitWarning",
     "RegressionTable",
+    "ResultSet",
     "Sensitivity",
     "TestResult",
     "__version__",

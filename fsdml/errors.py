@@ -10,7 +10,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral
 from types import FrameType
@@ -19,6 +20,7 @@ from typing import Any, TypeVar, cast
 # Files whose frames are not the user's. The last two run our cached properties and decorators.
 _OURS = (os.path.dirname(__file__) + os.sep, functools.__file__, contextlib.__file__)
 _SYNONYMS = {"family": "score", "model": "score", "groups": "cluster", "seed": "random_state"}
+_HELD: ContextVar[list[Note] | None] = ContextVar("held_warnings", default=None)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -157,8 +159,23 @@ def user_frame() -> tuple[FrameType, int]:
 def emit(notes: Iterable[Note]) -> None:
     """Raise the notes that are warnings, pointing at the user's line."""
     for note in dict.fromkeys(notes):
-        if note.category is not None:
+        if note.category is None:
+            continue
+        if (held := _HELD.get()) is not None:
+            held.append(note)
+        else:
             warnings.warn(note.text, note.category, stacklevel=user_frame()[1])
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[Note]]:
+    """Gather what this thread emits in a list, and raise none of it."""
+    notes: list[Note] = []
+    token = _HELD.set(notes)
+    try:
+        yield notes
+    finally:
+        _HELD.reset(token)
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:

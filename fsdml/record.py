@@ -203,3 +203,34 @@ class Record:
     def n_restrictions(self) -> int:
         """The number of over-identifying restrictions."""
         return len(self.about.moments) - len(self.about.names)
+
+
+Key = tuple[str, str, str]  # a member of a set: its sample, outcome and steps, each possibly empty
+
+
+@dataclass(frozen=True, eq=False)
+class SetLayout:
+    """What the members of a set are, and how their rows line up.
+
+    `clusters` are coded on the union of their rows. `rows` has each member's places in that union,
+    or None if it has them all, or failed.
+    """
+
+    keys: tuple[Key, ...]
+    clusters: Clusters
+    rows: tuple[Codes | None, ...]
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A member of a set that could not be fitted."""
+
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class SetRecord:
+    """The fits of one call."""
+
+    members: tuple[Record | Failure, ...]
+    layout: SetLayout

@@ -36,7 +36,7 @@ from fsdml.frames.table import Table
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
-from fsdml.sample.ordering import order_by_data
+from fsdml.sample.ordering import is_ordered_by_controls, order_by_data
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ class Specification:
     effects: list[Term]
 
 
-def specify(formula: str, data: Any, namespace: Mapping[str, Any]) -> Specification:
-    """Parse a formula against a frame."""
+def specify(formula: str, table: Table, namespace: Mapping[str, Any]) -> Specification:
+    """Parse a formula against a table."""
     blocks = split_formula(formula)
     return Specification(
-        Evaluator(Table(data), namespace),
+        Evaluator(table, namespace),
         expand(blocks.outcome),
         expand(blocks.treatments),
         None if blocks.instruments is None else expand(blocks.instruments),
@@ -166,7 +166,9 @@ def build_design(
     table = spec.evaluator.table
     groups = [table.column(name) for name in grouped if table.find(name)]
     assigned = factors_of([*spec.treatments, *(spec.instruments or [])])
-    rows.notes += formula_warnings.lost_never_treated(assigned, spec.evaluator, groups)
+    rows.notes += formula_warnings.lost_never_treated(
+        assigned, spec.evaluator, groups, sampling.subset.mask
+    )
     while True:
         source = rows.materialise(factors)
         outcome = single_column(source.block(spec.outcome), "outcome")
@@ -222,6 +224,53 @@ def _assemble(
     provenance = replace(provenance, recipe=recipe, timelines=timelines)
     offset = None if provenance.offset is None else rows.current(provenance.offset.values)
     return Design(outcome, treatments, instruments, features, sample, offset), provenance
+
+
+def swapped_outcomes(
+    design: Design, provenance: Provenance, spec: Specification, others: Sequence[Specification]
+) -> list[Design | None]:
+    """Return the design of each of `others`, which differ from `spec` in their outcome alone.
+
+    It is None unless `build_design` would give the same rows, blocks and notes for both outcomes.
+    """
+    controls = provenance.learned_recipe.parts["controls"].terms
+    clusters = design.sample.clusters
+
+    def plain_outcome(own: Specification) -> tuple[Mask, Block] | None:
+        """Return an outcome's missing rows and its block, if it raises no note and no error."""
+        factors = factors_of(own.outcome)
+        try:
+            _check_roles(own, controls)
+            if not all(map(own.evaluator.is_row_wise, factors)):
+                return None
+            masks = [mask for each in factors for mask in own.evaluator.missing(each).values()]
+            missing = np.logical_or.reduce(masks)
+            present = Materialiser(
+                own.evaluator, np.flatnonzero(~missing) if missing.any() else None
+            )
+            if any(present.undefined(each) is not None for each in factors):
+                return None
+            source = Materialiser(own.evaluator, provenance.rows)
+            block = single_column(source.block(own.outcome), "outcome")
+        except ValueError:  # its own build will report it
+            return None
+        has_notes = source.notes or formula_warnings.disguised_copies(block, design.controls)
+        return None if has_notes else (missing, block)
+
+    first = plain_outcome(spec)
+    is_settled = first is not None and is_ordered_by_controls(clusters, design.controls)
+    designs: list[Design | None] = []
+    for other in others:
+        own = first and plain_outcome(other)
+        if not (first and own and np.array_equal(own[0], first[0])):
+            designs.append(None)
+            continue
+        sample = design.sample
+        if not is_settled:
+            modelled = [*own[1].values.T, *design.treatments.values.T]
+            sample = replace(sample, clusters=order_by_data(clusters, design.controls, modelled))
+        designs.append(replace(design, outcome=own[1], sample=sample))
+    return designs
 
 
 def _check_roles(spec: Specification, controls: Sequence[Term]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml._typing import Array, Codes
+from fsdml._typing import Array, Codes, Mask
 from fsdml.dependence.base import Labels
 from fsdml.dependence.registry import KINDS
 from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, listing, warning
@@ -197,12 +197,13 @@ def _nesting_notes(first: Dimension, second: Dimension) -> list[Note]:
     return [Note(text)]
 
 
-def read_weights(weights: Any, table: Table) -> tuple[str, Array]:
-    """Return the weights' name and values, with NaN where they are missing."""
+def read_weights(weights: Any, table: Table, within: Mask | None = None) -> tuple[str, Array]:
+    """Return the weights' name and values, with NaN where missing or not `within` the subset."""
     named = isinstance(weights, str | int)
     column = table.column(str(weights)) if named else align(weights, table.index, "weights")
     name = "weights" if column.name is None else str(column.name)
     values = require_numbers(column, name, f"The weights {name!r}")
+    values = values if within is None else np.where(within, values, np.nan)
     for bad, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
         if bad.any():
             raise DataError(

@@ -99,19 +99,25 @@ def _unsorted_time(table: Table, unit: str, used: Sequence[str]) -> str | None:
 
 
 def lost_never_treated(
-    treatments: Sequence[Factor], evaluator: Evaluator, groups: Sequence[pd.Series]
+    treatments: Sequence[Factor],
+    evaluator: Evaluator,
+    groups: Sequence[pd.Series],
+    within: Mask | None,
 ) -> list[Note]:
     """Say if ``I(year >= first)`` or ``i(event)`` drops rows, as it does the never treated.
 
     Stata counts a missing value as the largest, so there they stay. It is a warning if whole
-    levels of one of the `groups`, which are the clusters and fixed effects, are lost.
+    levels of one of the `groups`, which are the clusters and fixed effects, are lost. Only the rows
+    `within` any subset count.
     """
     notes = []
+    rows = slice(None) if within is None else within
     for factor in (each for each in treatments if each.code):
         is_indicator = "i" in functions_called(factor)
         if not (is_indicator or _compares(factor, evaluator)):
             continue
-        for name, lost in evaluator.missing(factor).items():
+        for name, missing in evaluator.missing(factor).items():
+            lost = missing[rows]
             if name == factor.label or not lost.any():
                 continue
             remedy = (
@@ -125,7 +131,7 @@ def lost_never_treated(
                 f"{factor.label!r} drops. If those are never-treated units, {remedy}."
             )
             loses_levels = not is_indicator and any(
-                _are_whole_levels(lost, each) for each in groups
+                _are_whole_levels(lost, each[rows]) for each in groups
             )
             notes.append(warning(text) if loses_levels else Note(text))
     return notes

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fsdml._typing import Array
+from fsdml._typing import Array, Mask
 from fsdml.errors import DataError, counted
 from fsdml.frames.columns import require_numbers
 from fsdml.frames.table import Table, align
@@ -42,24 +42,27 @@ class Offset:
         return _total(arguments, table)
 
 
-def read_offset(arguments: Mapping[str, Any], table: Table) -> Offset | None:
-    """Read the arguments "offset" and "exposure". Return None if neither was given."""
+def read_offset(arguments: Mapping[str, Any], table: Table, within: Mask | None) -> Offset | None:
+    """Read the arguments "offset" and "exposure" `within` a subset. None if neither was given."""
     given = {kind: each for kind, each in arguments.items() if each is not None}
     if not given:
         return None
     sources = {kind: each if isinstance(each, str) else None for kind, each in given.items()}
-    return Offset(_total(given, table), sources)
+    return Offset(_total(given, table, within), sources)
 
 
-def _total(given: Mapping[str, Any], table: Table) -> Array:
-    return sum((_read(kind, each, table) for kind, each in given.items()), np.zeros(table.n_rows))
+def _total(given: Mapping[str, Any], table: Table, within: Mask | None = None) -> Array:
+    return sum(
+        (_read(kind, each, table, within) for kind, each in given.items()), np.zeros(table.n_rows)
+    )
 
 
-def _read(kind: str, argument: Any, table: Table) -> Array:
+def _read(kind: str, argument: Any, table: Table, within: Mask | None) -> Array:
     named = isinstance(argument, str)
     column = table.column(argument) if named else align(argument, table.index, kind)
     what = f"The {kind} {argument!r}" if named else f"The {kind}"
     values = require_numbers(column, str(column.name or kind), what)
+    values = values if within is None else np.where(within, values, np.nan)
     bad = np.isinf(values) | ((values <= 0) & (kind == "exposure"))
     if bad.any():
         need = "positive and finite" if kind == "exposure" else "finite"

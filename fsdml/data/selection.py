@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from fsdml.data.cluster_spec import encode_clusters, read_clusters, read_weights
 from fsdml.data.formula_warnings import misplaced_lags, slopes_as_effects
 from fsdml.data.offsets import Offset, read_offset
 from fsdml.data.recipe import Recipe
+from fsdml.data.subsets import Subset
 from fsdml.dependence.base import Labels
 from fsdml.errors import DataError, FormulaError, Note, check_option, counted, listing, warning
 from fsdml.formula.factors import Evaluator, effect_column
@@ -40,6 +41,8 @@ class Sampling:
     missing: str
     offset: Any = None
     exposure: Any = None
+    subset: Subset = field(default_factory=Subset)
+    reserved: frozenset[str] = frozenset()  # columns that a set's other models explain or study
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,38 @@ class Provenance:
         return encode_clusters(dimensions, self.rows, self.index)
 
 
+def pooled_clusters(
+    samples: Sequence[tuple[Provenance, Clusters]], cluster: Any
+) -> tuple[Clusters, list[Codes | None]]:
+    """Code `cluster` on the union of several samples from one table, each with its own clusters.
+
+    Returns the clusters, and each sample's places in the union, or None if it has them all.
+    """
+    first, clusters = samples[0]
+    if all(each.rows is first.rows for each, _ in samples):
+        return clusters, [None] * len(samples)
+    dimensions = read_clusters(cluster, first.table)
+    rows = [_labelled_rows(each, dimensions) for each, _ in samples]
+    is_used = np.zeros(first.table.n_rows, dtype=bool)
+    for own in rows:
+        is_used[own] = True
+    union = np.flatnonzero(is_used)
+    places = np.cumsum(is_used) - 1
+    pooled = encode_clusters(dimensions, union, first.table.index[union])[0]
+    return pooled, [None if np.array_equal(own, union) else places[own] for own in rows]
+
+
+def _labelled_rows(sample: Provenance, dimensions: Sequence[Labels]) -> Codes:
+    """Return a sample's rows of the table. A unit of a panel gets one that has its clusters."""
+    every = np.arange(sample.table.n_rows)
+    if sample.units is None:
+        return every if sample.rows is None else sample.rows
+    rows, units = sample.units
+    rows = every if rows is None else rows
+    absent = sum(missing_rows(column)[rows] for column in _label_columns(dimensions).values())
+    return rows[earliest_rows(units, np.asarray(absent))]
+
+
 def _label_columns(dimensions: Sequence[Labels]) -> dict[str, pd.Series]:
     return {name: column for labels in dimensions for name, column in labels.columns.items()}
 
@@ -116,10 +151,12 @@ class Selection:
         self._dimensions = read_clusters(sampling.cluster, self._table)
         weights = sampling.weights
         offsets = {"offset": sampling.offset, "exposure": sampling.exposure}
-        self._offset = read_offset(offsets, self._table)
-        self._weights = None if weights is None else read_weights(weights, self._table)
+        within = sampling.subset.mask
+        self._offset = read_offset(offsets, self._table, within)
+        self._weights = None if weights is None else read_weights(weights, self._table, within)
+        self._sampling = sampling
         self._dropped: dict[str, int] = {}
-        self.rows: Codes | None = None
+        self.rows: Codes | None = None if within is None else np.flatnonzero(within)
         self.notes: list[Note] = []
 
     @property
@@ -129,9 +166,14 @@ class Selection:
 
     @property
     def reserved(self) -> set[str]:
-        """The columns that clusters, weights and offsets use."""
+        """The columns that clusters, weights, offsets and a set's other models use."""
         offsets = self._offset.columns if self._offset else []
-        return {*self.cluster_columns, *(self._weights or ())[:1], *offsets}
+        return {
+            *self.cluster_columns,
+            *(self._weights or ())[:1],
+            *offsets,
+            *self._sampling.reserved,
+        }
 
     @property
     def n_rows(self) -> int:
@@ -155,7 +197,7 @@ class Selection:
         if self.n_rows - count < _MIN_ROWS:
             raise DataError(
                 f"Too few rows are left to estimate anything: {self.n_rows - count} of "
-                f"{self._table.n_rows:,}"
+                f"{self.n_rows + sum(self._dropped.values()):,}"
                 + (f", after dropping {reason}{detail}." if count else ".")
             )
         if count:
@@ -172,9 +214,9 @@ class Selection:
         counts = {}
         for found in (*map(self.evaluator.missing, factors), others, self._absent()):
             for name, rows in found.items():
-                if rows.any():
-                    lost |= self.current(rows)
-                    counts[name] = int(rows.sum())
+                if rows.any() and (own := self.current(rows)).any():
+                    lost |= own
+                    counts[name] = int(own.sum())
         self._drop_incomplete(lost, counts)
         if self._weights is not None:
             self.drop(self.current(self._weights[1]) == 0, "zero weight")
@@ -249,7 +291,8 @@ class Selection:
         notes += lag_notes(states)
         unique = tuple(dict.fromkeys([*self.notes, *notes]))
         provenance = Provenance(self._table, rows, index, self._dropped, name, unique, self._offset)
-        return Sample(clusters, weights, effects), replace(provenance, facts=lag_facts(states))
+        facts = self._sampling.subset.facts | (lag_facts(states) or {})
+        return Sample(clusters, weights, effects), replace(provenance, facts=facts)
 
 
 class UnitSelection(Selection):

@@ -65,7 +65,7 @@ class LinearMoments(Moments):
         return weighted(self.z, weights).T @ self.x / len(self.y)
 
     def residuals(self, theta: Array) -> Array:
-        return self.y - self.x @ theta
+        return self.y - self.x.dot(theta)  # with one column, @ is ten times slower
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
         return hat_shares(self._first_stage(weights), weights)
@@ -149,9 +149,10 @@ def regression_loadings(regressors: Array, weights: Array | None) -> Array:
 
 def hat_shares(regressors: Array, weights: Array | None) -> Array:
     """Return the diagonal of the weighted hat matrix, scaled to sum to one."""
-    white = regressors @ whitener(regressors, weights)
+    white = regressors.dot(whitener(regressors, weights))
     shares = weighted(np.einsum("ij,ij->i", white, white), weights)
-    return shares / shares.sum()
+    shares /= shares.sum()
+    return shares
 
 
 def mean_score(scores: Array, weights: Array | None) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.engine.moments import LinearMoments, Moments, mean_score
 from fsdml.errors import IdentificationError
-from fsdml.support.linalg import least_squares
+from fsdml.support.linalg import least_squares, weighted
 
 _Function = Callable[[Array], Array]
 _STEP_EFFECT = 1e-3  # a difference step moves the scores by about this share of their size
@@ -83,7 +83,7 @@ def _step(moments: Moments, theta: Array, direction: Array, base: Array, room: f
 def minimise(moments: Moments, weights: Array | None, root: Array, start: Array) -> Array:
     """Return the minimiser: in closed form for linear moments, else searching from `start`."""
     if isinstance(moments, LinearMoments):
-        at_zero = mean_score(moments.z * moments.y[:, None], weights)
+        at_zero = weighted(moments.y, weights) @ moments.z / len(moments.y)
         return least_squares(root.T @ moments.jacobian(start, weights), root.T @ at_zero)
     if (known := moments.solution(weights)) is not None:
         return known

@@ -26,16 +26,22 @@ class Blocks:
     effects: Summands
 
 
-def _split_sides(text: str) -> tuple[Summands, str]:
-    """Return the single term on the left of the tilde, and the text on its right."""
+def two_sides(text: str) -> list[str]:
+    """Return the text on each side of the tilde."""
     sides = [piece for _, piece in split(text, "~")]
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"{shown(text)} needs exactly one ~, with terms on both sides. {_SHAPE}")
+    return sides
+
+
+def _split_sides(text: str) -> tuple[Summands, str]:
+    """Return the single term on the left of the tilde, and the text on its right."""
+    sides = two_sides(text)
     outcome = summands(sides[0])
     if len(outcome) > 1 or outcome[0][0] == "-" or len(split(sides[0], "|")) > 1:
         raise FormulaError(
-            f"The left side {shown(sides[0])} must be one outcome. Fit one model per outcome, "
-            "and put arithmetic in I(...), as in I(y1 - y0)."
+            f"The left side {shown(sides[0])} must be one outcome, or in dml() and did() a sum of "
+            "them. Put arithmetic in I(...), as in I(y1 - y0)."
         )
     _refuse_blocks(sides[0])
     return outcome, sides[1]

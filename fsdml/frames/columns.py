@@ -197,3 +197,11 @@ def inherited_rounding(columns: Iterable[pd.Series]) -> float:
         if len(some) and np.ptp(some) and (error := rounding_error(some)) > ROUNDING:
             shares.append(float(error * np.hypot(some.mean(), some.std()) / some.std()))
     return max(shares)
+
+
+def sorted_order(labels: pd.Index) -> Codes:
+    """Return the order of some labels: a categorical's own, or as text if types are mixed."""
+    try:
+        return np.asarray(labels.argsort())
+    except TypeError:
+        return np.argsort([str(each) for each in labels])

@@ -88,6 +88,7 @@ class Auto(BasisLearner):
 
     _name = "auto"
     _keeps_linear = True
+    _shares_passes = True
 
     def __post_init__(self) -> None:
         check_basis(self.basis)

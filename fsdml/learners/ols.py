@@ -40,6 +40,7 @@ class OLS(BasisLearner):
 
     _name = "ols"
     _keeps_linear = True
+    _shares_passes = True
     _tuning_rounds = 1
     _starts_small = True
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,7 +13,7 @@ from fsdml._typing import Array, Codes
 from fsdml.errors import IdentificationError, Note, counted, warning
 from fsdml.learners.base import Fit, Learner, Report, Task
 from fsdml.learners.linear.basis import Basis
-from fsdml.learners.linear.gram import System, Terms
+from fsdml.learners.linear.gram import System, SystemPart, Terms
 from fsdml.learners.linear.irls import FAMILIES, Likelihood, Solution
 from fsdml.learners.linear.rules import Rule, solve_rules
 from fsdml.learners.linear.separation import check_separation
@@ -38,6 +39,7 @@ class BasisLearner(Learner):
 
     _on_basis = True
     _tuning_rounds: ClassVar[int] = 3
+    _shares_passes: ClassVar[bool] = False  # its tuning reads the targets through the system alone
 
     @property
     def _starts_small(self) -> bool:
@@ -59,18 +61,40 @@ class BasisLearner(Learner):
     def _fit_mean(self, terms: Terms, task: Task) -> Fit:
         """Fit every target by penalised least squares."""
         system = System(terms, task.targets, task.sample.weights, task.sample.effects)
-        rules = self._tune(system, task)
-        coefficients = solve_rules(system.gram, rules)
+        frozen, reports = self._solve(system, task)
 
         def predict(controls: Controls, forced: Array | None) -> Array:
-            return Terms(terms.basis, controls).combine(coefficients) + system.center
+            return Terms(terms.basis, controls).combine(frozen.coefficients) + system.center
 
+        return Fit(lambda: system.fitted(frozen.coefficients), predict, reports, frozen)
+
+    def _solve(self, system: System, task: Task) -> tuple[Tuned, list[Report]]:
+        """Tune and solve one least-squares system."""
+        terms = system.terms
+        rules = self._tune(system, task)
+        coefficients = solve_rules(system.gram, rules)
         keeps = not (task.sample.effects or terms.is_held) and terms.size <= _KEPT_TERMS
         moments = system.gram if system.n_targets > 1 and system.width <= _KEPT_TERMS else None
         gram = system.gram if keeps else None
         frozen = Tuned(terms.basis, tuple(rules), coefficients, gram, moments)
-        reports = self._reports(system, rules)
-        return Fit(lambda: system.fitted(coefficients), predict, reports, frozen)
+        return frozen, self._reports(system, rules)
+
+    def _fit_apart(
+        self, task: Task, parts: Sequence[Sequence[int]]
+    ) -> list[tuple[Tuned, list[Report], Array]]:
+        """Fit each part of the targets as if it were alone, in the passes that one part needs.
+
+        Returns each one's fit, reports and fitted values. It is for learners with `_shares_passes`,
+        on controls that are not wide.
+        """
+        terms = Terms(self._basis(task), task.controls)
+        whole = System(terms, task.targets, task.sample.weights, task.sample.effects)
+        found: list[tuple[Codes, Array]] = []
+        solved = [self._solve(SystemPart(whole, part, found), task) for part in parts]
+        coefficients = np.hstack([frozen.coefficients for frozen, _ in solved])
+        fitted = whole.fitted(coefficients, [j for part in parts for j in part])
+        pieces = np.split(fitted, np.cumsum([len(part) for part in parts])[:-1], axis=1)
+        return [(*own, values) for own, values in zip(solved, pieces, strict=True)]
 
     def _fit_index(self, terms: Terms, task: Task) -> Fit:
         """Fit one target by penalised logit or Poisson regression."""

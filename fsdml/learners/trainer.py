@@ -17,7 +17,7 @@ from fsdml.learners.linear.added import Additions
 from fsdml.learners.linear.gram import Terms
 from fsdml.learners.linear.irls import FAMILIES
 from fsdml.learners.linear.separation import Overlap
-from fsdml.learners.smoother import smoother_of
+from fsdml.learners.smoother import BasisLearner, smoother_of
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.support.linalg import unit_mean, weighted
@@ -114,6 +114,11 @@ class Plan:
     added: Additions = field(default_factory=dict)
     scouting: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it tunes afresh on all rows, with no added terms."""
+        return self.train is None and not (self.added or self.frozen)
+
 
 class Trainer:
     """The object through which a score learns its nuisances, and their record."""
@@ -143,7 +148,7 @@ class Trainer:
         return lambda controls, forced: fit.predict(controls, forced)[:, 0]
 
     def learn(self, requests: Sequence[Request], known: Learned | None = None) -> dict[str, Array]:
-        """Return each request's predictions. `known` holds them if they exist already."""
+        """Return each request's predictions. `known` may hold them already, for a plain plan."""
         batches: dict[object, list[Request]] = {}
         for request in requests:
             if self._plan.scouting:
@@ -151,7 +156,7 @@ class Trainer:
             batches.setdefault(request.batch, []).append(request)
             self.requests[request.name] = request
         run, work = functools.partial(_run, self._plan), list(batches.values())
-        if known is not None:
+        if known is not None and self._plan.is_plain:
             self.learned.update(known)
         elif len(work) == 1 and requests[0].learner._on_basis:
             with blas_threads_for(requests[0].controls.size):
@@ -160,6 +165,25 @@ class Trainer:
             for result in parallel_map(run, work, self._n_jobs, "Nuisances"):
                 self.learned.update(result)
         return {request.name: self.learned.values[request.name] for request in requests}
+
+
+def learn_apart(
+    plan: Plan, batch: list[Request], parts: Sequence[tuple[str, ...]]
+) -> list[Learned]:
+    """Learn each part of a batch of conditional means as if it were alone. `parts` has names."""
+    task = _task(plan, batch)
+    learner = batch[0].learner
+    assert isinstance(learner, BasisLearner)
+    with blas_threads_for(task.controls.size):
+        fits = learner._fit_apart(task, [list(map(task.names.index, names)) for names in parts])
+    return [
+        Learned(
+            dict(zip(names, _finite(values, learner, names).T, strict=True)),
+            reports=dict(zip(names, reports, strict=True)),
+            frozen={names: frozen},
+        )
+        for names, (frozen, reports, values) in zip(parts, fits, strict=True)
+    ]
 
 
 def _run(plan: Plan, batch: list[Request]) -> Learned:
@@ -239,8 +263,9 @@ def assess(report: Report, observed: Array, predicted: Array, weights: Array | N
     absent = np.isnan(observed)
     rows = ~absent if absent.any() else slice(None)
     target, weights = observed[rows], None if weights is None else weights[rows]
-    shares = np.full(len(target), 1 / len(target)) if weights is None else weights / weights.sum()
-    mse = shares @ (target - predicted[rows]) ** 2
-    variance = shares @ (target - shares @ target) ** 2
+    errors = target - predicted[rows]
+    centred = target - np.average(target, weights=weights)
+    total = len(target) if weights is None else weights.sum()
+    mse, variance = (weighted(each, weights) @ each / total for each in (errors, centred))
     r2 = float(1 - mse / variance) if np.ptp(target) > 0 else None
     return replace(report, n_rows=len(target), rmse=float(np.sqrt(mse)), r2=r2)

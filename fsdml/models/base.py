@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -130,9 +129,7 @@ class Model(Pipeline):
         options.check(clusters, n_folds)
         check_option("method", method, gmm.METHODS)
         run = FitOptions(options, clusters, method, initial_weight, n_folds, n_rep)
-        record, refitter, notes = self._estimate(run)
-        record = refitter.explainer(record).annotated(record)
-        record = replace(record, notes=(*record.notes, *self._beside_linear(record, run)))
+        record, refitter, notes = self._fit(run)
         emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
 

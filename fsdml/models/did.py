@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 
 from fsdml._options import BasePeriod, ControlGroup, LearnerLike, Missing
 from fsdml.data.adoption import NEVER_CODES
+from fsdml.data.build import inputs_of
 from fsdml.data.cohorts import Roles, Staggered, build_panel
 from fsdml.data.selection import Sampling
+from fsdml.data.subsets import read_subset
 from fsdml.errors import (
     DataError,
     Note,
@@ -22,10 +25,13 @@ from fsdml.errors import (
     suggest_keywords,
     warning,
 )
+from fsdml.formula.blocks import split_outcome_and_controls
 from fsdml.formula.factors import Evaluator, caller_namespace
+from fsdml.formula.terms import expand
 from fsdml.frames.table import Table
 from fsdml.learners.roles import resolve_roles
 from fsdml.models.base import Model, model_options
+from fsdml.models.model_set import build_set, plan_members
 from fsdml.models.pipeline import Description
 from fsdml.record import Cohorts
 from fsdml.sample.panel import Cell, Panel, written
@@ -81,7 +87,9 @@ def did(
     n_jobs: int | None = None,
     clip: float = 0.01,
     check_overfit: bool = True,
-) -> DiD:
+    subset: Any = None,
+    split: Any = None,
+) -> DiD | Any:
     """Build a model of the average treatment effect on each cohort in each period.
 
     It is Callaway and Sant'Anna's doubly robust estimator, with full-sample learners.
@@ -119,11 +127,17 @@ def did(
         Propensity scores are clipped to [clip, 1 − clip].
     check_overfit : bool
         Check learners that are not linear in a basis on one holdout of clusters.
+    subset : str or array_like, optional
+        The rows to use: a condition such as ``"year > 2000"``, read as pandas' ``query`` reads it,
+        or a truth value for each row. Lags are made first, from all rows.
+    split : str or array_like, optional
+        A column or an expression. Each of its values gets a model of its own.
 
     Returns
     -------
-    DiD
+    DiD or ModelSet
         Its `fit` gives effects by (cohort, time), and that result's `aggregate` averages them.
+        Several outcomes, a stepwise term or `split` give a set, as for `dml`.
 
     References
     ----------
@@ -149,24 +163,36 @@ def did(
     check_clip(clip)
     options = model_options(random_state, n_jobs, check_overfit)
     learners = resolve_roles(learner)
-    evaluator = Evaluator(Table(data), caller_namespace())
+    table = Table(data)
+    namespace = caller_namespace()
     roles = Roles(unit, time, cohort)
-    sampling = Sampling([unit] if cluster is None else cluster, weights, missing)
-    found = build_panel(formula, evaluator, roles, sampling, anticipation)
-    panel = found.panel
-    cells, notes = _usable_cells(found, spelt == "notyet", base == "universal", anticipation)
-    facts = found.facts | {
-        "Comparison": "not yet treated" if spelt == "notyet" else "never treated",
-        "Base period": base + (f", anticipation {anticipation}" if anticipation else ""),
-    }
-    score = GroupTime(panel, _sources(panel, cells, notes), learners, clip, facts)
-    terms = tuple(f"cohort {written(panel.cohort_labels[cell.start])}" for cell in cells)
-    text = " ".join(formula.split())
-    cohorts = _cohorts(panel, cells, roles, base, anticipation)
-    model = DiD()
-    description = Description(text, GROUP_TIME, found.outcome, terms, cohorts=cohorts)
-    model._set_up(score, found.provenance, description, options, notes)
-    return model
+    rows = read_subset(subset, table, namespace)
+    sampling = Sampling([unit] if cluster is None else cluster, weights, missing, subset=rows)
+
+    def build(formula: str, text: str, sampling: Sampling) -> DiD:
+        found = build_panel(formula, Evaluator(table, namespace), roles, sampling, anticipation)
+        panel = found.panel
+        cells, notes = _usable_cells(found, spelt == "notyet", base == "universal", anticipation)
+        facts = found.facts | {
+            "Comparison": "not yet treated" if spelt == "notyet" else "never treated",
+            "Base period": base + (f", anticipation {anticipation}" if anticipation else ""),
+        }
+        score = GroupTime(panel, _sources(panel, cells, notes), learners, clip, facts)
+        terms = tuple(f"cohort {written(panel.cohort_labels[cell.start])}" for cell in cells)
+        cohorts = _cohorts(panel, cells, roles, base, anticipation)
+        model = DiD()
+        description = Description(text, GROUP_TIME, found.outcome, terms, cohorts=cohorts)
+        model._set_up(score, found.provenance, description, options, notes)
+        return model
+
+    members = plan_members(formula, table, namespace, sampling, split)
+    if members is None:
+        return build(formula, " ".join(formula.split()), sampling)
+    outcomes = [t for each in members for t in expand(split_outcome_and_controls(each.formula)[0])]
+    reserved = frozenset(inputs_of(outcomes, Evaluator(table, namespace)))
+    return build_set(
+        members, lambda m: build(m.formula, m.text, replace(m.sampling, reserved=reserved))
+    )
 
 
 def _usable_cells(

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
 from fsdml._options import LearnerLike, Missing, ScoreName
 from fsdml._typing import Mask
 from fsdml.data.arrays import specify_arrays
-from fsdml.data.build import Specification, build_design, specify
+from fsdml.data.build import Specification, build_design, inputs_of, specify
 from fsdml.data.selection import Sampling
+from fsdml.data.subsets import read_subset
 from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
 from fsdml.formula.factors import caller_namespace
+from fsdml.formula.lexing import protect_names
+from fsdml.frames.table import Table
+from fsdml.learners.base import Learner
 from fsdml.learners.roles import resolve_roles
 from fsdml.models.base import Model, model_options
 from fsdml.models.collinearity import require_variation, settle_absorbed
+from fsdml.models.model_set import Member, build_set, plan_members
 from fsdml.models.pipeline import Description, ModelOptions
+from fsdml.models.shared_work import Draft, for_outcomes
 from fsdml.sample.design import Design
+from fsdml.scores.base import BuiltIn
 from fsdml.scores.registry import SCORES, build_score
+from fsdml.support import budgets
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -104,7 +113,8 @@ class DML(Model):
         spec = specify_arrays(endog, treatment, instruments, controls)
         options = model_options(random_state, n_jobs, check_overfit)
         sampling = Sampling(cluster, weights, missing, offset, exposure)
-        self._build(spec, None, options, sampling, learner, score, clip)
+        choice = _ScoreChoice(score, resolve_roles(learner), clip)
+        self._finish(choice.draft(spec, None, sampling), options)
 
     @classmethod
     @suggest_keywords
@@ -124,7 +134,9 @@ class DML(Model):
         check_overfit: bool = True,
         offset: Any = None,
         exposure: Any = None,
-    ) -> DML:
+        subset: Any = None,
+        split: Any = None,
+    ) -> DML | Any:
         """Build a debiased machine learning model from a formula.
 
         ``fsdml.dml`` and ``fsdml.DML.from_formula`` are the same call.
@@ -134,6 +146,8 @@ class DML(Model):
         formula : str
             ``"y ~ d | z + nuis(x1 + x2) + fe(firm)"``: the outcome, treatments, any instruments,
             the controls to learn from and fixed effects to absorb. It is evaluated as Python.
+            ``y1 + y2`` on the left, and fixest's ``sw()``, ``sw0()``, ``csw()`` and ``csw0()`` on
+            the right, stand for several models.
         data : pandas, polars or pyarrow table
             Never modified.
         cluster : str, list or array_like, optional
@@ -164,11 +178,16 @@ class DML(Model):
         offset, exposure : str or array_like, optional
             For "poisson": the offset, and the log of the exposure, enter the index with a
             coefficient of one.
+        subset : str or array_like, optional
+            The rows to use: a condition such as ``"year > 2000"``, read as pandas' ``query`` reads
+            it, or a truth value for each row. Lags are made first, from all rows.
+        split : str or array_like, optional
+            A column or an expression. Each of its values gets a model of its own.
 
         Returns
         -------
-        DML
-            Call its `fit`.
+        DML or ModelSet
+            Call its `fit`. Several outcomes, a stepwise term or `split` give a set.
 
         References
         ----------
@@ -186,29 +205,48 @@ class DML(Model):
         >>> print(f"{res.params['d']:.1f}")
         0.9
         """
-        model = cls.__new__(cls)
-        spec = specify(formula, data, caller_namespace())
+        protect_names(formula)  # a fault in the formula is reported before any in the data
+        table = Table(data)
+        namespace = caller_namespace()
         options = model_options(random_state, n_jobs, check_overfit)
-        text = " ".join(formula.split())
-        sampling = Sampling(cluster, weights, missing, offset, exposure)
-        model._build(spec, text, options, sampling, learner, score, clip)
-        return model
+        rows = read_subset(subset, table, namespace)
+        sampling = Sampling(cluster, weights, missing, offset, exposure, rows)
+        choice = _ScoreChoice(score, resolve_roles(learner), clip)
+        members = plan_members(formula, table, namespace, sampling, split)
+        if members is None:
+            draft = choice.draft(
+                specify(formula, table, namespace), " ".join(formula.split()), sampling
+            )
+            return cls.__new__(cls)._finish(draft, options)
+        drafts = _Drafts(
+            choice, {each: specify(each.formula, table, namespace) for each in members}
+        )
+        return build_set(members, lambda each: cls.__new__(cls)._finish(drafts.of(each), options))
 
-    def _build(
-        self,
-        spec: Specification,
-        formula: str | None,
-        options: ModelOptions,
-        sampling: Sampling,
-        learner: Any,
-        name: str,
-        clip: float,
-    ) -> None:
-        """Check the options, select the sample, and set up the score that is called `name`."""
-        check_option("score", name, SCORES)
-        check_clip(clip)
+    def _finish(self, draft: Draft, options: ModelOptions) -> DML:
+        self._set_up(draft.score, draft.provenance, draft.description, options, draft.notes)
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class _ScoreChoice:
+    """The score that a user named, with its learners and its bound on propensity scores."""
+
+    name: str
+    learners: Mapping[str, Learner]
+    clip: float
+
+    def __post_init__(self) -> None:
+        check_option("score", self.name, SCORES)
+        check_clip(self.clip)
+
+    def on(self, design: Design) -> BuiltIn:
+        return build_score(self.name, design, self.learners, self.clip)
+
+    def draft(self, spec: Specification, formula: str | None, sampling: Sampling) -> Draft:
+        """Select the sample, and build the score on it."""
+        name = self.name
         traits = SCORES[name].traits
-        learners = resolve_roles(learner)
         if not traits.takes_offset and not (sampling.offset is None and sampling.exposure is None):
             raise ValueError(
                 f"offset= and exposure= are for score='poisson', not {name!r}. In a linear model, "
@@ -221,20 +259,52 @@ class DML(Model):
             )
 
         def separated(design: Design) -> Mask | None:
-            score = build_score(name, design, learners, clip)
+            score = self.on(design)
             score.validate()
             return score.separated()
 
         design, provenance = build_design(spec, sampling, traits.drops_zero_groups, separated)
         require_variation(design, provenance.learned_recipe)
         design, absorbed = settle_absorbed(design, provenance.learned_recipe)
-        score = build_score(name, design, learners, clip)
         treatments = design.treatments
         instrumented = not set(treatments.names) <= set((design.instruments or treatments).names)
         description = Description(
-            formula, name, design.outcome.names[0], treatments.terms, instrumented, float(clip)
+            formula, name, design.outcome.names[0], treatments.terms, instrumented, float(self.clip)
         )
-        self._set_up(score, provenance, description, options, absorbed)
+        return Draft(self.on(design), provenance, description, absorbed)
+
+
+class _Drafts:
+    """The drafts of a set's models. Those that differ only in the outcome share a design."""
+
+    def __init__(self, choice: _ScoreChoice, specs: dict[Member, Specification]) -> None:
+        self._choice = choice
+        self._waiting = specs
+        self._ready: dict[Member, Draft] = {}
+        # No model's `.` may take another's outcome, treatment or instrument as a control.
+        self._reserved = frozenset(
+            name
+            for spec in specs.values()
+            for name in inputs_of(
+                [*spec.outcome, *spec.treatments, *(spec.instruments or [])], spec.evaluator
+            )
+        )
+
+    def of(self, member: Member) -> Draft:
+        if member not in self._ready:
+            spec = self._waiting.pop(member)
+            sampling = replace(member.sampling, reserved=self._reserved)
+            first = self._choice.draft(spec, member.text, sampling)
+            peers = [each for each in self._waiting if each.group == member.group]
+            peers = peers[: budgets.OUTCOMES_AT_ONCE - 1]
+            drafts = for_outcomes(first, spec, [self._waiting[each] for each in peers])
+            for each, draft in zip([member, *peers], drafts, strict=False):
+                if draft is not None:
+                    self._waiting.pop(each, None)
+                    self._ready[each] = replace(
+                        draft, description=replace(draft.description, formula=each.text)
+                    )
+        return self._ready.pop(member)
 
 
 def _named(name: str, method: _Function) -> _Function:

@@ -151,7 +151,7 @@ def _by_term(
     """
     unit = dict(zip(names, np.eye(len(names)), strict=True))
     d, z = (np.column_stack([unit[n] for n in own]) for own in (score.names, score.moment_names))
-    residual = unit[score.design.outcome.names[0]] - d @ estimate.params
+    residual = unit[score.target] - d @ estimate.params
     gram = fit.moments
     if gram is None:
         terms = Terms(fit.basis, score.design.controls)

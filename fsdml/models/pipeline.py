@@ -43,7 +43,7 @@ from fsdml.sample.clusters import Clusters, FixedEffects
 from fsdml.sample.controls import no_controls
 from fsdml.sample.ordering import order_by_data
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
-from fsdml.scores.registry import traits_of
+from fsdml.scores.registry import STAGES, traits_of
 from fsdml.scores.training import TrainedScore
 from fsdml.search.lack_of_fit import LackOfFit
 from fsdml.search.rounds import lack_of_fit
@@ -116,6 +116,13 @@ class Pipeline:
         self._notes = (*provenance.notes, *remarks, *notes)
         self._learned: dict[tuple[int | None, int], tuple[Nuisances, Remarks]] = {}
         emit(self._notes)
+
+    def _fit(self, run: FitOptions) -> tuple[Record, Refitter, list[Note]]:
+        """Fit the model as `_estimate` does, and compare it with linear controls."""
+        record, refitter, notes = self._estimate(run)
+        record = refitter.explainer(record).annotated(record)
+        record = replace(record, notes=(*record.notes, *self._beside_linear(record, run)))
+        return record, refitter, notes
 
     def _estimate(self, run: FitOptions) -> tuple[Record, Refitter, list[Note]]:
         """Fit the model. Return its record, its refitter and the new notes, not yet raised."""
@@ -385,6 +392,19 @@ class Refitter:
         assert isinstance(self.model._score, BuiltIn)
         return self.model._score
 
+    def stage(self, record: Record, target: str) -> tuple[Record, Refitter]:
+        """Regress an endogenous treatment or the outcome on the instruments, as the fit's twin."""
+        score = self._built_in.stage(target)
+        instruments = self._built_in.design.instruments
+        assert instruments is not None
+        twin = self.model._with_score(score, True, outcome=target, terms=instruments.terms)
+        name = STAGES[type(score)]
+        twin._description = replace(twin._description, score=name, instrumented=False)
+        twin._provenance = replace(twin._provenance, timelines=None)
+        derived, link, _ = twin._fit(FitOptions.like(record))
+        emit(note for note in derived.covariance.notes if note not in record.covariance.notes)
+        return derived, link
+
     def without(self, record: Record, controls: Sequence[str]) -> tuple[Record, Refitter]:
         """Fit again without some controls, on the same rows."""
         score = self._built_in
@@ -426,6 +446,11 @@ class Refitter:
     def predict(self, newdata: Any, offsets: Mapping[str, Any]) -> Any:
         """Return the outcome's mean in new rows. `offsets` has the user's offset and exposure."""
         return self._predictor.predict(newdata, offsets, self.estimate.params)
+
+    @one_blas_thread
+    def fixed_effects(self) -> dict[str, Any]:
+        """Return each fixed effect's values by level."""
+        return self._predictor.fixed_effects(self.estimate.params)
 
 
 def _median_over_draws(draws: list[_Draw]) -> tuple[list[_Draw], Point]:

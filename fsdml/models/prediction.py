@@ -12,8 +12,9 @@ import pandas as pd
 from fsdml._typing import Array, Codes, Mask
 from fsdml.data.recipe import NewRows, new_table
 from fsdml.data.selection import Provenance
-from fsdml.errors import DataError, counted, listing
+from fsdml.errors import DataError, counted, emit, listing
 from fsdml.fixed_effects.absorb import effect_coefficients
+from fsdml.fixed_effects.normalise import RECOVERED, named_effects
 from fsdml.formula.behaviour import agreement
 from fsdml.learners.trainer import Trainer
 from fsdml.models.collinearity import Identified, absorbed_relations, dropped_relations
@@ -21,8 +22,7 @@ from fsdml.sample.clusters import FixedEffects
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Forecast
-
-_RECOVERED = 1e-5  # the solver's error allowed in a sum of standard normal fixed effects
+from fsdml.support.linalg import least_squares
 
 
 class Predictor:
@@ -134,9 +134,44 @@ class Predictor:
             rows.controls(design.controls),
             None if offset is None else offset[rows.source.rows],
             nuisance,
-            {n: s for each in self._trainers.values() for n, s in each.learned.slopes.items()},
+            self._slopes,
         )
         return pd.Series(rows.spread(self._score.predict(new, theta)), rows.index)
+
+    @property
+    def _slopes(self) -> dict[str, Array]:
+        return {n: s for each in self._trainers.values() for n, s in each.learned.slopes.items()}
+
+    def fixed_effects(self, theta: Array) -> dict[str, pd.Series]:
+        """Return the α in the index d′θ + g(x) + α.
+
+        The index is linear in the nuisances, so at d = 0 their fixed effects give α and their
+        curves give g. The intercept of g's regression on the controls is then moved into α.
+        """
+        design = self._score.design
+        controls = design.controls
+        codes = [effect.codes for effect in design.sample.effects]
+
+        def effects_only(name: str, *_: Any) -> Array:
+            return _effects_at(self._split(name)[1], codes)
+
+        def whole(name: str, controls: Controls, forced: Array | None = None) -> Array:
+            return self._split(name)[0](controls, forced) + effects_only(name)
+
+        untreated = np.zeros_like(design.treatments.values)
+        sums, index = (
+            self._score.index(Forecast(untreated, controls, None, each, self._slopes), theta)
+            for each in (effects_only, whole)
+        )
+        curve = index - sums
+        intercept = curve.mean()
+        if controls.size and not controls.is_wide:
+            means = controls.values.mean(axis=0)
+            standardised = (controls.values - means) / controls.spread
+            intercept -= means / controls.spread @ least_squares(standardised, curve - intercept)
+        series, notes = named_effects(sums + intercept, design.sample.effects)
+        emit(notes)
+        return series
 
     def _offset(self, newdata: Any, given: Mapping[str, Any]) -> Array | None:
         """Return the new rows' offset, or None if the model has none."""
@@ -164,7 +199,7 @@ def _require_connected(effects: FixedEffects, codes: Sequence[Codes]) -> None:
     truth = [rng.standard_normal((effect.count, 1)) for effect in effects]
     found = effect_coefficients(_effects_at(truth, [e.codes for e in effects])[:, None], effects)
     if count := int(
-        (np.abs(_effects_at(truth, codes) - _effects_at(found, codes)) > _RECOVERED).sum()
+        (np.abs(_effects_at(truth, codes) - _effects_at(found, codes)) > RECOVERED).sum()
     ):
         raise DataError(
             f"In {counted(count, 'new row')}, the levels of {listing(e.name for e in effects)} are "

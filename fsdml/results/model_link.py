@@ -144,3 +144,14 @@ def predictions(
         )
     offsets = {"offset": offset, "exposure": exposure}
     return require(link, "predict(newdata)").predict(newdata, offsets)
+
+
+def fixed_effects(record: Record, link: ModelLink) -> dict[str, pd.Series]:
+    """Return each fixed effect's values by level."""
+    if not record.about.effects:
+        raise ValueError("The model has no fe(), so there are no fixed effects to report.")
+    if reason := traits_of(record).no_predictions:
+        raise ValueError(f"There is no fixef(): {reason}.")
+    if record.about.cross_fit:
+        raise ValueError("fixef() needs one full-sample fit. Fit without cross_fit=.")
+    return require(link, "fixef()").fixed_effects()

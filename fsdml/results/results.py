@@ -20,7 +20,7 @@ from fsdml.inference.confounding import Scale, why_not
 from fsdml.inference.distributions import TestResult
 from fsdml.plots.event_study import Timeline, event_levels, plot_event_study
 from fsdml.plots.fit_diagnostics import plot_diagnostics, plot_weak_iv
-from fsdml.record import Record, Replicates
+from fsdml.record import Record, Replicates, SetLayout
 from fsdml.results import model_link
 from fsdml.results.derived_effects import (
     Effects,
@@ -31,8 +31,10 @@ from fsdml.results.derived_effects import (
     pretrend_facts,
 )
 from fsdml.results.explanation import Explanation, explained
+from fsdml.results.members import FailedFit, attempt_each
 from fsdml.results.model_link import ModelLink, SavedModel
 from fsdml.results.reported import Reported, nuisance_table
+from fsdml.results.result_set import ResultSet
 from fsdml.results.sensitivity import Scenario, Sensitivity, bias_scale, sensitivity_of
 from fsdml.results.storage import read_record, write_record
 from fsdml.search.lack_of_fit import LackOfFit
@@ -264,6 +266,58 @@ class DMLResults(Reported):
         ['partial_r2', 'f_statistic', 'f_pvalue', 'effective_f', 'conditional_f']
         """
         return instruments.first_stage(self._record)
+
+    def stages(self) -> ResultSet:
+        """Return each endogenous treatment's first stage, and then the reduced form.
+
+        Each regresses its variable on the instruments, with this fit's rows, nuisances and
+        covariance type. With one instrument, the reduced form divided by the first stage is
+        exactly the estimate.
+
+        Returns
+        -------
+        ResultSet
+            Labelled by the dependent variables.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_pliv((30, 30), instrument_strength=1, random_state=0)
+        >>> res = fsdml.dml("y ~ d | z + nuis(x1 + x2 + x3)", df, cluster="firm").fit()
+        >>> first, reduced = res.stages()
+        >>> bool(abs(reduced.params["z"] / first.params["z"] - res.params["d"]) < 1e-12)
+        True
+        """
+        record = self._record
+        targets = [*instruments.ReducedForm(record).names, record.about.outcome]
+        link = self._live("stages()")
+        keys = tuple(("", name, "") for name in targets)
+        fits = attempt_each(
+            lambda name: DMLResults(*link.stage(record, name)), targets, keys, "Fits"
+        )
+        return ResultSet(fits, SetLayout(keys, record.clusters, (None,) * len(keys)))
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """Return the estimated fixed effects, on the scale of the outcome or of its log mean.
+
+        As in fixest, the first fixed effect holds the intercept, and the first level of each other
+        one is zero. The intercept is the one that makes the best linear approximation to the
+        controls' function zero where they are all zero. A level with few rows is noisily estimated.
+
+        Returns
+        -------
+        dict of pandas.Series
+            For each term of fe(), its values by level.
+
+        Examples
+        --------
+        >>> import fsdml
+        >>> df = fsdml.datasets.make_dense(n_controls=3, random_state=0)
+        >>> res = fsdml.dml("y ~ d + nuis(x1) + fe(firm + market)", df, cluster="firm").fit()
+        >>> float(res.fixef()["market"].iloc[0])
+        0.0
+        """
+        return model_link.fixed_effects(self._record, self._refitter)
 
     def anderson_rubin(self, value: Any = 0.0) -> TestResult:
         """Test that the endogenous coefficients equal `value`, however weak the instruments.
@@ -816,8 +870,8 @@ class DMLResults(Reported):
         write_record(self._record, path)
 
 
-def load(path: str | os.PathLike[str]) -> DMLResults:
-    """Read a result written by `DMLResults.save`. No code in the file is ever run.
+def load(path: str | os.PathLike[str]) -> DMLResults | Any:
+    """Read a result or a set of them, written by its `save`. No code in the file is ever run.
 
     Parameters
     ----------
@@ -826,7 +880,7 @@ def load(path: str | os.PathLike[str]) -> DMLResults:
 
     Returns
     -------
-    DMLResults
+    DMLResults or ResultSet
         It gives the same summary, tests, tables and plots. What needs a refit raises an error.
 
     Examples
@@ -841,4 +895,11 @@ def load(path: str | os.PathLike[str]) -> DMLResults:
     >>> loaded.params.equals(res.params)
     True
     """
-    return DMLResults(read_record(path))
+    stored = read_record(path)
+    if isinstance(stored, Record):
+        return DMLResults(stored)
+    members = [
+        DMLResults(each) if isinstance(each, Record) else FailedFit(outcome, each.reason)
+        for each, (_, outcome, _) in zip(stored.members, stored.layout.keys, strict=True)
+    ]
+    return ResultSet(members, stored.layout)

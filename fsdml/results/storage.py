@@ -1,7 +1,8 @@
 """The saved-result format: a zip of `result.json` and `.npy` arrays. Nothing in it is code.
 
-The JSON mirrors `Record`, with each array replaced by the name of its member. Renaming, adding
-or removing a field of a stored class changes the format: raise `VERSION`, and add a migration.
+The JSON mirrors a `Record` or, from version 4, a `SetRecord`, with each array replaced by the name
+of its member. Renaming, adding or removing a field of a stored class changes the format: raise
+`VERSION`, and add a migration.
 """
 
 from __future__ import annotations
@@ -23,7 +24,18 @@ from fsdml.dependence.registry import KINDS
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
 from fsdml.learners.base import Report
-from fsdml.record import About, Cohorts, Covariance, Deletions, Point, Record, Rows
+from fsdml.record import (
+    About,
+    Cohorts,
+    Covariance,
+    Deletions,
+    Failure,
+    Point,
+    Record,
+    Rows,
+    SetLayout,
+    SetRecord,
+)
 from fsdml.results.stored_index import Get, Put, decode_index, encode_index
 from fsdml.sample.clusters import Grouping
 from fsdml.support.files import replacing
@@ -71,6 +83,9 @@ _FORMAT = "fsdml-result"
 _MANIFEST = "result.json"
 _CLASSES: dict[str, Any] = {
     "record": Record,
+    "set": SetRecord,
+    "layout": SetLayout,
+    "failure": Failure,
     "about": About,
     "point": Point,
     "covariance": Covariance,
@@ -122,7 +137,7 @@ def _decode(stored: Any, get: Get) -> Any:
     return fields if tag == "mapping" else _CLASSES[tag](**fields)
 
 
-def write_record(record: Record, path: str | os.PathLike[str]) -> None:
+def write_record(record: Record | SetRecord, path: str | os.PathLike[str]) -> None:
     """Write a record to a file, which replaces an existing one only once it is complete."""
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
 
@@ -136,7 +151,7 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
         archive.writestr(_MANIFEST, json.dumps({**header, "result": _encode(record, put)}))
 
 
-def read_record(path: str | os.PathLike[str]) -> Record:
+def read_record(path: str | os.PathLike[str]) -> Record | SetRecord:
     """Read a record of any format version so far, or raise a `DataError` that says why not."""
     with open(Path(path).expanduser(), "rb") as file:
         is_zip = file.read(2) == b"PK"
@@ -154,7 +169,7 @@ def read_record(path: str | os.PathLike[str]) -> Record:
             ) from error
 
 
-def _read(archive: zipfile.ZipFile, path: str) -> Record:
+def _read(archive: zipfile.ZipFile, path: str) -> Record | SetRecord:
     manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
     if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
         raise _foreign(path)
@@ -173,7 +188,7 @@ def _read(archive: zipfile.ZipFile, path: str) -> Record:
         return array
 
     record = _decode(manifest["result"], get)
-    if not isinstance(record, Record):
+    if not isinstance(record, Record | SetRecord):
         raise _foreign(path)
     return record
 

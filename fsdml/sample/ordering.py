@@ -40,6 +40,12 @@ def order_by_data(clusters: Clusters, controls: Controls, others: Sequence[Array
     )
 
 
+def is_ordered_by_controls(clusters: Clusters, controls: Controls) -> bool:
+    """Say whether the controls alone settle `order_by_data`, whatever the other columns."""
+    row_key = _control_key(controls)
+    return not any(_has_ties(dimension.sums(row_key)) for dimension in clusters)
+
+
 def _has_ties(key: Array) -> bool:
     return bool((np.diff(np.sort(key)) <= _TIE * (1 + np.abs(key).max())).any())
 

@@ -356,6 +356,17 @@ class BuiltIn(Score):
         """
         raise NotImplementedError
 
+    def index(self, new: Forecast, theta: Array) -> Array:
+        """Return `predict` on the scale on which fixed effects add. By default that is its own."""
+        return self.predict(new, theta)
+
+    def stage(self, target: str) -> Score:
+        """Return the score of an endogenous treatment or the outcome, given the instruments.
+
+        It must learn the same nuisances as this score. Only a score with instruments needs one.
+        """
+        raise ValueError(f"The {self.traits.label} score has no first stage or reduced form.")
+
     def companion(self) -> BuiltIn | None:
         """Return a score for the nuisances that predictions need and the estimate does not.
 

@@ -180,12 +180,15 @@ class _IndexScore(BuiltIn):
         return eta[INDEX] if self.design.offset is None else eta[INDEX] + self.design.offset
 
     def predict(self, new: Forecast, theta: Array) -> Array:
+        return FAMILIES[self._name].mean(self.index(new, theta))
+
+    def index(self, new: Forecast, theta: Array) -> Array:
         name = self.design.outcome.names[0]
         center = self.design.treatments.values.mean(axis=0)
         fitted = np.column_stack([new.nuisance(each, new.controls) for each in self.names])
         index = new.nuisance(name, new.controls, new.treatments - center) - self._level
         index += (new.treatments - fitted) @ (theta - new.slopes[name])
-        return FAMILIES[self._name].mean(index if new.offset is None else index + new.offset)
+        return index if new.offset is None else index + new.offset
 
     def _partialled(self, eta: Eta) -> Array:
         """Return d − m, as rows by treatments."""

@@ -32,7 +32,7 @@ from fsdml.scores.identification import (
     residuals_of,
     variables,
 )
-from fsdml.scores.traits import Traits, fit_from_residuals
+from fsdml.scores.traits import Traits, as_stage, fit_from_residuals, stage_title
 from fsdml.support.linalg import whitener
 
 # Three rules of thumb. With more instruments than this, the search examines the treatments instead,
@@ -82,6 +82,11 @@ class PartiallyLinear(BuiltIn):
         return "Partially linear " + ("regression" if self.design.instruments is None else "IV")
 
     @property
+    def target(self) -> str:
+        """The name of the dependent variable."""
+        return self.design.outcome.names[0]
+
+    @property
     def instruments(self) -> Block:
         return self.design.instruments or self.design.treatments
 
@@ -91,11 +96,11 @@ class PartiallyLinear(BuiltIn):
 
     def screened(self) -> tuple[Score, list[Note]]:
         design = self.design
-        fit = linear_fit(self.design)
+        fit = self.linear or linear_fit(design)
         kept, notes = check_identified(design, self.residuals(fit.values))
         if notes:
             design = replace(design, instruments=self.instruments.select(kept))
-            return replace(self, design=design), notes
+            return replace(self, design=design, linear=None), notes
         linear = None if design.controls.is_wide else fit
         is_the_fit = set(self.learners.values()) == {OLS()}
         return replace(self, known=linear if is_the_fit else None, linear=linear), []
@@ -106,7 +111,8 @@ class PartiallyLinear(BuiltIn):
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         design = self.design
         roles = dict.fromkeys(self.instruments.names, "instrument")
-        roles |= dict.fromkeys(self.names, "treatment") | {design.outcome.names[0]: "outcome"}
+        roles |= dict.fromkeys(design.treatments.names, "treatment")
+        roles[design.outcome.names[0]] = "outcome"
         requests = [
             Request(name, column, design.controls, self.learners[roles[name]])
             for name, column in variables(design).items()
@@ -127,6 +133,9 @@ class PartiallyLinear(BuiltIn):
     def with_learner(self, learner: Learner) -> PartiallyLinear:
         known = self.linear if learner == OLS() else None
         return replace(self, learners=dict.fromkeys(self.learners, learner), known=known)
+
+    def stage(self, target: str) -> Score:
+        return LinearStage(self.design, self.learners, self.clip, self.known, self.linear, target)
 
     def column(self, name: str) -> Array:
         """Return the outcome, a treatment or an instrument."""
@@ -168,7 +177,7 @@ class PartiallyLinear(BuiltIn):
         x = z = np.array([residuals[name] for name in self.names]).T
         if self.moment_names != self.names:
             z = np.array([residuals[name] for name in self.moment_names]).T
-        return LinearMoments(z, residuals[self.design.outcome.names[0]], x)
+        return LinearMoments(z, residuals[self.target], x)
 
     def predict(self, new: Forecast, theta: Array) -> Array:
         fitted = np.column_stack([new.nuisance(name, new.controls) for name in self.names])
@@ -201,7 +210,7 @@ class PartiallyLinear(BuiltIn):
                 return None
             return not cut
 
-        right = (*self.design.outcome.names, *self.names)
+        right = (self.target, *self.names)
         functions = [product(a, b) for a in self.moment_names for b in right]
         systems = self.moments(eta).row_systems() * mass
         return Expanded(nuisances, systems, functions, mass, accuracy=accuracy)
@@ -220,7 +229,7 @@ class PartiallyLinear(BuiltIn):
         values = np.array(list(residuals.values()))
         products = ResidualProducts(fits, values, sample.weights, sample.effects)
         left = [names.index(name) for name in self.moment_names]
-        right = [names.index(name) for name in (*self.design.outcome.names, *self.names)]
+        right = [names.index(name) for name in (self.target, *self.names)]
 
         def without_each(groups: Dimension) -> Update | None:
             found = products.without_each(groups, left, right, exact)
@@ -229,3 +238,30 @@ class PartiallyLinear(BuiltIn):
             return Update(found.products, None if found.exact else np.zeros(groups.count))
 
         return without_each
+
+
+@dataclass(frozen=True, eq=False)
+class LinearStage(PartiallyLinear):
+    """A first stage or the reduced form, ψ = Z̃ (Ṽ − Z̃′π), with the IV model's own residuals.
+
+    V is the variable named `dependent`, and Z holds the instruments and exogenous treatments.
+    """
+
+    dependent: str = ""
+
+    traits = as_stage(PartiallyLinear.traits, "Linear")
+
+    @property
+    def title(self) -> str:
+        return stage_title(self.dependent in self.design.outcome.names)
+
+    @property
+    def target(self) -> str:
+        return self.dependent
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.instruments.names
+
+    def search_roles(self, eta: Eta) -> dict[str, bool]:
+        return PartiallyLinear(self.design, self.learners, self.clip).search_roles(eta)

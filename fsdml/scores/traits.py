@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,3 +91,16 @@ def fit_from_regressions(record: Record) -> OutcomeFit:
     predicted = np.array([rows.predicted[name] for name in names])
     fitted = np.where(np.isnan(observed), 0, predicted).sum(axis=0)
     return fitted, np.nansum(observed, axis=0) - fitted
+
+
+def as_stage(traits: Traits, label: str) -> Traits:
+    """Return the traits of a first stage or reduced form, from those of its model."""
+    reason = "a stage has its parent's nuisances, so fit it as a model of its own"
+    return replace(
+        traits, label=label, has_group_effects=False, no_predictions=reason, no_sensitivity=reason
+    )
+
+
+def stage_title(is_reduced_form: bool) -> str:
+    """Return a stage's name in its summary."""
+    return "Reduced form" if is_reduced_form else "First stage"

@@ -32,7 +32,13 @@ from fsdml.record import Record
 from fsdml.sample.design import Block
 from fsdml.scores.base import BuiltIn, Eta, Forecast, Remarks, Score, require_binary
 from fsdml.scores.identification import check_identified, linear_residuals
-from fsdml.scores.traits import INCIDENTAL_PARAMETERS, Traits, fit_from_regressions
+from fsdml.scores.traits import (
+    INCIDENTAL_PARAMETERS,
+    Traits,
+    as_stage,
+    fit_from_regressions,
+    stage_title,
+)
 from fsdml.support.linalg import weighted
 
 PROPENSITY = "propensity"
@@ -363,3 +369,29 @@ class LocalEffect(AverageEffect):
     def moments(self, eta: Eta) -> LinearMoments:
         take_up = self._contrast(self.design.treatments.values[:, 0], "r", eta)
         return ratio(self._contrast(self.outcome, "g", eta), take_up)
+
+    def stage(self, target: str) -> Score:
+        return LocalStage(
+            self.design, self.learners, self.clip, target in self.design.outcome.names
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LocalStage(LocalEffect):
+    """The instrument's average effect on the outcome or the treatment, whose ratio is the LATE."""
+
+    is_reduced_form: bool = False
+
+    traits = as_stage(LocalEffect.traits, "ATE")
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return stage_title(self.is_reduced_form)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._assignment.names
+
+    def moments(self, eta: Eta) -> LinearMoments:
+        local = super().moments(eta)
+        return ratio(local.y if self.is_reduced_form else local.x[:, 0], np.ones(len(local.y)))

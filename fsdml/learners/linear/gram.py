@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -185,23 +185,65 @@ class System:
         self.__dict__.setdefault("gram", grams.sum(axis=0))
         return grams
 
-    def fitted(self, coefficients: Array) -> Array:
+    def fitted(self, coefficients: Array, targets: Sequence[int] | slice = slice(None)) -> Array:
         """Return fitted values (rows, targets), with the fixed effects.
 
-        `coefficients` is (terms, targets), for the centred targets.
+        `coefficients` has a row for each term, and a column for each of the centred `targets`.
         """
         if self._absorbed is not None:
-            terms, targets = np.split(self._absorbed, [self.terms.size])
-            return (self._targets - targets + coefficients.T @ terms).T
+            terms, absorbed = np.split(self._absorbed, [self.terms.size])
+            return (self._targets[targets] - absorbed[targets] + coefficients.T @ terms).T
         fitted = self.terms.combine(coefficients)
-        fitted += self.center
+        fitted += self.center[targets]
         if self._levels:
-            terms, targets = np.split(self._by_level, [self.terms.size])
-            self._levels.subtract(fitted.T, coefficients.T @ terms - targets)
+            terms, by_level = np.split(self._by_level, [self.terms.size])
+            self._levels.subtract(fitted.T, coefficients.T @ terms - by_level[targets])
         return fitted
 
     def residuals(self, coefficients: Array) -> Array:
         return self._targets.T - self.fitted(coefficients)
+
+
+class SystemPart(System):
+    """The system of some of another's targets, which reads its Gram matrices from the `whole`.
+
+    `found` holds the whole's Gram matrices by block, for all its parts to share.
+    """
+
+    def __init__(
+        self, whole: System, targets: Sequence[int], found: list[tuple[Codes, Array]]
+    ) -> None:
+        self._whole = whole
+        self._found = found
+        self.terms = whole.terms
+        self.weights = whole.weights
+        self.n_rows = whole.n_rows
+        self.n_targets = len(targets)
+        self.width = self.terms.size + self.n_targets
+        self._chosen = list(targets)
+        self._columns = np.r_[: self.terms.size, self.terms.size + np.array(targets)]
+
+    def columns(self, rows: slice | Codes) -> Array:
+        return self._whole.columns(rows)[self._columns]
+
+    @cached_property
+    def gram(self) -> Array:
+        return self._whole.gram[np.ix_(self._columns, self._columns)]
+
+    def block_grams(self, blocks: Grouping) -> Array:
+        grams = next(
+            (own for codes, own in self._found if np.array_equal(codes, blocks.codes)), None
+        )
+        if grams is None:
+            grams = self._whole.block_grams(blocks)
+            self._found.append((blocks.codes, grams))
+        return grams[:, self._columns[:, None], self._columns]
+
+    def fitted(self, coefficients: Array, targets: Sequence[int] | slice = slice(None)) -> Array:
+        return self._whole.fitted(coefficients, np.array(self._chosen)[targets].tolist())
+
+    def residuals(self, coefficients: Array) -> Array:
+        return self._whole._targets[self._chosen].T - self.fitted(coefficients)
 
 
 def rows_by_group(codes: Codes, count: int) -> Iterator[Codes]:
