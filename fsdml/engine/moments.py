@@ -65,7 +65,8 @@ class LinearMoments(Moments):
         return weighted(self.z, weights).T @ self.x / len(self.y)
 
     def residuals(self, theta: Array) -> Array:
-        return self.y - self.x.dot(theta)  # with one column, @ is ten times slower
+        fitted = self.x.dot(theta)  # with one column, @ is ten times slower
+        return np.subtract(self.y, fitted, out=fitted)
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
         return hat_shares(self._first_stage(weights), weights)

@@ -20,7 +20,7 @@ from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.smoother import BasisLearner, smoother_of
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
-from fsdml.support.linalg import unit_mean, weighted
+from fsdml.support.linalg import mean_square, unit_mean, weighted
 from fsdml.support.parallel import blas_threads_for, parallel_map
 
 # Learners with their tuning held fixed, by the names of the nuisances that were fitted together.
@@ -263,9 +263,7 @@ def assess(report: Report, observed: Array, predicted: Array, weights: Array | N
     absent = np.isnan(observed)
     rows = ~absent if absent.any() else slice(None)
     target, weights = observed[rows], None if weights is None else weights[rows]
-    errors = target - predicted[rows]
-    centred = target - np.average(target, weights=weights)
-    total = len(target) if weights is None else weights.sum()
-    mse, variance = (weighted(each, weights) @ each / total for each in (errors, centred))
+    mse = mean_square(target, predicted[rows], weights)
+    variance = mean_square(target, np.average(target, weights=weights), weights)
     r2 = float(1 - mse / variance) if np.ptp(target) > 0 else None
     return replace(report, n_rows=len(target), rmse=float(np.sqrt(mse)), r2=r2)

@@ -18,6 +18,8 @@ from fsdml.support.linalg import (
     root_weighted,
     rounding_error,
     row_chunks,
+    side_by_side,
+    standard_deviation,
     triangular_factor,
 )
 from fsdml.support.tolerances import ROUNDING
@@ -57,13 +59,13 @@ def linear_residuals(design: Design) -> dict[str, Array]:
 
 def _noise(column: Array) -> float:
     """Return the size of a residual that is no more than rounding error."""
-    spread = column.std()
+    spread = standard_deviation(column)
     return float(_NOTHING_LEFT * spread + rounding_error(column) * np.hypot(column.mean(), spread))
 
 
 def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | None) -> Codes:
     """Return the positions of a block's columns whose residuals are linearly independent."""
-    values = np.array([residuals[name] for name in block.names]).T
+    values = side_by_side([residuals[name] for name in block.names])
     values = root_weighted(values, weights)
     noise = np.array([_noise(column) for column in block.values.T])
     if block.size == 1:
@@ -149,9 +151,10 @@ def check_residual_variation(design: Design, residuals: Mapping[str, Array]) -> 
     linear = functools.cache(lambda: linear_residuals(design))
     for name, residual in residuals.items():
         column = columns[name]
-        left = residual.std()
+        left = standard_deviation(residual)
         # A large linear part is innocent, so compare with what least squares leaves.
-        if left < _PERFECT_FIT * column.std() and left < _PERFECT_FIT * linear()[name].std():
+        is_small = left < _PERFECT_FIT * standard_deviation(column)
+        if is_small and left < _PERFECT_FIT * linear()[name].std():
             raise IdentificationError(
                 f"The residuals of {name!r} vanish: it is a function of the controls, or the "
                 "learner overfits it. Remove the controls that determine it, move group "

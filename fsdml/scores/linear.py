@@ -33,7 +33,7 @@ from fsdml.scores.identification import (
     variables,
 )
 from fsdml.scores.traits import Traits, as_stage, fit_from_residuals, stage_title
-from fsdml.support.linalg import whitener
+from fsdml.support.linalg import side_by_side, whitener
 
 # Three rules of thumb. With more instruments than this, the search examines the treatments instead,
 # which bounds its cost.
@@ -174,9 +174,9 @@ class PartiallyLinear(BuiltIn):
 
     def moments(self, eta: Eta) -> LinearMoments:
         residuals = self.residuals(eta)
-        x = z = np.array([residuals[name] for name in self.names]).T
+        x = z = side_by_side([residuals[name] for name in self.names])
         if self.moment_names != self.names:
-            z = np.array([residuals[name] for name in self.moment_names]).T
+            z = side_by_side([residuals[name] for name in self.moment_names])
         return LinearMoments(z, residuals[self.target], x)
 
     def predict(self, new: Forecast, theta: Array) -> Array:

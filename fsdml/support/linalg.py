@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,26 @@ def root_weighted(values: Array, weights: Array | None) -> Array:
 def unit_mean(weights: Array | None) -> Array | None:
     """Rescale weights to a mean of one."""
     return None if weights is None else weights / weights.mean()
+
+
+def side_by_side(columns: Sequence[Array]) -> Array:
+    """Return vectors as the contiguous columns of a matrix. A single one is not copied."""
+    return columns[0][:, None] if len(columns) == 1 else np.array(columns).T
+
+
+def mean_square(values: Array, centre: Array | float, weights: Array | None = None) -> float:
+    """Return the weighted mean of (values − centre)², with no temporary as long as the values."""
+    centres = np.broadcast_to(centre, values.shape)
+    total = 0.0
+    for rows in row_chunks(len(values), 4):
+        gaps = values[rows] - centres[rows]
+        total += weighted(gaps, None if weights is None else weights[rows]) @ gaps
+    return total / (len(values) if weights is None else weights.sum())
+
+
+def standard_deviation(values: Array) -> float:
+    """Return `values.std()`, in half the time for a long column."""
+    return mean_square(values, values.mean()) ** 0.5
 
 
 def rounding_error(values: Array) -> Array:

@@ -168,6 +168,19 @@ def average_effect():
     return ours(data, score="ate"), ours(data)
 
 
+def ten_outcomes(**options):
+    data, rng = million(), np.random.default_rng(1)
+    text, names = formula(data), [f"y{k}" for k in range(10)]
+    data = data.assign(**{name: data.y + rng.normal(size=len(data)) for name in names})
+
+    def run():
+        left = " + ".join(names)
+        fits = fsdml.dml(left + text[1:], data, cluster=CLUSTER, **options).fit()
+        return fits[0].params["d"], fits[0].bse["d"]
+
+    return run, ours(data, "y0" + text[1:], **options)
+
+
 def ten_million():
     return ours(million(n_rows=10**7)), ours(million(n_rows=10**6))
 
@@ -194,6 +207,8 @@ ROWS = [
     ('1,000,000 rows, Poisson with `"ols"` and `fe()`', "pyfixest `fepois`", poisson_effects),
     ("1,000,000 rows, ATE, default learner", "our linear score", average_effect),
     ('Row 10 under `"adaptive"`', "pyfixest IV with effects", adaptive_effects),
+    ('Ten outcomes on 1,000,000 rows, `"ols"`', "one of them", lambda: ten_outcomes(learner="ols")),
+    ("The same, default learner", "one of them", ten_outcomes),
 ]
 
 
