@@ -80,7 +80,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     data = sample()
     made = dict(objects(data))
-    pickles = {name: pickle.dumps(each) for name, each in made.items()}
     expected = {name: numbers(each, data) for name, each in made.items()}
+    # Pickle after use, as users do, so that whatever an object caches is in the file.
+    pickles = {name: pickle.dumps(each) for name, each in made.items()}
     with lzma.open(sys.argv[1], "wb") as file:
         pickle.dump({"pandas": pd.__version__, "pickles": pickles, "expected": expected}, file)

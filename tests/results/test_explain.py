@@ -161,6 +161,7 @@ def test_the_path_runs_from_no_penalty_through_the_estimate_to_linear_controls(c
     assert estimates[at] == pytest.approx(result.params["d"], rel=1e-8)
     assert estimates[-1] == pytest.approx(ols(curved).params["d"], rel=0.02)
     assert bars.get_yticklabels()[0].get_text() == "x1 × x2"
+    assert "Chosen, ± a standard error" in path.get_legend_handles_labels()[1]
     plt.close(figure)
     with pytest.raises(ValueError, match="param"):
         result.explain().plot(param="x1")

@@ -55,3 +55,13 @@ def test_its_model_still_works(release, name, tmp_path):
     assert result.check_lack_of_fit().table is not None
     result.save(tmp_path / "again")
     assert_allclose(fsdml.load(tmp_path / "again").bse, result.bse, rtol=1e-12)
+
+
+def test_bounds_that_were_printed_before_pickling_still_open(df):
+    """Printing fills a cache, and version 0.1 had other names for two of its fields."""
+    bounds = fsdml.dml("y ~ d + nuis(x1)", df, cluster="firm").fit("adaptive").sensitivity()
+    expected = bounds.summary()
+    contrasts, parts = vars(bounds._contrasts), vars(bounds._contrasts._parts)
+    contrasts["_estimand"] = contrasts.pop("_linearised")
+    parts["estimand"] = parts.pop("linearised")
+    assert pickle.loads(pickle.dumps(bounds)).summary() == expected
