@@ -116,7 +116,7 @@ def did(
     n_jobs : int, optional
         joblib workers for nuisances, cross-fitting blocks and jackknife refits.
     clip : float
-        Propensity scores are clipped to [clip, 1 − clip].
+        Propensity scores are capped at 1 − clip. Small ones are left as they are.
     check_overfit : bool
         Check learners that are not linear in a basis on one holdout of clusters.
 

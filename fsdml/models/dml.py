@@ -141,9 +141,9 @@ class DML(Model):
             ``"time(year)"`` lets shocks persist, and ``"dyad(exporter, importer)"`` has the same
             units on both sides. By default every row is its own cluster.
         learner : str, learner, scikit-learn estimator, list or dict
-            "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest", "mlp" or "boost"; a class
-            from `fsdml.learners`; a list of these to stack; or a dict of any of them with keys
-            "outcome", "treatment", "instrument".
+            "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest", "mlp" or "boost"; an
+            instance of a class in `fsdml.learners`; a scikit-learn estimator; a list of these to
+            stack; or a dict of any of them with keys "outcome", "treatment", "instrument".
         score : {"linear", "ate", "att", "late", "ame", "logit", "poisson"}
             What to estimate: the coefficients of a partially linear model, with or without
             instruments; the average treatment effect, that on the treated or that on compliers; the

@@ -108,7 +108,7 @@ def _draw_path(ax: Any, gap: Gap, j: int, path: Path) -> None:
     linear = gap.linear[j]
     ax.plot(path.penalties, path.estimates[:, j], color=COLOURS[0], label="Estimate")
     look = {"color": COLOURS[0], "marker": "o", "linestyle": "none", "capsize": 3}
-    ax.errorbar([path.chosen], [estimate], [std_err], label="Chosen, ± a standard std_err", **look)
+    ax.errorbar([path.chosen], [estimate], [std_err], label="Chosen, ± a standard error", **look)
     ax.axhline(linear, color=COLOURS[1], linestyle="dashed", label="Linear controls")
     if np.isfinite(std_err) and std_err > 0:
         bottom, top = ax.get_ylim()

@@ -110,6 +110,10 @@ class Sensitivity:
         self._shorter = shorter
         self._benchmarks = dict[tuple[str, ...], pd.Series]()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_contrasts", None)  # a cache, whose fields had other names in version 0.1
+        vars(self).update(state)
+
     def __repr__(self) -> str:
         return self.summary()
 

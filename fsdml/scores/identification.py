@@ -100,7 +100,7 @@ def _cause(name: str, design: Design, residuals: Mapping[str, Array], role: str)
 
 def _remedy(name: str, term: str) -> str:
     """Advise on an unidentified column. `i()` names a level `a::level`, and `C()` `term[level]`."""
-    if "::" not in name and not name.startswith(f"{term}["):
+    if name.count("::") == term.count("::") and not name.startswith(f"{term}["):
         return "Remove it, or what determines it."
     if name.count("::") > 1:
         return "Both variables are categorical, so give the second a reference too, with ref2=."

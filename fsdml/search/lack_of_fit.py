@@ -20,7 +20,7 @@ class LackOfFit:
     terms : list of str
         The missed terms, in the data's names and units, as nuis() accepts them.
     table : pandas.DataFrame
-        Each term's cluster-robust |t| in each nuisance's residual, given the other terms. The
+        Each term's cluster-robust ``|t|`` in each nuisance's residual, given the other terms. The
         terms were chosen for these values, so they are no basis for p-values.
 
     Examples

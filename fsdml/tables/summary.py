@@ -108,7 +108,7 @@ def _dependence(record: Record) -> list[tuple[str, str | None]]:
     deletes = record.covariance.deletes
     influence = record.point.influence[0]
     fitted = [each if deletes else each.fitted_to(influence) for each in record.clusters]
-    return [("Time", dimension.describe(deletes)) for dimension in fitted]
+    return [(each.name.partition("(")[0].capitalize(), each.describe(deletes)) for each in fitted]
 
 
 def _shared_tuning(record: Record) -> str | None:

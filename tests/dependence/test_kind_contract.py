@@ -66,6 +66,16 @@ def test_its_weights_are_correlations_and_its_psd_term_is_no_smaller(dimension):
     assert (psd >= own - 1e-9).all()
 
 
+@pytest.mark.parametrize("example", [each for kind in KINDS for each in kind.examples])
+def test_its_examples_run_and_its_summary_line_is_its_own(data, example):
+    function, _, inside = example.partition("(")
+    names = [each.strip(" )") for each in inside.split(",") if "=" not in each]
+    named = data.assign(**{name: data[own] for name, own in zip(names, "ab", strict=False)})
+    result = model(named, example).fit("adaptive")
+    has_line = result._record.clusters[0].describe(True) is not None
+    assert (f"\n{function.capitalize()}:" in str(result.summary())) == has_line
+
+
 def test_its_traits_are_true(dimension):
     members = np.array([dimension.members(k) for k in range(dimension.count)], dtype=float)
     assert members.sum(axis=0).max() == dimension.clusters_per_row == len(dimension.margins)
