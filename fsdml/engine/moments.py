@@ -65,7 +65,8 @@ class LinearMoments(Moments):
         return weighted(self.z, weights).T @ self.x / len(self.y)
 
     def residuals(self, theta: Array) -> Array:
-        return self.y - self.x @ theta
+        fitted = self.x.dot(theta)  # with one column, @ is ten times slower
+        return np.subtract(self.y, fitted, out=fitted)
 
     def leverage(self, theta: Array, weights: Array | None) -> Array:
         return hat_shares(self._first_stage(weights), weights)
@@ -149,9 +150,10 @@ def regression_loadings(regressors: Array, weights: Array | None) -> Array:
 
 def hat_shares(regressors: Array, weights: Array | None) -> Array:
     """Return the diagonal of the weighted hat matrix, scaled to sum to one."""
-    white = regressors @ whitener(regressors, weights)
+    white = regressors.dot(whitener(regressors, weights))
     shares = weighted(np.einsum("ij,ij->i", white, white), weights)
-    return shares / shares.sum()
+    shares /= shares.sum()
+    return shares
 
 
 def mean_score(scores: Array, weights: Array | None) -> Array:
