@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,8 @@ from fsdml.tables.reading import (
     read_columns,
 )
 
+_TITLE_WIDTH = 54  # characters in a line under the axis
+
 
 @dataclass(frozen=True, eq=False)
 class _Grid:
@@ -30,6 +33,14 @@ class _Grid:
     values: Array
     ticks: Sequence[str]
     series: Sequence[str]  # empty if the ticks name the models
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """A figure's width and height in inches, with room for the ticks and the legend."""
+        names = [self.ticks, self.series if len(self.series) > 1 else ()]
+        characters = sum(max(map(len, each), default=0) for each in names)
+        height = 1.3 + 0.15 * len(self.ticks) * (len(self.values) + 1)
+        return max(6, 4.6 + 0.08 * characters), max(height, 0.6 + 0.22 * len(names[1]))
 
 
 @suggest_keywords
@@ -94,16 +105,16 @@ def coefplot(
     values = np.array([list(map(_interval, row.estimates(columns))) for row in rows])
     models = series_names(listed, renaming)
     if len(rows) == 1 and len(listed) > 1:
-        outcomes = [renaming.term(column.outcome) for column in columns]
+        outcomes = [column.outcome for column in columns]
         grid = _by_outcome(values[0], listed, outcomes, renaming) or _Grid(values, models, ())
         subject = f"Coefficient on {literal(rows[0].title)}"
     else:
         grid = _Grid(values.swapaxes(0, 1), [row.title for row in rows], models)
         subject = "Estimate"
-    height = 1.3 + len(grid.ticks) * (0.15 * len(grid.values) + 0.15)
-    figure, (ax,) = panels(ax, 1, (6, height))
+    figure, (ax,) = panels(ax, 1, grid.size)
     _draw(ax, grid)
-    ax.set_xlabel(f"{subject}, with {100 * (1 - alpha):g}% {'joint band' if joint else 'interval'}")
+    title = f"{subject}, with {100 * (1 - alpha):g}% {'joint band' if joint else 'interval'}"
+    ax.set_xlabel(textwrap.fill(title, _TITLE_WIDTH))
     return figure
 
 
@@ -118,13 +129,13 @@ def _by_outcome(
     ticks = list(dict.fromkeys(outcomes))
     if not 1 < len(ticks) < len(outcomes) or any(each.label is None for each in listed):
         return None
-    names = series_names(listed, renaming, without_outcomes=True)
+    names = series_names(listed, renaming, outcomes)
     if not all(names) or len(set(zip(names, outcomes, strict=True))) < len(names):
         return None
     series = list(dict.fromkeys(names))
     grid = np.full((len(series), len(ticks), 3), np.nan)
     grid[list(map(series.index, names)), list(map(ticks.index, outcomes))] = values
-    return _Grid(grid, ticks, series)
+    return _Grid(grid, list(map(renaming.term, ticks)), series)
 
 
 def _draw(ax: Any, grid: _Grid) -> None:

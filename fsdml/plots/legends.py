@@ -18,16 +18,16 @@ def fitted_results(results: Any, names: Sequence[str] | None) -> list[Listed]:
 
 
 def series_names(
-    listed: Sequence[Listed], renaming: Renaming, without_outcomes: bool = False
+    listed: Sequence[Listed], renaming: Renaming, outcomes: Sequence[str] | None = None
 ) -> list[str]:
     """Name each result as the user did, or else as its set does, or else by its column number.
 
-    A set's label lists the sample, outcome and step. `without_outcomes` leaves the outcome out, so
-    that several results can have one name.
+    A set's label lists the sample, outcome and step. If each result's outcome is given in
+    `outcomes`, it is left out, so that several results can have one name.
     """
-    names = [_name(each, renaming, without_outcomes) for each in listed]
-    if without_outcomes:
-        return names
+    if outcomes is not None:
+        return [_name(each, renaming, own) for each, own in zip(listed, outcomes, strict=True)]
+    names = [_name(each, renaming) for each in listed]
     counts = Counter(names)
     return [
         name
@@ -37,11 +37,10 @@ def series_names(
     ]
 
 
-def _name(listed: Listed, renaming: Renaming, without_outcome: bool) -> str:
+def _name(listed: Listed, renaming: Renaming, left_out: str = "") -> str:
     if listed.name is not None:
         return listed.name
     label = listed.label or ""
     parts = split_outside_brackets(label, ", ") if renaming.word(label) == label else [label]
-    if without_outcome:
-        parts = [part for part in parts if part != listed.result.endog_names]
+    parts = [part for part in parts if part != left_out]
     return ", ".join(filter(None, [listed.group, *map(renaming.term, filter(None, parts))]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -72,12 +73,6 @@ class Remark:
     text: str
     column: Column
 
-    @property
-    def place(self) -> str:
-        return (
-            joined([f"({self.number})", self.panel], " in ") if self.panel else f"({self.number})"
-        )
-
 
 def footnotes(
     warnings: Sequence[Remark], failures: Sequence[Remark], stars: Stars, renaming: Renaming
@@ -108,10 +103,22 @@ def _footnote(remarks: Sequence[Remark], renaming: Renaming) -> str:
         return list(dict.fromkeys(each.text for each in own if each.panel == own[0].panel))
 
     quoted = texts(by_column[first.number])
-    same = [own[0].place for own in by_column.values() if texts(own) == quoted]
-    others = [own[0].place for own in by_column.values() if texts(own) != quoted]
-    parts = [joined(same, ", "), ": ", _labelled(likewise(quoted), first.column, renaming)]
-    return joined([*parts, " Likewise ", joined(others, ", "), "."] if others else parts)
+    same = [own[0] for own in by_column.values() if texts(own) == quoted]
+    others = [own[0] for own in by_column.values() if texts(own) != quoted]
+    parts = [_places(same), ": ", _labelled(likewise(quoted), first.column, renaming)]
+    return joined([*parts, " Likewise ", _places(others), "."] if others else parts)
+
+
+def _places(remarks: Sequence[Remark]) -> str:
+    """List the columns of some remarks by panel, as "(1), (3)–(6); (2) in Panel B"."""
+    texts = []
+    for panel, own in itertools.groupby(remarks, lambda remark: remark.panel):
+        parts = []
+        for _, run in itertools.groupby(enumerate(own), lambda pair: pair[1].number - pair[0]):
+            numbers = [f"({remark.number})" for _, remark in run]
+            parts += numbers if len(numbers) < 3 else [f"{numbers[0]}–{numbers[-1]}"]
+        texts.append(joined(filter(None, [", ".join(parts), panel]), " in "))
+    return joined(texts, "; ")
 
 
 def _labelled(text: str, column: Column, renaming: Renaming) -> str:

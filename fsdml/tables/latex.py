@@ -6,6 +6,7 @@ it step by step. It uses no package for that, and no macro parameters, which bea
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 from collections.abc import Sequence
@@ -23,6 +24,15 @@ _COLUMN_ROOM = 10
 _LABEL_ROOM = 24
 # Both are empty until the table proves too wide. Then they break headers, and row labels.
 _WRAP, _FOLD = r"\fsdmlwrap", r"\fsdmlfold"
+_BLOCK_COLUMNS = 8  # the most that an ordinary page holds in a footnote's font
+_TALLEST = r"0.85\textheight"  # of stacked blocks, which leaves room for the caption and notes
+_MEASURE = r"\sbox0{\fsdmltabular}"
+_SCALING = [
+    r"\ifdim\fsdmlwidth<\wd0 \ifdefined\resizebox \let\fsdmlwide\fsdmltabular",
+    r"  \def\fsdmltabular{\begin{tabular}{@{}c@{}}\resizebox{\fsdmlwidth}{!}{\fsdmlwide}"
+    r"\end{tabular}}",
+    rf"  {_MEASURE}\fi\fi",
+]
 
 
 def read_width(width: Any) -> str | None:
@@ -174,6 +184,7 @@ class _Tabular:
         if section.title:
             title = self._text(section.title, _LABEL_ROOM // 2 + sum(self._rooms), "l")
             lines += [self.across(rf"\itshape {title}", f"{self._edge}l") + self._tied]
+            lines += [r"\noalign{\nobreak\vskip0.2em}"]
         lines += self._spanners(section.spanners)
         body = section.body
         for k, row in enumerate(body):
@@ -207,38 +218,61 @@ def _defined(macro: str, lines: Sequence[str]) -> list[str]:
     return [rf"\def{macro}{{%", *filter(None, lines[:-1]), f"{lines[-1]}%", "}"]
 
 
+def _if_wide(step: str) -> str:
+    return rf"\ifdim\fsdmlwidth<\wd0 {step}\fsdmltighten\fi"
+
+
 def _fitting(layout: Layout, tabular: _Tabular) -> list[str]:
     r"""Return the code that sets the padding and font with which \fsdmltabular fits its width."""
-    measure = r"\sbox0{\fsdmltabular}"
-    if_wide = r"\ifdim\fsdmlwidth<\wd0 "
-    steps = [
+    legible = [
         rf"\def{_WRAP}{{\\}}",
         r"\small",
         rf"\def{_FOLD}{{\\\quad}}",
         r"\footnotesize",
-        r"\scriptsize\let\footnotesize\scriptsize",
+        r"\scriptsize",
     ]
     smallest = [r"\fontsize{6}{7}\selectfont", r"\fontsize{5}{6}\selectfont"]
-    scaled = [
-        if_wide + r"\ifdefined\resizebox \let\fsdmlwide\fsdmltabular",
-        r"  \def\fsdmltabular{\begin{tabular}{@{}c@{}}\resizebox{\fsdmlwidth}{!}{\fsdmlwide}"
-        r"\end{tabular}}" + measure + r"\fi\fi",
-    ]
     spread = (
-        rf"\ifdim\fsdmlwidth>\wd0 \addtolength{{\tabcolsep}}"
+        r"\ifdim\fsdmlwidth>\wd0 \addtolength{\tabcolsep}"
         rf"{{\dimexpr(\fsdmlwidth-\wd0)/{tabular.n_paddings}\relax}}\fi"
     )
     capped = rf"\ifdim{_PADDING}<\tabcolsep \setlength{{\tabcolsep}}{{{_PADDING}}}\fi"
     width = layout.width or r"\linewidth"
     return [
         "% While it is too wide: wrap long text, tighten the columns and step down the font.",
-        rf"\edef\fsdmlwidth{{\the\dimexpr{width}\relax}}\def{_WRAP}{{}}\def{_FOLD}{{}}{measure}",
-        rf"\def\fsdmltighten{{\setlength{{\tabcolsep}}{{{_LEAST_PADDING}}}{measure}}}",
-        *(rf"{if_wide}{step}\fsdmltighten\fi" for step in steps),
-        *([] if layout.is_long else scaled),
-        *(rf"{if_wide}{step}\fsdmltighten\fi" for step in smallest),
+        rf"\edef\fsdmlwidth{{\the\dimexpr{width}\relax}}\def{_WRAP}{{}}\def{_FOLD}{{}}{_MEASURE}",
+        rf"\def\fsdmltighten{{\setlength{{\tabcolsep}}{{{_LEAST_PADDING}}}{_MEASURE}}}",
+        *map(_if_wide, legible),
+        *([] if layout.is_long else [*_stacking(layout), *_SCALING]),
+        *map(_if_wide, smallest),
         # Under a long spanning header some padding adds no width, so one step falls short.
-        *([spread, capped] if layout.width is None else [spread + measure] * 3),
+        *([spread, capped] if layout.width is None else [spread + _MEASURE] * 3),
+    ]
+
+
+def _stacking(layout: Layout) -> list[str]:
+    """Return the code that sets many columns in blocks, one under another, if the page has room."""
+    n_blocks = math.ceil(layout.n_columns / _BLOCK_COLUMNS)
+    if n_blocks == 1:
+        return []
+    size = math.ceil(layout.n_columns / n_blocks)
+    blocks = [
+        _Tabular(layout.cut(start, min(start + size, layout.n_columns), size), wraps=True)
+        for start in range(0, layout.n_columns, size)
+    ]
+    lines: list[str] = []
+    for block in blocks:
+        lines += [r"\bottomrule", r"\addlinespace[1.2em]"] if lines else []
+        lines += [*block.head(), *block.rows()]
+    return [
+        "% The same cells in blocks of columns, for use only if the table is still too wide.",
+        *_defined(r"\fsdmlstacked", blocks[0].around(lines)),
+        r"\let\fsdmlwhole\fsdmltabular",
+        r"\ifdim\fsdmlwidth<\wd0 \let\fsdmltabular\fsdmlstacked\footnotesize\fsdmltighten",
+        "  " + _if_wide(r"\scriptsize"),
+        rf"  \ifdim\dimexpr\ht0+\dp0\relax>{_TALLEST}"
+        r"\let\fsdmltabular\fsdmlwhole\scriptsize\fsdmltighten\fi",
+        r"\fi",
     ]
 
 

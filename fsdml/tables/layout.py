@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -110,6 +111,37 @@ class Layout:
     def n_columns(self) -> int:
         """The number of columns, without that of the labels."""
         return len(self.headers[-1]) - 1
+
+    def cut(self, start: int, stop: int, size: int) -> Layout:
+        """Return the columns from `start` up to `stop`, and empty ones up to a total of `size`."""
+        spare = size - (stop - start)
+
+        def rows(own: Sequence[Sequence[Any]]) -> list[Any]:
+            return [[row[0], *row[start + 1 : stop + 1], *[""] * spare] for row in own]
+
+        def spanners(own: Sequence[Spans]) -> list[Spans]:
+            return [_cut_spans(spans, start, stop) for spans in own]
+
+        return replace(
+            self,
+            spanners=spanners(self.spanners),
+            headers=rows(self.headers),
+            footer=rows(self.footer),
+            panels=tuple(
+                Section(each.title, spanners(each.spanners), rows(each.body), rows(each.footer))
+                for each in self.sections
+            ),
+            body=[],
+        )
+
+
+def _cut_spans(spans: Spans, start: int, stop: int) -> Spans:
+    ends = itertools.accumulate(width for _, width in spans)
+    widths = [
+        (text, min(end, stop) - max(end - width, start))
+        for (text, width), end in zip(spans, ends, strict=True)
+    ]
+    return [(text, width) for text, width in widths if width > 0]
 
 
 def estimate_rows(

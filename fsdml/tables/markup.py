@@ -9,6 +9,7 @@ import unicodedata
 _LATEX = {
     "†": r"$^\dagger$",
     "‡": r"$^\ddagger$",
+    "–": r"\textendash{}",
     "×": r"$\times$",
     **{character: f"\\{character}" for character in "_%&#${}"},
     "\\": r"\textbackslash{}",

@@ -5,12 +5,15 @@ from __future__ import annotations
 import csv
 import html
 import io
+import math
 import re
 import textwrap
 from collections.abc import Callable
 
 from fsdml.tables import markup
 from fsdml.tables.layout import Figure, Layout, Row, Section, Spans, TableCell
+
+_BLANK = "\u2800"  # stands for a space, which tabulate would strip from a cell's ends
 
 
 def _notes(layout: Layout, escape: Callable[[str], str], template: str) -> str:
@@ -110,16 +113,13 @@ def header_rows(layout: Layout) -> list[list[str]]:
     return [*_spread(layout.spanners), *layout.headers]
 
 
-def _section_rows(section: Section) -> list[Row]:
-    return [*([*row] for row in _spread(section.spanners)), *section.body, *section.footer]
-
-
 def flat_rows(layout: Layout) -> list[Row]:
     """Return every row under the headers. A panel's title is the label of an empty row."""
     rows: list[Row] = []
     for section in layout.sections:
         rows += [[section.title, *[""] * layout.n_columns]] if section.title else []
-        rows += _section_rows(section)
+        rows += [[*row] for row in _spread(section.spanners)]
+        rows += [*section.body, *section.footer]
     return [*rows, *layout.footer]
 
 
@@ -150,37 +150,73 @@ def markdown(layout: Layout) -> str:
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def _text_lines(layout: Layout, rows: list[Row]) -> tuple[list[str], int]:
-    """Set rows in columns with their decimal points aligned. Return the lines and their width."""
+def _text_lines(layout: Layout, rows: list[Row]) -> tuple[list[str], list[tuple[int, int]]]:
+    """Set rows in columns with their decimal points aligned.
+
+    Return the lines, and where each column starts and ends. Columns are wide enough for the longest
+    word of each spanning header.
+    """
     from tabulate import tabulate
 
-    blank = "\u2800"  # tabulate strips real spaces from a cell's ends
     margin = max((len(mark) for mark, _ in layout.stars), default=0)
 
     def cell(value: TableCell) -> str:
         if not isinstance(value, Figure):
-            return plain(value) or blank
+            return plain(value) or _BLANK
         left, right = margin + len(value.pad_left), margin - len(value.stars) + len(value.pad_right)
-        return blank * left + plain(value) + blank * right
+        return _BLANK * left + plain(value) + _BLANK * right
 
-    cells = [list(map(cell, row)) for row in rows]
+    spanners = [*layout.spanners, *(spans for each in layout.sections for spans in each.spanners)]
+    struts = [
+        [_BLANK, *(_strut(text, width) for text, width in spans for _ in range(width))]
+        for spans in spanners
+    ]
+    cells = [*(list(map(cell, row)) for row in rows), *struts]
     table = tabulate(cells, tablefmt="simple", disable_numparse=True, colalign=_alignment(layout))
-    rule, *lines, _ = table.split("\n")
-    return [line.replace(blank, " ").rstrip() for line in lines], len(rule)
+    rule, *lines = table.split("\n")
+    extents = [match.span() for match in re.finditer("-+", rule)]
+    return [line.replace(_BLANK, " ").rstrip() for line in lines[: len(rows)]], extents
+
+
+def _strut(text: str, n_columns: int) -> str:
+    """Return blanks as wide as one column's share of a spanning header's longest word."""
+    longest = max(map(len, plain(text).split()), default=1)
+    return _BLANK * math.ceil(longest / n_columns)
+
+
+def _text_spanners(spans: Spans, extents: list[tuple[int, int]]) -> list[str]:
+    """Centre each header over its columns. Dashes show the reach of one that spans several."""
+    blocks = []
+    first = 1
+    for text, n_columns in spans:
+        width = extents[first + n_columns - 1][1] - extents[first][0]
+        *above, last = textwrap.wrap(plain(text), width) or [""]
+        is_ruled = last and n_columns > 1 and len(last) + 2 <= width
+        last = f" {last} ".center(width, "-") if is_ruled else last.center(width)
+        blocks.append([*(line.center(width) for line in above), last])
+        first += n_columns
+    height = max(map(len, blocks))
+    blocks = [[" " * len(block[0])] * (height - len(block)) + block for block in blocks]
+    indent = " " * extents[1][0]
+    return [(indent + "  ".join(parts)).rstrip() for parts in zip(*blocks, strict=True)]
 
 
 def text(layout: Layout) -> str:
     """Write plain text, with a rule between the headers, each panel and the footer."""
-    blocks: list[tuple[str, list[Row]]] = [("", list(map(list, header_rows(layout))))]
-    blocks += [(section.title, _section_rows(section)) for section in layout.sections]
-    blocks += [("", layout.footer)] if layout.footer else []
-    aligned, width = _text_lines(layout, [row for _, rows in blocks for row in rows])
+    blocks = [
+        Section("", layout.spanners, [[*row] for row in layout.headers], []),
+        *layout.sections,
+    ]
+    blocks += [Section("", [], [], layout.footer)] if layout.footer else []
+    aligned, extents = _text_lines(layout, [row for b in blocks for row in (*b.body, *b.footer)])
+    width = extents[-1][1]
     remaining = iter(aligned)
     lines: list[str] = []
-    for title, rows in blocks:
+    for block in blocks:
         lines.append(("-" if lines else "=") * width)
-        lines += textwrap.wrap(markup.one_line(title), width)
-        lines += [next(remaining) for _ in rows]
+        lines += textwrap.wrap(markup.one_line(block.title), width)
+        lines += [line for spans in block.spanners for line in _text_spanners(spans, extents)]
+        lines += [next(remaining) for _ in (*block.body, *block.footer)]
     notes = textwrap.fill(_notes(layout, markup.one_line, "{stars} p<{level}"), max(width, 40))
     parts = [markup.one_line(layout.caption or ""), *lines, "=" * width, notes]
     return "\n".join(filter(None, parts)) + "\n"
