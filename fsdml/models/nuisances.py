@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.errors import Note
 from fsdml.learners.base import Report
-from fsdml.learners.guard import check_cluster_dummies, check_extrapolation, one_of_each_kind
+from fsdml.learners.guard import check_cluster_dummies, check_extrapolation
 from fsdml.learners.trainer import Plan, assess
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
@@ -87,4 +87,4 @@ def checked(
         reports[name] = assess(report, target, predicted, weights)
         if found.row_folds is not None or np.isnan(target).any():
             notes += check_extrapolation(name, target, predicted, sample.clusters, weights)
-    return replace(found, reports=reports, notes=one_of_each_kind(notes))
+    return replace(found, reports=reports, notes=notes)

@@ -30,6 +30,7 @@ from fsdml.engine.moments import LinearMoments, Moments
 from fsdml.errors import IdentificationError, Note, emit
 from fsdml.jackknife import replicates as jackknife
 from fsdml.jackknife.refits import FullFit
+from fsdml.learners.guard import one_of_each_kind
 from fsdml.learners.trainer import Plan
 from fsdml.models.collinearity import settle_absorbed
 from fsdml.models.crossfit import cross_fit
@@ -89,7 +90,7 @@ class _Draw:
 
     @property
     def notes(self) -> list[Note]:
-        return [*self.nuisances.notes, *self.remarks.notes, *self.estimate.notes]
+        return one_of_each_kind([*self.nuisances.notes, *self.remarks.notes, *self.estimate.notes])
 
 
 class Pipeline:

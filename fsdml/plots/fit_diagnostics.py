@@ -93,6 +93,11 @@ def _nuisance_fit(record: Record, ax: Any) -> None:
         ax.legend(frameon=False, fontsize="small", loc="upper left", handletextpad=0.1)
 
 
+def _has_single_deletions(record: Record, k: int) -> bool:
+    replicates = record.replicates
+    return replicates is not None and len(replicates[k].estimates) == record.clusters[k].count
+
+
 def _deletion_shifts(record: Record, k: int) -> tuple[Array, Array]:
     """Return each cluster's leverage on the first estimate, and the shift in that without it.
 
@@ -103,8 +108,8 @@ def _deletion_shifts(record: Record, k: int) -> tuple[Array, Array]:
     dimension = record.clusters[k]
     squares = linearised_of(record).loadings[:, 0] ** 2
     leverage = dimension.sums(squares) / squares.sum()
-    deletions = record.replicates[k] if record.replicates else None
-    if deletions is not None and len(deletions.estimates) == dimension.count:
+    if record.replicates and _has_single_deletions(record, k):
+        deletions = record.replicates[k]
         return leverage, deletions.estimates[deletions.groups, 0] - record.point.params[0]
     left = np.where(1 - leverage > VANISHED, 1 - leverage, np.nan)
     return leverage, -dimension.sums(record.point.influence[0, :, 0]) / left
@@ -128,9 +133,10 @@ def _influence(record: Record, ax: Any) -> None:
             ax.plot(lost, 0 * lost, label=label, **look | {"marker": "x", "markersize": 7})
     ax.axhline(0, **GUIDE)
     ax.set(xlabel="Partial leverage (%)", title="Cluster influence")
-    ax.set_ylabel(
-        f"Shift in {literal(record.about.names[0])} if deleted{' (SE)' if has_error else ''}"
-    )
+    is_known = all(_has_single_deletions(record, k) for k in range(len(record.clusters)))
+    shift_in = "Shift in" if is_known else "Approx. shift in"
+    unit = " (SE)" if has_error else ""
+    ax.set_ylabel(f"{shift_in} {literal(record.about.names[0])} if deleted{unit}")
     ax.margins(y=0.2)
     ax.legend(fontsize="small", ncols=2, loc="upper center", fancybox=False, edgecolor="0.5")
 

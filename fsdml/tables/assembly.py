@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fsdml.errors import check_count, check_flag, check_option
-from fsdml.tables.footer import ON_SCALE, Footer, ShownFit, chosen_stats, shared_cells
+from fsdml.tables.footer import ON_SCALE, STATS, Footer, ShownFit, chosen_stats, shared_cells
 from fsdml.tables.footnotes import Remark, footnotes
 from fsdml.tables.latex import read_width
 from fsdml.tables.layout import (
@@ -100,7 +100,7 @@ class TableOptions:
 
 def read_stars(stars: Any) -> Stars:
     """Return each mark with its significance level, from the weakest."""
-    if stars is None or stars is False:
+    if stars is None or (isinstance(stars, numbers.Real) and not stars):
         return []
     stars = (0.10, 0.05, 0.01) if stars is True else stars
     is_dict = isinstance(stars, Mapping)
@@ -208,7 +208,8 @@ class Assembly:
         options = self._options
         keys = list(map(_key, self._listed))
         return {
-            str(name): extra_row(
+            # One that is called as a row of ours is, such as "weights", does not replace it.
+            f"{name} " if name in STATS else str(name): extra_row(
                 name, _by_column(name, row, keys), len(keys), options.digits, options.text
             )
             for name, row in ({} if options.extra_rows is None else options.extra_rows).items()

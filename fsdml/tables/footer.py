@@ -10,7 +10,7 @@ from typing import Any
 from fsdml.errors import did_you_mean, listing
 from fsdml.tables import markup
 from fsdml.tables.layout import Figure, Row, Typeset, joined
-from fsdml.tables.naming import Renaming, term_key, term_of
+from fsdml.tables.naming import Renaming, control_key, term_key, term_of
 from fsdml.tables.reading import is_own
 from fsdml.tables.table_column import Column, is_dummies
 
@@ -198,7 +198,7 @@ class Footer:
         terms: dict[Any, str] = {}
         for term in (term for fit in self._fits for term in _hidden_terms(fit)):
             if not (is_dummies(term) and term_key(term) in effects):  # those have their own row
-                terms.setdefault(term_key(term), term)
+                terms.setdefault(control_key(term), term_of(term))
         sets: dict[tuple[str, ...], list[str]] = {}
         for term in terms.values():
             sets.setdefault(tuple(c.has_term(term) for c in self._columns), []).append(term)
@@ -228,8 +228,8 @@ class Footer:
 
 def _hidden_terms(fit: ShownFit) -> list[str]:
     """Return a model's controls: the terms in nuis(), and those with no coefficient in view."""
-    shown = {term_key(name) for name in (*fit.titles, "Intercept")}
-    hidden = [term_of(name) for name in fit.column.estimates.index if term_key(name) not in shown]
+    shown = {control_key(name) for name in (*fit.titles, "Intercept")}
+    hidden = [name for name in fit.column.estimates.index if control_key(name) not in shown]
     return [*hidden, *(fit.column.controls or ())]
 
 

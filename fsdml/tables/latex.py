@@ -278,7 +278,7 @@ def _stacking(layout: Layout) -> list[str]:
 
 def _notes(layout: Layout) -> str:
     stars = ", ".join(f"{_raised(mark)}$p<{level:g}$" for mark, level in layout.stars)
-    stars = stars.replace("$$", "")
+    stars = stars.replace("}$$p", "}p")  # one formula, where the mark is in mathematics too
     legend = [f"{stars}."] if stars else []
     return " ".join([*map(latex_text, layout.notes), *legend, *map(latex_text, layout.warnings)])
 

@@ -72,14 +72,23 @@ def _outcome_and_weights(record: Record, link: Any) -> tuple[Array, Array | None
         weights = record.rows.weights if about.weights else None
     if traits.has_outcome_residuals:
         return record.rows.observed[about.outcome], weights
-    if traits.outcome_fit is not None and not traits.has_companion:
-        fitted, residuals = traits.outcome_fit(record)
-        return fitted + residuals, weights
-    if link is None:
+    if link is not None:
+        return _from_score(link.model._score, record, weights)
+    is_stage = traits.no_predictions and not about.instrumented  # its nuisances are its parent's
+    if traits.outcome_fit is None or traits.has_companion or is_stage:
         return None
+    fitted, residuals = traits.outcome_fit(record)
+    return fitted + residuals, weights
+
+
+def _from_score(score: Any, record: Record, weights: Array | None) -> tuple[Array, Array | None]:
     if record.cohorts is None:
-        return link.model._score.design.outcome.values[:, 0], weights
-    outcomes = link.model._score.panel.outcomes  # periods by units
+        name = record.about.outcome  # which in a first stage is a treatment
+        block = (
+            score.design.outcome if name in score.design.outcome.names else score.design.treatments
+        )
+        return block.values[:, block.names.index(name)], weights
+    outcomes = score.panel.outcomes  # periods by units
     seen = ~np.isnan(outcomes)
     return outcomes[seen], None if weights is None else np.broadcast_to(weights, seen.shape)[seen]
 

@@ -34,6 +34,7 @@ class NamePart:
     notation: str = ""
     coding: str = ""
     is_categorical: bool = False
+    is_declared: bool = False  # as categorical, by C() or i()
 
     @property
     def number(self) -> float | None:
@@ -73,7 +74,7 @@ def name_parts(name: str) -> list[NamePart]:
 def _part(text: str) -> NamePart:
     variable, *levels = split_outside_brackets(text, "::")
     if levels:
-        return NamePart(variable, "::".join(levels), is_categorical=True)
+        return NamePart(variable, "::".join(levels), is_categorical=True, is_declared=True)
     match = re.fullmatch(r"([^\[(]+|[^\[(]*\(.*?\))\[(T\.)?(.*)\]", text)
     if match is None:
         return _unlevelled(text)
@@ -91,10 +92,14 @@ def _unlevelled(code: str) -> NamePart:
     variable, *options = (each.strip() for each in split_outside_brackets(call[2], ","))
     if call[1] == "i":
         is_plain = all(re.match(r"\w+\s*=", option) for option in options)
-        return NamePart(variable, is_categorical=True) if is_plain else NamePart(code)
+        return (
+            NamePart(variable, is_categorical=True, is_declared=True)
+            if is_plain
+            else NamePart(code)
+        )
     base = _BASE.fullmatch(options[0]) if len(options) == 1 else None
     coding = f"vs {base[2]}" if base and base[2] else ",".join(options).replace(" ", "")
-    return NamePart(variable.strip("`"), coding=coding, is_categorical=True)
+    return NamePart(variable.strip("`"), coding=coding, is_categorical=True, is_declared=True)
 
 
 def name_key(name: str) -> Key:
@@ -107,10 +112,17 @@ def term_key(name: str) -> Key:
     return tuple(sorted((_unspaced(part.variable),) for part in name_parts(name)))
 
 
+def control_key(name: str) -> Key:
+    """Return a `term_key` that tells a number's dummies, C(age), from the number itself."""
+    return tuple(
+        sorted((_unspaced(part.variable), "C" * part.is_declared) for part in name_parts(name))
+    )
+
+
 def term_of(name: str) -> str:
-    """Return the term behind a coefficient: ``C(g):x`` for ``g[T.b]:x``."""
+    """Return the term behind a coefficient: ``C(g):x`` for ``C(g)[T.b]:x``."""
     return ":".join(
-        f"C({part.variable})" if part.is_categorical else part.variable for part in name_parts(name)
+        f"C({part.variable})" if part.is_declared else part.variable for part in name_parts(name)
     )
 
 

@@ -16,7 +16,7 @@ from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
 from fsdml.scores.registry import traits_of
 from fsdml.tables.measures import Measures, has_controls
-from fsdml.tables.naming import Key, name_parts, term_key, term_of
+from fsdml.tables.naming import Key, control_key, name_parts, term_key
 
 _FIELDS = ["coef", "se", "t", "p", "lower", "upper"]
 _COVARIANCES = {
@@ -71,15 +71,15 @@ class Column:
 
     @cached_property
     def _terms(self) -> list[str]:
-        return list(dict.fromkeys([*map(term_of, self.estimates.index), *(self.controls or ())]))
+        return [*self.estimates.index, *(self.controls or ())]
 
     @cached_property
     def _term_keys(self) -> set[Key]:
-        return {term_key(term) for term in self._terms}
+        return {control_key(term) for term in self._terms}
 
     def has_term(self, name: str) -> str:
         """Say whether the model holds a term: "Yes", "No", or "" where it is not known."""
-        if term_key(name) in self._term_keys:
+        if control_key(name) in self._term_keys:
             return "Yes"
         return "" if self.controls is None else "No"
 
