@@ -43,7 +43,8 @@ class Reported(Estimates):
         self._record = record
 
     def _table_column(self, alpha: float) -> Column:
-        return column_of(self._record, self.summary_frame(alpha), self._measures())
+        warnings = self._table_warnings(self._record.about.names)
+        return column_of(self._record, self.summary_frame(alpha), self._measures(), warnings)
 
     def _measures(self) -> Measures:
         return Measures.of(self._record, self._refitter)

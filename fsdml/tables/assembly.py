@@ -30,7 +30,6 @@ from fsdml.tables.reading import (
     choose_names,
     coefficient_names,
     coefficient_rows,
-    is_own,
     listed_results,
     require_results,
 )
@@ -244,7 +243,7 @@ class Assembly:
                 if (reason := fit.column.failure) is not None:
                     text = f"The fit failed. {reason.rstrip('. ')}."
                     failures.append(Remark(number, where, text, fit.column))
-                elif self._options.warnings and is_own(fit.result):
+                elif self._options.warnings and fit.column.warnings:
                     texts = fit.result._table_warnings(fit.titles)
                     warnings += [Remark(number, where, text, fit.column) for text in texts]
         return footnotes(warnings, failures, self._stars, self._renaming)

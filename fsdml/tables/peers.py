@@ -62,7 +62,7 @@ def _statsmodels(result: Any, alpha: float) -> Column:
     is_linear = isinstance(model, WLS)
     weights = getattr(model, "weights", None) if own else None
     has_rows = model.endog is not None  # remove_data() drops them
-    if isinstance(model, GLM) and has_rows:
+    if isinstance(model, GLM) and has_rows and not own:  # a GEE is a GLM with its own weights
         weights = model.freq_weights * model.var_weights
     return Column(
         table,

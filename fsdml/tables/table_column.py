@@ -55,6 +55,7 @@ class Column:
     first_stage: float | None = None
     j_pvalue: float | None = None
     weights: str | None = None
+    warnings: Sequence[str] = ()
     estimand: str | None = None
     controls: Sequence[str] | None = None
     mean: float | None = None
@@ -111,7 +112,9 @@ def covariance_name(name: Any) -> str:
     return _COVARIANCES.get(str(name).lower(), str(name))
 
 
-def column_of(record: Record, table: pd.DataFrame, measures: Measures) -> Column:
+def column_of(
+    record: Record, table: pd.DataFrame, measures: Measures, warnings: Sequence[str]
+) -> Column:
     """Describe one of fsdml's own fits as a column. `table` is its `summary_frame`."""
     about = record.about
     cov_type = record.covariance.cov_type
@@ -129,6 +132,7 @@ def column_of(record: Record, table: pd.DataFrame, measures: Measures) -> Column
         first_stage=None if strength is None else strength[1],
         j_pvalue=None if record.point.j_statistic is None else j_test(record).pvalue,
         weights=about.weights,
+        warnings=warnings,
         estimand=traits_of(record).label,
         controls=measures.controls,
         mean=measures.mean,

@@ -128,6 +128,9 @@ def test_there_is_no_r2_where_it_has_no_meaning(df):
     assert numbers([plain, *others], "r2", "R²")[1:] == [None] * len(others)
     means = df[["y", "y", "t", "y", "t", "count", "y", "count", "y"]].mean().tolist()
     assert numbers(others, "mean", "Outcome mean") == pytest.approx(means)
+    gee = smf.gee("y ~ d", "firm", df, weights=df["pop"]).fit()
+    mean = np.average(df.y, weights=df["pop"])
+    assert numbers(gee, "mean", "Outcome mean") == pytest.approx([mean])
 
 
 @pytest.mark.parametrize(
