@@ -147,7 +147,7 @@ def test_a_long_sum_of_controls():
         ("y ~ d |", "nothing on one side"),
         ("y ~ d | z | w", "more than one"),
         ("y | w ~ d", "one outcome"),
-        ("y + w ~ d", "one outcome"),
+        ("y - w ~ d", "one outcome"),
         ("y ~ nuis(x1)", "no treatment"),
         ("y ~ 1", "no treatment"),
         ("y ~ d | nuis(x1)", "no instrument"),
