@@ -15,6 +15,7 @@ from fsdml.support import budgets
 
 _STEPWISE = ("sw", "sw0", "csw", "csw0")
 _BLOCKS = ("nuis", "fe", "linear")  # whose contents are sums of terms too
+_MOST_NAMED = 3  # terms in the label of a step
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
 
@@ -137,13 +138,20 @@ def _arguments(name: str, inside: str) -> list[str]:
 
 def _steps(name: str, arguments: Sequence[str]) -> list[Choice]:
     """Return the values of one call. csw adds each step to those before it, and 0 starts empty."""
-    labels = [" ".join(as_written(each).split()) for each in arguments]
+    labels = list(map(_label, arguments))
     starts_empty = name.endswith("0")
     if name.startswith("c"):
         arguments = list(itertools.accumulate(arguments, "{} + {}".format))
         labels = [f"+ {label}" if k or starts_empty else label for k, label in enumerate(labels)]
     steps = [Choice(text, (label,)) for text, label in zip(arguments, labels, strict=True)]
     return [Choice("", ("none",)), *steps] if starts_empty else steps
+
+
+def _label(step: str) -> str:
+    """Name a step as it was written, or by its first term if it has many."""
+    first, *others = summands(step)
+    text = step if len(others) < _MOST_NAMED else f"{first[1]} + {len(others)} more"
+    return " ".join(as_written(text).split())
 
 
 def _crossed(parts: list[list[Choice]], join: Callable[[Sequence[str]], str]) -> list[Choice]:

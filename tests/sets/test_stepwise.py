@@ -222,6 +222,11 @@ def test_a_set_is_indexed_by_position_label_or_part():
         _ = fits.params
 
 
+def test_a_long_step_has_a_short_label():
+    fits = fsdml.dml("y0 ~ d + nuis(csw(x1, x2 + x3 + z + w))", outcomes(), learner="ols").fit()
+    assert fits.labels == ["x1", "+ x2 + 3 more"]
+
+
 def test_names_with_symbols_survive():
     data = outcomes().rename(columns={"y0": "log  wage ~ 1", "x1": "a,b", "region": "the region"})
     model = fsdml.dml("`log  wage ~ 1` + y1 ~ d + nuis(sw(`a,b`, x2))", data, split="the region")
