@@ -49,6 +49,10 @@ class About:
     clip: float | None = None
     # For each treatment that is an i(): its levels, and their coefficients or None for references.
     timelines: dict[str, dict[str, str | None]] | None = None
+    # For tables. A result from version 0.1 has none of these.
+    mean: float | None = None  # of the outcome, with the sampling weights
+    controls: tuple[str, ...] | None = None  # the terms in nuis()
+    linear: Array | None = None  # a flexible fit's estimates with linear controls
 
 
 @dataclass(frozen=True, eq=False)

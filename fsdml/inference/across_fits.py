@@ -17,8 +17,8 @@ from scipy import special
 from fsdml._typing import Array, Codes
 from fsdml.covariance.cov_types import CovarianceOptions, covariance
 from fsdml.covariance.linearised import Linearised
-from fsdml.errors import IdentificationError, emit
-from fsdml.inference.hypotheses import wald_test
+from fsdml.errors import IdentificationError, emit, warning
+from fsdml.inference.hypotheses import crowding, wald_test
 from fsdml.inference.joint import step_down_pvalues
 from fsdml.record import Covariance, Deletions, Point
 from fsdml.sample.clusters import Clusters, Dimension
@@ -48,6 +48,9 @@ def equality_test(parts: Sequence[Placed], clusters: Clusters) -> Any:
         )
     own = covariance(contrasts, _options(parts))
     emit(own.notes)
+    allows_for_it = own.is_adaptive and len(clusters) == 1  # its F is then Hotelling's
+    if not allows_for_it and (finding := crowding(joint, differences)):
+        emit([warning(f"{finding}, so it may reject too often. Compare fewer fits at a time.")])
     return wald_test(contrasts, own, np.eye(len(differences)), None)
 
 

@@ -161,9 +161,10 @@ def aggregate(record: Record, scheme: Scheme) -> Record:
     linearised = Linearised(names, names, point, loadings, own.clusters, replicates, own.seed)
     about = replace(record.about, title=scheme.title, names=names, terms=names, moments=names)
     facts = {label: text for label, text in about.facts.items() if label != LINEAR_FIT}
+    linear = None if about.linear is None else averages.of(about.linear)
     return replace(
         record,
-        about=replace(about, facts=facts),
+        about=replace(about, facts=facts, linear=linear),
         point=point,
         covariance=covariance(linearised, CovarianceOptions.of(record.covariance)),
         rows=replace(record.rows, loadings=loadings),

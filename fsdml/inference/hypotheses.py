@@ -19,6 +19,12 @@ from fsdml.record import Covariance, Record
 from fsdml.support.linalg import combined_covariance, diagonal_scale
 from fsdml.support.tolerances import SINGULAR
 
+# A Wald test over-rejects when its constraints are many for the clusters. We warn from
+# _MANY_CONSTRAINTS, if each has under _CLUSTERS_PER_CONSTRAINT effective clusters. Both are rules
+# of thumb, which decide only whether the warning is given.
+_MANY_CONSTRAINTS = 4
+_CLUSTERS_PER_CONSTRAINT = 8
+
 
 def _t_contrast(effect: Array, null: Array, cov: Covariance, use_t: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
@@ -76,6 +82,18 @@ def wald_test(
     if own.use_t if use_f is None else use_f:
         return ContrastResults(F=factor * statistic / rank, df_denom=df, df_num=rank)
     return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
+
+
+def crowding(linearised: Linearised, matrix: Array) -> str | None:
+    """Begin a warning if the constraints in the rows of `matrix` are many for the clusters."""
+    if len(matrix) < _MANY_CONSTRAINTS:
+        return None
+    used = matrix.any(axis=0)
+    fitted = [each.fitted_to(linearised.point.influence[0]) for each in linearised.clusters]
+    worth = min(d.independent(linearised.effective_clusters(d))[used].min() for d in fitted)
+    if len(matrix) * _CLUSTERS_PER_CONSTRAINT <= worth:
+        return None
+    return f"This test has {len(matrix)} constraints for about {worth:.0f} effective clusters"
 
 
 def _lacks_variance(linearised: Linearised, own: Covariance, matrix: Array) -> bool:

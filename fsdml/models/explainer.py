@@ -77,10 +77,10 @@ class Explainer:
         try:
             gap = _headline(record, self.linear)
         except IdentificationError:
-            facts, notes = {LINEAR_FIT: "not available; see explain()"}, []
-        else:
-            facts, notes = gap.facts(), gap.notes(lambda: self.split(record.point.params))
-        about = replace(record.about, facts=record.about.facts | facts)
+            facts = record.about.facts | {LINEAR_FIT: "not available; see explain()"}
+            return replace(record, about=replace(record.about, facts=facts))
+        notes = gap.notes(lambda: self.split(record.point.params))
+        about = replace(record.about, facts=record.about.facts | gap.facts(), linear=self.linear)
         return replace(record, about=about, notes=(*record.notes, *notes))
 
     def split(self, params: Array) -> Split:

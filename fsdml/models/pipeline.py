@@ -237,6 +237,7 @@ class Pipeline:
         offset = self._provenance.offset
         used = [report.learner for report in draw.nuisances.reports.values()]
         lags = self._provenance.facts or {}
+        recipe = self._provenance.recipe
         return About(
             title=score.title,
             formula=description.formula,
@@ -256,6 +257,10 @@ class Pipeline:
             seed=self._settings.seed,
             clip=description.clip,
             timelines=self._provenance.timelines,
+            mean=score.mean_of(description.outcome),
+            controls=None
+            if recipe is None
+            else tuple(t.label for t in recipe.parts["controls"].terms),
         )
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from fsdml._typing import Array
 from fsdml.data.modifiers import Curve, read_curve, read_groups
 from fsdml.errors import FsdmlWarning, check_alpha, check_option, emit, suggest_keywords
-from fsdml.inference.aggregates import KINDS, Averages, Scheme, aggregate, schemes
+from fsdml.inference.aggregates import KINDS, Scheme, aggregate, schemes
 from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value, two_sided_pvalue
 from fsdml.plots.curves import plot_curve
@@ -22,7 +22,7 @@ from fsdml.plots.event_study import Timeline, plot_event_study
 from fsdml.record import Cohorts, Record
 from fsdml.results.model_link import ModelLink, require
 from fsdml.results.reported import Reported, position_of
-from fsdml.tables.measures import LinearEstimates, Measures, linear_estimates, stated
+from fsdml.tables.table_column import Column
 
 _GRID = 200  # the most points at which a curve is drawn
 _MANY_VALUES = 10  # with more, a variable counts as continuous in a plot
@@ -70,10 +70,6 @@ class Effects(Reported):
     [0.07, 0.11]
     """
 
-    # What a table needs of the fit that these came from, where their own record lacks it.
-    _inherited: Measures | None = None
-    _linear: LinearEstimates | None = None
-
     def __init__(
         self,
         record: Record,
@@ -103,11 +99,8 @@ class Effects(Reported):
     def __repr__(self) -> str:
         return f"<Effects: {self._record.about.title}; see .summary()>\n{self.summary_frame()}"
 
-    def _measures(self) -> Measures:
-        return replace(self._inherited or super()._measures(), r2=None)
-
-    def _linear_estimates(self) -> LinearEstimates:
-        return self._linear or super()._linear_estimates()
+    def _table_column(self, alpha: float) -> Column:
+        return replace(super()._table_column(alpha), r2=None)
 
     def _facts(self) -> dict[str, str]:
         facts = {}
@@ -375,9 +368,7 @@ def _varying(fit: Record, link: ModelLink, what: str, read: Callable, variables:
     treatments = fit.about.names
     labels = modifiers.labels if len(treatments) == 1 else pd.Index(record.about.names)
     equal = np.kron(np.eye(len(treatments)), constant)
-    effects = Effects(record, labels, equal, modifiers.curve, treatments=treatments)
-    effects._inherited = Measures.of(fit, link)
-    return effects
+    return Effects(record, labels, equal, modifiers.curve, treatments=treatments)
 
 
 def _differences(size: int) -> Array:
@@ -395,14 +386,11 @@ def cohorts_of(record: Record, what: str) -> Cohorts:
     return record.cohorts
 
 
-def aggregated(fit: Record, kind: str, window: Any, link: ModelLink = None) -> Effects:
+def aggregated(fit: Record, kind: str, window: Any) -> Effects:
     """Average a fit's group-time effects, as `DMLResults.aggregate` describes."""
 
     def averaged(scheme: Scheme, **parts: Any) -> Effects:
-        effects = Effects(aggregate(fit, scheme), scheme.labels, **parts)
-        effects._inherited = Measures.of(fit, link)
-        effects._linear = _linear_averages(fit, link, scheme, kind == "simple" and window is None)
-        return effects
+        return Effects(aggregate(fit, scheme), scheme.labels, **parts)
 
     cohorts = cohorts_of(fit, "aggregate()")
     kind = "event" if kind == "dynamic" else kind  # its name in R's did
@@ -416,18 +404,6 @@ def aggregated(fit: Record, kind: str, window: Any, link: ModelLink = None) -> E
         result = averaged(rows, overall=overall, equal=_differences(len(rows.names)))
     emit(note for note in result._covariance.notes if note not in fit.covariance.notes)
     return result
-
-
-def _linear_averages(
-    fit: Record, link: ModelLink, scheme: Scheme, is_simple: bool
-) -> LinearEstimates:
-    """Average the cells' estimates with linear controls. A file has only their simple average."""
-    if link is None:
-        value = stated(fit, "simple ATT") if is_simple else None
-        return {} if value is None else {scheme.names[0]: value}
-    cells = np.array(list(linear_estimates(fit, link).values()), dtype=float)
-    averages = Averages(fit, scheme).of(cells).tolist() if len(cells) else []
-    return dict(zip(scheme.names, averages, strict=False))
 
 
 def _within(cohorts: Cohorts, window: Any, kind: str) -> Any:

@@ -14,19 +14,14 @@ from fsdml.covariance.linearised import linearised_of
 from fsdml.covariance.variances_only import require_joint
 from fsdml.diagnostics.advice import all_notes
 from fsdml.errors import check_option, emit, listing, suggest_keywords, warning
+from fsdml.inference.hypotheses import crowding
 from fsdml.learners.base import Report
 from fsdml.plots.coefficients import coefplot
 from fsdml.record import Record
 from fsdml.results.estimates import Estimates
 from fsdml.tables.footnotes import threats
-from fsdml.tables.measures import LinearEstimates, Measures, linear_estimates
+from fsdml.tables.measures import linear_estimates
 from fsdml.tables.table_column import Column, column_of
-
-# A sandwich's Wald test over-rejects when its constraints are many for the clusters. We warn from
-# _MANY_CONSTRAINTS, if each has under _CLUSTERS_PER_CONSTRAINT effective clusters. Both are rules
-# of thumb, which decide only whether the warning is given.
-_MANY_CONSTRAINTS = 4
-_CLUSTERS_PER_CONSTRAINT = 8
 
 
 class Reported(Estimates):
@@ -36,21 +31,16 @@ class Reported(Estimates):
     `_table_column`, and `plot_event_study` through a subclass's `_timeline`.
     """
 
-    _refitter: Any = None  # the link to the model, which a loaded result lacks
-
     def __init__(self, record: Record, labels: pd.Index | None = None) -> None:
         super().__init__(linearised_of(record), record.covariance, labels)
         self._record = record
 
     def _table_column(self, alpha: float) -> Column:
         warnings = self._table_warnings(self._record.about.names)
-        return column_of(self._record, self.summary_frame(alpha), self._measures(), warnings)
+        return column_of(self._record, self.summary_frame(alpha), warnings)
 
-    def _measures(self) -> Measures:
-        return Measures.of(self._record, self._refitter)
-
-    def _linear_estimates(self) -> LinearEstimates:
-        return linear_estimates(self._record, self._refitter)
+    def _linear_estimates(self) -> dict[str, float]:
+        return linear_estimates(self._record)
 
     def _table_warnings(self, shown: Collection[str]) -> list[str]:
         return threats(self._record, shown)
@@ -77,18 +67,9 @@ class Reported(Estimates):
 
     def _test_many(self, matrix: Array) -> Any:
         """Test ``matrix @ params = 0``, and warn if a sandwich has too few clusters for that."""
-        linearised = self._linearised
-        used = matrix.any(axis=0)
-        if not self._covariance.deletes and len(matrix) >= _MANY_CONSTRAINTS:
-            fitted = [each.fitted_to(linearised.point.influence[0]) for each in linearised.clusters]
-            worth = min(d.independent(linearised.effective_clusters(d))[used].min() for d in fitted)
-            if len(matrix) * _CLUSTERS_PER_CONSTRAINT > worth:
-                text = (
-                    f"This test has {len(matrix)} constraints for about {worth:.0f} effective "
-                    f"clusters, so under {self.cov_type.upper()} it rejects too often. Use "
-                    "cov_type='adaptive'."
-                )
-                emit([warning(text)])
+        if not self._covariance.deletes and (finding := crowding(self._linearised, matrix)):
+            text = f"{finding}, so under {self.cov_type.upper()} it rejects too often."
+            emit([warning(f"{text} Use cov_type='adaptive'.")])
         return self.wald_test(matrix)
 
     @property

@@ -64,6 +64,7 @@ def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
 def _from_version_3(manifest: dict[str, Any]) -> dict[str, Any]:
     """Fill in version 4's fields so that stored intervals and tables stay as they were."""
     record = manifest["result"]["record"]
+    record["about"]["about"] |= dict.fromkeys(["mean", "controls", "linear"])
     for note in (*record["notes"], *record["covariance"]["covariance"]["notes"]):
         note["note"]["is_harmless"] = False
     for dimension in record["clusters"]:

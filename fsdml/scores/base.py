@@ -183,6 +183,10 @@ class Score(ABC):
         """
         return None
 
+    def mean_of(self, outcome: str) -> float | None:
+        """Return the weighted mean of the dependent variable of this name, for a table."""
+        return None
+
     def screened(self) -> tuple[Score, list[Note]]:
         """Check identification before learning. Return the score to fit, and any notes.
 
@@ -320,6 +324,12 @@ class BuiltIn(Score):
         Override it unless the nuisances are named after those columns.
         """
         return dict.fromkeys(self.names, True) | {self.design.outcome.names[0]: False}
+
+    def mean_of(self, outcome: str) -> float:
+        is_outcome = outcome in self.design.outcome.names  # a first stage has a treatment instead
+        block = self.design.outcome if is_outcome else self.design.treatments
+        column = block.values[:, block.names.index(outcome)]
+        return float(np.average(column, weights=self.sample.weights))
 
     def validate(self) -> None:
         """Raise `FormulaError`, `DataError` or `ValueError` for a model that the score is not for.

@@ -127,6 +127,11 @@ class GroupTime(Score):
     def _mass(self) -> Array:
         return weighted(np.ones(self.sample.n_rows), self.sample.weights)
 
+    def mean_of(self, outcome: str) -> float:
+        outcomes = self.panel.outcomes  # periods by units
+        counts = (~np.isnan(outcomes)).sum(axis=0)
+        return float(np.nansum(outcomes, axis=0) @ self._mass / (counts @ self._mass))
+
     def take(self, rows: Mask) -> GroupTime:
         return replace(self, panel=self.panel.take(rows))
 

@@ -63,6 +63,9 @@ class Projected(Score):
     def n_controls(self) -> int:
         return self.parent.n_controls
 
+    def mean_of(self, outcome: str) -> float:
+        return self.parent.mean_of(outcome)
+
     def take(self, rows: Mask) -> Projected:
         return replace(self, parent=self.parent.take(rows), basis=self.basis[rows])
 

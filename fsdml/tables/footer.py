@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
 from fsdml.errors import did_you_mean, listing
@@ -181,16 +180,8 @@ class Footer:
                 while title in rows and rows[title][k]:  # two coefficients have the same label
                     title = joined([title, " "])
                 row = rows.setdefault(title, [title, *[""] * len(self._fits)])
-                row[k] = self._rounded(values[name]) if name in values else ""
+                row[k] = Figure(self._number(values[name])) if name in values else ""
         return list(rows.values())
-
-    def _rounded(self, value: float | Decimal) -> Figure:
-        """Write an estimate. One that is rounded already keeps its digits if ours are in doubt."""
-        if not isinstance(value, Decimal):
-            return Figure(self._number(value))
-        doubt = 0.499 * 10.0 ** int(value.as_tuple().exponent)
-        low, high = (self._number(float(value) + error) for error in (-doubt, doubt))
-        return Figure(low if low == high else f"{value:g}")
 
     def _controls(self) -> list[Row]:
         """Return a row for each set of controls that stand in exactly the same columns."""

@@ -15,7 +15,7 @@ from fsdml.inference.hypotheses import j_test
 from fsdml.inference.instruments import weakest_first_stage
 from fsdml.record import Record
 from fsdml.scores.registry import traits_of
-from fsdml.tables.measures import Measures, has_controls
+from fsdml.tables.measures import controls_of, has_controls, r_squared_of
 from fsdml.tables.naming import Key, control_key, name_parts, term_key
 
 _FIELDS = ["coef", "se", "t", "p", "lower", "upper"]
@@ -112,9 +112,7 @@ def covariance_name(name: Any) -> str:
     return _COVARIANCES.get(str(name).lower(), str(name))
 
 
-def column_of(
-    record: Record, table: pd.DataFrame, measures: Measures, warnings: Sequence[str]
-) -> Column:
+def column_of(record: Record, table: pd.DataFrame, warnings: Sequence[str]) -> Column:
     """Describe one of fsdml's own fits as a column. `table` is its `summary_frame`."""
     about = record.about
     cov_type = record.covariance.cov_type
@@ -134,9 +132,9 @@ def column_of(
         weights=about.weights,
         warnings=warnings,
         estimand=traits_of(record).label,
-        controls=measures.controls,
-        mean=measures.mean,
-        r2=measures.r2,
+        controls=controls_of(record),
+        mean=about.mean,
+        r2=r_squared_of(record),
         is_instrumented=about.instrumented,
         is_differenced=record.cohorts is not None,
         is_cross_fitted=bool(about.cross_fit),

@@ -128,3 +128,12 @@ def test_a_family_is_the_fits_that_have_the_coefficient():
         fits.adjusted_pvalues("x33")
     with pytest.raises(ValueError, match="at least two fits"):
         fits.equality_test("x3")
+
+
+@pytest.mark.filterwarnings("error")
+def test_many_fits_on_few_clusters_get_a_warning():
+    model = fsdml.dml("y0 + y1 + y2 + x2 + x3 ~ d", outcomes(), cluster="firm + market")
+    fits = model.fit("adaptive")
+    fits[:3].equality_test()
+    with pytest.warns(fsdml.FsdmlWarning, match="4 constraints for about 1[45] effective clusters"):
+        fits.equality_test()

@@ -9,7 +9,6 @@ import statsmodels.formula.api as smf
 from helpers import fit, model, ols
 
 import fsdml
-from fsdml.results.derived_effects import aggregated
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 
@@ -134,19 +133,19 @@ def test_there_is_no_r2_where_it_has_no_meaning(df):
 
 
 @pytest.mark.parametrize(
-    "formula,score,is_saved",
+    "formula,score",
     [
-        ("y ~ t + nuis(x1)", "ate", True),
-        ("y ~ t + nuis(x1)", "att", False),
-        ("y ~ d + nuis(x1)", "ame", True),
-        ("count ~ d + nuis(x1)", "poisson", True),
+        ("y ~ t + nuis(x1)", "ate"),
+        ("y ~ t + nuis(x1)", "att"),
+        ("y ~ d + nuis(x1)", "ame"),
+        ("count ~ d + nuis(x1)", "poisson"),
     ],
 )
-def test_every_estimand_has_the_weighted_mean(df, tmp_path, formula, score, is_saved):
+def test_every_estimand_has_the_weighted_mean(df, tmp_path, formula, score):
     result = ols(df, formula, score=score, weights="pop")
     mean = np.average(df[formula.split()[0]], weights=df["pop"])
     found = numbers([result, reloaded(result, tmp_path)], "mean", "Outcome mean")
-    assert found == pytest.approx([mean, mean if is_saved else None])
+    assert found == pytest.approx([mean, mean])
 
 
 def test_the_mean_under_cross_fitting_and_in_the_stages_of_a_late(df, tmp_path):
@@ -154,7 +153,7 @@ def test_the_mean_under_cross_fitting_and_in_the_stages_of_a_late(df, tmp_path):
     stages = ols(df, "y ~ t | offer + nuis(x1)", score="late").stages()
     results = [crossed, reloaded(crossed, tmp_path), stages, reloaded(stages[0], tmp_path)]
     means = df[["y", "y", "t", "y"]].mean().tolist()
-    assert numbers(results, "mean", "Outcome mean") == pytest.approx([*means, None])
+    assert numbers(results, "mean", "Outcome mean") == pytest.approx([*means, means[2]])
 
 
 def test_the_linear_row_equals_a_refit_for_the_rows_shown(df, tmp_path):
@@ -166,7 +165,7 @@ def test_the_linear_row_equals_a_refit_for_the_rows_shown(df, tmp_path):
     row = footer(results, "linear", keep="d", digits=2).loc["With linear controls"]
     assert row.tolist() == [f"{expected:.2f}"] * 4
     row = footer(results, "linear", keep=["d", "w"], digits=7).loc["With linear controls: d"]
-    assert row.tolist() == [f"{expected:.{places}f}" for places in (7, 4, 7, 7)]
+    assert row.tolist() == [f"{expected:.7f}"] * 4
 
 
 def test_did_has_a_mean_a_linear_estimate_and_no_claim_on_fixed_effects(tmp_path):
@@ -178,7 +177,7 @@ def test_did_has_a_mean_a_linear_estimate_and_no_claim_on_fixed_effects(tmp_path
     simple = [each.aggregate("simple") for each in (flexible, reloaded(flexible, tmp_path), linear)]
     row = footer(simple, "linear", digits=2).loc["With linear controls"]
     assert row.tolist() == [f"{simple[2].params.item():.2f}"] * 3
-    event = aggregated(flexible._record, "event", None, flexible._refitter)
+    event = reloaded(flexible, tmp_path).aggregate("event")
     expected = linear.aggregate("event").params[1]
     assert numbers(event, "linear", "With linear controls: event[1]") == pytest.approx([expected])
     mean = np.average(panel.y, weights=panel["pop"])
@@ -209,7 +208,7 @@ def test_controls_in_the_same_columns_share_a_row(df, tmp_path):
         "Controls: C(market)": "NY",
     }
     dotted = ols(df[["y", "d", "x1", "firm", "market"]], "y ~ d + nuis(.)")
-    assert rows([dotted, reloaded(dotted, tmp_path)]) == {"Controls: x1": "Y?"}
+    assert rows([dotted, reloaded(dotted, tmp_path)]) == {"Controls: x1": "YY"}
 
 
 def test_the_robustness_value_is_that_of_the_coefficient_shown(df):
