@@ -33,7 +33,6 @@ VARIANCES_PER_BLOCK = 200  # beyond MAX_JOINT, the variances that are found toge
 BY_LEVEL_ROWS = 20_000  # from here, fixed effects are fitted from sums by level
 BY_LEVEL_CELLS = 8_000_000  # if the table that crosses their levels is no larger than this
 BY_LEVEL_WORK = 20_000  # and costs at most this many multiplications for each row
-FULL_SORT_ROWS = 20_000  # from here, quartiles are bracketed by a pilot sample
 SEPARATION_TRIAL_ROWS = 20_000  # rows that are tried first to rule out separation
 COLLINEARITY_TRIAL_ROWS = 2_000  # the same for controls that fixed effects absorb
 THREADED_BLAS_COLUMNS = 300  # beyond this many columns, matrix products may use several threads

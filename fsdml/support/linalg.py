@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,7 +13,6 @@ from fsdml.support.tolerances import EPSILON, ROUNDING, SINGULAR
 
 GOLDEN = (5**0.5 - 1) / 2
 _WELL_CONDITIONED = 1e-4  # the least `smallest_eigenvalue` at which normal equations are safe
-_BATCHED = 24  # largest system for which one call on a stack beats a loop
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -117,17 +115,6 @@ def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
         keep = values > max(SINGULAR, 100 * EPSILON * values[-1])
         solution = vectors[:, keep] @ (vectors[:, keep].T @ right / values[keep, None])
     return solution / scale[:, None]
-
-
-def solve_each(grams: Array, rights: Array, scale: Array | float) -> Array:
-    """Apply `solve_psd` to stacks of shapes (b, p, p) and (b, p, m), at once if that is safe."""
-    scales = np.broadcast_to(scale, grams.shape[-1])
-    if 0 < len(scales) <= _BATCHED:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            pivots = np.diagonal(np.linalg.cholesky(grams), axis1=1, axis2=2) / scales
-            if pivots.min() ** 2 >= 1e3 * SINGULAR:
-                return np.linalg.solve(grams, rights)
-    return np.array([solve_psd(*pair, scales) for pair in zip(grams, rights, strict=True)])
 
 
 def least_squares(matrix: Array, right: Array) -> Array:

@@ -48,7 +48,7 @@ def test_a_barely_connected_design_is_left_to_the_solver():
 def test_quartiles_of_a_large_sample(size):
     values = np.random.default_rng(0).normal(size=size)
     misleading = values.copy()
-    misleading[(np.arange(10_000) * GOLDEN % 1 * size).astype(int)] += 9  # the pilot's rows
+    misleading[(np.arange(10_000) * GOLDEN % 1 * size).astype(int)] += 9  # a second mode
     for each in (values, values.round(), misleading):
         expected = np.quantile(each, np.linspace(0, 1, 5), method="averaged_inverted_cdf")
         assert_allclose(_quartiles(each), expected)

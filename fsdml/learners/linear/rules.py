@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.learners.linear.gram import System
 from fsdml.sample.folds import Folds
-from fsdml.support.linalg import diagonal_scale, inverse_root, solve_each, solve_psd
+from fsdml.support.linalg import diagonal_scale, inverse_root, solve_psd
 from fsdml.support.tolerances import VANISHED
 
 
@@ -120,7 +120,8 @@ class Reduced:
             self._second_moments(grams),
         )
         free, cross, train = (np.tensordot(trains, part, axes=1) for part in own)
-        slopes = solve_each(free, cross, 30.0)  # on this scale, shares below 1e-9 count as zero
+        scale = np.full(white.shape[1], 30.0)  # on this scale, shares below 1e-9 count as zero
+        slopes = np.array([solve_psd(*pair, scale) for pair in zip(free, cross, strict=True)])
         transposed = np.swapaxes(slopes, 1, 2)
         train -= transposed @ cross
         train *= self._mean_weight / (trains @ grams[:, 0, 0])[:, None, None]

@@ -6,12 +6,8 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.sample.controls import Controls
-from fsdml.support import budgets
-from fsdml.support.linalg import GOLDEN
 
 _MIN_DISTINCT = 8  # a control with fewer values gets no splines, which would nearly saturate it
-_PILOT = 10_000  # rows of the pilot sample that brackets a large sample's quartiles
-_MARGIN = 0.02  # on each side of a quartile: four standard errors of the pilot's quantiles
 
 SPLINE_SLOPE = 3  # of each spline beyond its last knot
 
@@ -74,26 +70,5 @@ def _quartiles(values: Array) -> Array:
     """
     position = len(values) * np.arange(1, 4) / 4
     pairs = np.column_stack([np.ceil(position) - 1, position]).astype(int)
-    below, above = _ranked(values, pairs).T
+    below, above = np.sort(values)[pairs].T
     return np.array([values.min(), *(below / 2 + above / 2), values.max()])
-
-
-def _ranked(values: Array, pairs: Codes) -> Array:
-    """Return the order statistics at `pairs` of ranks, (3, 2).
-
-    In a large sample a pilot sample brackets each pair, so that only the values between are sorted.
-    """
-    if len(values) < budgets.FULL_SORT_ROWS:
-        return np.sort(values)[pairs]
-    spots = (np.arange(_PILOT) * GOLDEN % 1 * len(values)).astype(int)
-    pilot, found = np.sort(values[spots]), []
-    for pair in pairs:
-        shares = pair / len(values) + [-_MARGIN, _MARGIN]
-        low, high = pilot[(shares * len(pilot)).astype(int)]
-        is_above = values >= low
-        near = values[np.flatnonzero(is_above & (values <= high))]
-        places = pair - (len(values) - np.count_nonzero(is_above))
-        if places[0] < 0 or places[1] >= len(near):
-            return np.sort(values)[pairs]
-        found.append(np.partition(near, places)[places])
-    return np.array(found)
