@@ -39,10 +39,8 @@ def sandwich_shortfall(
     shares = list(_non_redundant_shares(effects))
 
     def loss(effect: Grouping, groups: Dimension) -> float:
-        return (
-            _squared_level_sums(loadings, weights, effect, groups, False).sum()
-            / groups.clusters_per_row
-        )
+        sums = _squared_level_sums(loadings, weights, effect, groups, False)
+        return sums.sum() / groups.clusters_per_row
 
     losses = [{e.name: new * loss(e, groups) for e, new in shares} for groups in clusters]
     least = min(losses, key=lambda each: sum(each.values()))

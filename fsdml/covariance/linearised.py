@@ -49,7 +49,7 @@ class Linearised:
         old = self.point
         names = tuple(f"c{j}" for j in range(len(matrix)))
         point = Point(matrix @ old.params, old.draws @ matrix.T, old.influence @ matrix.T, None)
-        loadings = self.loadings @ matrix.T if self._has_own_loadings else self.loadings
+        loadings = self.loadings @ matrix.T if self.loadings.shape[1] > 1 else self.loadings
         replicates = self.replicates and tuple(
             replace(each, estimates=combined(each.estimates, matrix)) for each in self.replicates
         )
@@ -59,10 +59,6 @@ class Linearised:
     def deleted(self) -> Clusters:
         """Each dimension as the sets of rows that it deletes."""
         return tuple(dimension.deletions()[1] for dimension in self.clusters)
-
-    @property
-    def _has_own_loadings(self) -> bool:
-        return self.loadings.shape[1] > 1
 
     @cached_property
     def orthonormal(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import DataError, IdentificationError, Note, check_option, warning
 from fsdml.sample.clusters import Clusters, intersections
-from fsdml.support.linalg import diagonal_scale, is_positive_definite
+from fsdml.support.linalg import is_positive_definite, unit_diagonal
 
 MAX_DIMENSIONS = 10  # for anything that visits every intersection
 
@@ -49,8 +49,7 @@ def cluster_products(values: Array, clusters: Clusters, kind: str, correct: bool
 
 def is_indefinite(matrix: Array, reference: Array) -> bool:
     """Say whether a variance is zero or negative, on the scale of a PSD `reference`."""
-    scale = diagonal_scale(reference)
-    scaled = matrix / np.outer(scale, scale)
+    scaled = unit_diagonal(matrix, reference)
     return bool(np.diagonal(scaled).min() < 1e-8 or np.linalg.eigvalsh(scaled)[0] < -1e-10)
 
 

@@ -40,9 +40,7 @@ class Batch:
 def batches(grouping: Dimension, width: int) -> Iterator[Batch]:
     """Yield every group once, with others of about its size. A row has `width` variables."""
     sizes = grouping.sizes()
-    codes = grouping.entries[1].codes
-    order = np.argsort(codes.astype(np.min_scalar_type(grouping.count)), kind="stable")
-    row_of = grouping.entries[0]
+    entries, rows = grouping.by_cluster()
     starts = np.cumsum(sizes) - sizes
     by_size = np.argsort(sizes, kind="stable")
     pieces = list(_pieces(sizes[by_size], width))
@@ -50,9 +48,8 @@ def batches(grouping: Dimension, width: int) -> Iterator[Batch]:
         groups = by_size[piece]
         places = np.arange(sizes[groups[-1]])
         own = sizes[groups, None]
-        entries = order[starts[groups, None] + np.minimum(places, own - 1)]
-        rows = entries if isinstance(row_of, slice) else row_of[entries]
-        yield Batch(groups, rows, entries, 1.0 * (places < own))
+        padded = starts[groups, None] + np.minimum(places, own - 1)
+        yield Batch(groups, rows[padded], entries[padded], 1.0 * (places < own))
 
 
 def _pieces(sizes: Codes, width: int) -> Iterator[slice]:

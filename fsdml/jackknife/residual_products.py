@@ -49,34 +49,30 @@ class Remaining:
     exact: bool
 
 
+@dataclass(eq=False)
 class ResidualProducts:
     """Computes those products for any dimension, reusing the work that dimensions share.
 
     `residuals` is targets by rows. Weights have a mean of one.
     """
 
-    def __init__(
-        self,
-        regressions: Sequence[Regression],
-        residuals: Array,
-        weights: Array | None,
-        effects: FixedEffects,
-    ) -> None:
-        self._arguments = (regressions, residuals, weights)
-        self._effects = effects
-        self._last: tuple[EffectsSplit, _Problem] | None = None
+    regressions: Sequence[Regression]
+    residuals: Array
+    weights: Array | None
+    effects: FixedEffects
+    _last: _Problem | None = None
 
     def without_each(
         self, groups: Dimension, left: list[int], right: list[int], exact: bool
     ) -> Remaining | None:
         """Return products of the `left` with the `right` residuals, or None if too costly."""
-        split = split_effects(self._effects, groups, exact)
+        split = split_effects(self.effects, groups, exact)
         if split is None:
             return None
-        if self._last is None or self._last[0] != split:
+        if self._last is None or self._last.split != split:
             self._last = None  # frees the last problem's columns first
-            self._last = split, _Problem(*self._arguments, split)
-        return Remaining(*self._last[1].without_each(groups, left, right), split.exact)
+            self._last = _Problem(self, split)
+        return self._last.without_each(groups, left, right)
 
 
 class _Problem:
@@ -86,28 +82,20 @@ class _Problem:
     are held whole, as variables by rows, only if fixed effects must be absorbed from them.
     """
 
-    def __init__(
-        self,
-        regressions: Sequence[Regression],
-        residuals: Array,
-        weights: Array | None,
-        split: EffectsSplit,
-    ) -> None:
-        self._residuals = residuals
-        self._weights = weights
-        self._absorbed_effects = split.absorbed
-        self._terms = list(dict.fromkeys(each.terms for each in regressions))
-        n_targets, n_rows = residuals.shape
+    def __init__(self, source: ResidualProducts, split: EffectsSplit) -> None:
+        self.split = split
+        self._residuals = source.residuals
+        self._weights = source.weights
+        self._terms = list(dict.fromkeys(each.terms for each in source.regressions))
+        n_targets, n_rows = source.residuals.shape
         starts = np.cumsum([0, *(terms.size for terms in self._terms)])
         self._first = first = int(starts[-1]) + split.n_dummies
         self._width = first + n_targets
-        self._held = None
-        if split.absorbed:
-            self._held = self._net_of_effects(split, starts)
-        gram = self._gram(regressions[0].known)
+        self._held = self._net_of_effects(split, starts) if split.absorbed else None
+        gram = self._gram(source.regressions[0].known)
         dummies = np.arange(starts[-1], first)
         self._parts = []
-        for each in regressions:
+        for each in source.regressions:
             active = np.r_[starts[self._terms.index(each.terms)] + each.rule.active, dummies]
             ridge = np.r_[n_rows * each.rule.ridge, np.zeros(len(dummies))]
             own = Downdate(gram[active][:, active], gram[active, first:][:, each.targets], ridge)
@@ -156,10 +144,8 @@ class _Problem:
             total += block @ block.T
         return total
 
-    def without_each(
-        self, groups: Dimension, left: list[int], right: list[int]
-    ) -> tuple[Array, Array]:
-        """Return the `products` and the `slopes` of `Remaining`."""
+    def without_each(self, groups: Dimension, left: list[int], right: list[int]) -> Remaining:
+        """Return the products of the `left` with the `right` residuals."""
         weights = self._weights
         held = self._held
         n_rows = groups.n_rows
@@ -167,7 +153,7 @@ class _Problem:
         roots = None if weights is None else np.sqrt(weights)
         factors = None
         if held is not None:
-            held, factors = stretched(held, self._absorbed_effects, groups, weights)
+            held, factors = stretched(held, self.split.absorbed, groups, weights)
         first = self._parts[0]
         forced = first.downdate.root[1 : 1 + first.regression.terms.n_forced]
         products = np.empty((groups.count, len(left), len(right)))
@@ -190,7 +176,8 @@ class _Problem:
             remaining = self._on_all_rows(changes) - residuals.swapaxes(1, 2) @ residuals
             products[batch.groups] = remaining[:, left][:, :, right]
             slopes[batch.groups] = changes[first][:, :, 0] @ forced.T
-        return products / (n_rows * (1 - shares))[:, None, None], slopes
+        products /= (n_rows * (1 - shares))[:, None, None]
+        return Remaining(products, slopes, self.split.exact)
 
     def _on_all_rows(self, changes: dict[_Part, Array]) -> Array:
         """Return the products of the refitted residuals, over the deleted rows as well."""

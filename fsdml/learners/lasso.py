@@ -106,12 +106,11 @@ def _draws(
     targets).
     """
     total = np.zeros((n_draws, system.n_targets * system.width))
-    members, owners = dimension.entries
-    order, row_of = np.argsort(owners.codes, kind="stable"), np.arange(system.n_rows)[members]
+    order, sorted_rows = dimension.by_cluster()
     multipliers, last = np.empty((0, n_draws)), -1
     for chunk in row_chunks(len(order), system.width):
-        rows = row_of[order[chunk]]
-        codes, block = owners.codes[order[chunk]], system.columns(rows)
+        rows = sorted_rows[chunk]
+        codes, block = dimension.entries[1].codes[order[chunk]], system.columns(rows)
         starts = np.flatnonzero(np.r_[True, np.diff(codes) > 0])
         sums = np.vstack([np.add.reduceat(block * s, starts, axis=1) for s in scores[rows].T])
         carried = multipliers[-1:] if codes[0] == last else multipliers[:0]  # a cluster cut in two

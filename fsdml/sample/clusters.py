@@ -148,6 +148,16 @@ class Dimension(ABC):
         """Count the rows of each cluster. The shape is (G,)."""
         return np.bincount(self.entries[1].codes, minlength=self.count)
 
+    def by_cluster(self) -> tuple[Codes, Codes]:
+        """Sort the `entries` by cluster, and return their positions and their row numbers."""
+        rows, groups = self.entries
+        order = np.argsort(groups.codes.astype(np.min_scalar_type(self.count)), kind="stable")
+        return order, order if isinstance(rows, slice) else rows[order]
+
+    def cluster_rows(self) -> list[Codes]:
+        """Return the row numbers of each cluster. A dyad is listed under both of its nodes."""
+        return np.split(self.by_cluster()[1], np.cumsum(self.sizes())[:-1])
+
     def on_rows(self, values: Array) -> Array:
         """Give each row the sum of its clusters' values: from shape (G,) to (n,).
 

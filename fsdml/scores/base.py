@@ -90,8 +90,13 @@ class Score(ABC):
 
     @property
     @abstractmethod
+    def control_sets(self) -> list[Controls]:
+        """The controls of the nuisances, for `n_controls` and `has_wide_controls`. No default."""
+
+    @property
     def n_controls(self) -> int:
-        """The most controls that any nuisance has, which sets a fit's threads. No default."""
+        """The most controls that any nuisance has, which sets a fit's threads."""
+        return max((each.size for each in self.control_sets), default=0)
 
     @abstractmethod
     def take(self, rows: Mask) -> Score:
@@ -243,9 +248,9 @@ class Score(ABC):
         return self.with_learner(OLS())
 
     @property
-    @abstractmethod
     def has_wide_controls(self) -> bool:
-        """Whether the controls are too many for a comparison with least squares. No default."""
+        """Whether the controls are too many for a comparison with least squares."""
+        return any(each.is_wide for each in self.control_sets)
 
     @abstractmethod
     def with_learner(self, learner: Learner) -> Score:
@@ -290,8 +295,8 @@ class BuiltIn(Score):
         return self.design.sample
 
     @property
-    def n_controls(self) -> int:
-        return self.design.controls.size
+    def control_sets(self) -> list[Controls]:
+        return [self.design.controls]
 
     @property
     def outcome(self) -> Array:
@@ -306,10 +311,6 @@ class BuiltIn(Score):
         if self.design.instruments is not None:
             roles.append("instrument")
         return [self.learners[role] for role in roles]
-
-    @property
-    def has_wide_controls(self) -> bool:
-        return self.design.controls.is_wide
 
     def with_learner(self: _Score, learner: Learner) -> _Score:
         return replace(self, learners=dict.fromkeys(self.learners, learner))

@@ -115,8 +115,8 @@ class UserScore(Score):
         return self.rows
 
     @property
-    def n_controls(self) -> int:
-        return max((c.controls.size for c in self.components.values() if c.controls), default=0)
+    def control_sets(self) -> list[Controls]:
+        return [each.controls for each in self.components.values() if each.controls]
 
     def features(self, nuisance: str) -> Controls | None:
         return self.components[nuisance].controls
@@ -128,10 +128,6 @@ class UserScore(Score):
 
     def learners_in_use(self) -> list[Learner]:
         return list(self._learned().values())
-
-    @property
-    def has_wide_controls(self) -> bool:
-        return any(each.controls.is_wide for each in self.components.values() if each.controls)
 
     def with_learner(self, learner: Learner) -> Score:
         learned = {

@@ -120,8 +120,8 @@ class GroupTime(Score):
         return self.panel.sample
 
     @property
-    def n_controls(self) -> int:
-        return self.panel.controls[0].size
+    def control_sets(self) -> list[Controls]:
+        return [self.panel.controls[0]]  # every period has the same columns
 
     @cached_property
     def _mass(self) -> Array:
@@ -147,10 +147,6 @@ class GroupTime(Score):
 
     def learners_in_use(self) -> list[Learner]:
         return [self.learners["outcome"], self.learners["treatment"]] if self._owners else []
-
-    @property
-    def has_wide_controls(self) -> bool:
-        return self.panel.controls[0].is_wide
 
     def with_learner(self, learner: Learner) -> Score:
         return replace(self, learners=dict.fromkeys(self.learners, learner))

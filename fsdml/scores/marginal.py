@@ -14,7 +14,6 @@ from fsdml.engine.moments import LinearMoments, ratio
 from fsdml.errors import DataError, FormulaError, Note
 from fsdml.jackknife.shortcuts import Shortcut, Update
 from fsdml.learners.auto import Auto
-from fsdml.learners.linear.gram import rows_by_group
 from fsdml.learners.ols import OLS
 from fsdml.learners.penalised import Ridge
 from fsdml.learners.riesz import SlopeFit, Slopes, SlopeSystem
@@ -158,10 +157,7 @@ class MarginalEffect(BuiltIn):
         def without_each(groups: Dimension) -> Update | None:
             if groups.count * max(system.width, _LEAST_WIDTH) ** 3 > budgets.MARGINAL_EFFECT_WORK:
                 return None
-            row_of = np.arange(sample.n_rows)[groups.entries[0]]
-            owners = groups.entries[1]
-            members = rows_by_group(owners.codes, groups.count)
-            members = progress(members, groups.count, f"Deleting each {groups.name}")
-            return Update(np.array([[[without(row_of[own]), 1.0]] for own in members]))
+            members = progress(groups.cluster_rows(), groups.count, f"Deleting each {groups.name}")
+            return Update(np.array([[[without(rows), 1.0]] for rows in members]))
 
         return without_each

@@ -60,8 +60,8 @@ class Projected(Score):
         return self.parent.sample
 
     @property
-    def n_controls(self) -> int:
-        return self.parent.n_controls
+    def control_sets(self) -> list[Controls]:
+        return self.parent.control_sets
 
     def take(self, rows: Mask) -> Projected:
         return replace(self, parent=self.parent.take(rows), basis=self.basis[rows])
@@ -74,10 +74,6 @@ class Projected(Score):
 
     def learners_in_use(self) -> list[Learner]:
         return self.parent.learners_in_use()
-
-    @property
-    def has_wide_controls(self) -> bool:
-        return self.parent.has_wide_controls
 
     def with_learner(self, learner: Learner) -> Score:
         return replace(self, parent=self.parent.with_learner(learner))

@@ -66,10 +66,15 @@ def diagonal_scale(matrix: Array) -> Array:
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
+def unit_diagonal(matrix: Array, reference: Array | None = None) -> Array:
+    """Divide rows and columns by the `diagonal_scale` of `reference`, or of the matrix itself."""
+    scale = diagonal_scale(matrix if reference is None else reference)
+    return matrix / np.outer(scale, scale)
+
+
 def smallest_eigenvalue(matrix: Array) -> float:
     """Return the smallest eigenvalue of a symmetric matrix scaled to a unit diagonal."""
-    scale = diagonal_scale(matrix)
-    return float(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0])
+    return float(np.linalg.eigvalsh(unit_diagonal(matrix))[0])
 
 
 def is_positive_definite(matrix: Array) -> bool:
@@ -84,10 +89,9 @@ def is_well_conditioned(gram: Array) -> bool:
 
 def inverse_root(matrix: Array) -> Array:
     """Return L with L L' the inverse of a PSD matrix. Singular directions are left out."""
-    scale = diagonal_scale(matrix)
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(unit_diagonal(matrix))
     keep = values > SINGULAR / 2
-    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+    return vectors[:, keep] / np.sqrt(values[keep]) / diagonal_scale(matrix)[:, None]
 
 
 def correlation_root(matrix: Array) -> Array:
@@ -95,9 +99,7 @@ def correlation_root(matrix: Array) -> Array:
 
     NaN entries and negative eigenvalues count as zero.
     """
-    matrix = np.nan_to_num(matrix)
-    scale = diagonal_scale(matrix)
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(unit_diagonal(np.nan_to_num(matrix)))
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 

@@ -68,8 +68,7 @@ class LeaveOut:
 
     def by_refits(self, rows: Array, dimension: Dimension) -> Array:
         """Return the losses from `rotated_rows`, by solving without each cluster."""
-        members = cluster_rows(dimension)
-        owns = (rows.take(each, axis=0) for each in members)
+        owns = (rows.take(each, axis=0) for each in dimension.cluster_rows())
         return self._refit_losses(np.array([own.T @ own for own in owns]))
 
     def by_grams(self, grams: Array) -> Array:
@@ -119,21 +118,9 @@ class LeaveOut:
         return whole - rest - shared, rest + 2 * shared + transposed @ (free @ slopes)
 
 
-def _sorted_rows(dimension: Dimension) -> Codes:
-    """List the first cluster's rows, then the second's, and so on. A dyad is listed twice."""
-    rows, groups = dimension.entries
-    codes = groups.codes.astype(np.min_scalar_type(groups.count))
-    return np.arange(dimension.n_rows)[rows][np.argsort(codes, kind="stable")]
-
-
-def cluster_rows(dimension: Dimension) -> list[Codes]:
-    """Return the row numbers of each cluster."""
-    return np.split(_sorted_rows(dimension), np.cumsum(dimension.sizes())[:-1])
-
-
 def _by_size(dimension: Dimension, width: int) -> Iterator[tuple[Codes, Codes]]:
     """Yield batches of clusters of one size, with their row numbers as (clusters, size)."""
-    members, sizes = _sorted_rows(dimension), dimension.sizes()
+    members, sizes = dimension.by_cluster()[1], dimension.sizes()
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes).tolist():
         alike = np.flatnonzero(sizes == size)

@@ -19,7 +19,7 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.learners.linear.gram import System
-from fsdml.learners.linear.leave_out import PENALTIES, LeaveOut, cluster_rows
+from fsdml.learners.linear.leave_out import PENALTIES, LeaveOut
 from fsdml.learners.linear.paths import TIE
 from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Clusters, Dimension, Grouping, margins_of
@@ -124,7 +124,7 @@ def _own_pass(system: System, dimension: Dimension) -> Array:
     if isinstance(dimension, Grouping):
         return system.block_grams(dimension)
     grams = np.zeros((dimension.count, system.width, system.width))
-    for gram, rows in zip(grams, cluster_rows(dimension), strict=True):
+    for gram, rows in zip(grams, dimension.cluster_rows(), strict=True):
         for chunk in row_chunks(len(rows), system.width):
             gram += system.product(rows[chunk])
     return grams / system.n_rows
