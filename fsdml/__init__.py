@@ -8,8 +8,8 @@ from fsdml._moved import register_old_paths as _register_old_paths
 from fsdml._version import __version__
 from fsdml.diagnostics.orthogonality import OrthogonalityCheck
 from fsdml.errors import DataError, FormulaError, FsdmlWarning, IdentificationError, OverfitWarning
-from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.distributions import TestResult
+from fsdml.inference.instruments import ConfidenceSet
 from fsdml.models.did import DiD, did
 from fsdml.models.dml import DML, dml
 from fsdml.models.moment import MomentModel, Nuisance
@@ -19,7 +19,7 @@ from fsdml.results.derived_effects import Effects
 from fsdml.results.explanation import Explanation
 from fsdml.results.results import DMLResults, load
 from fsdml.results.sensitivity import Sensitivity
-from fsdml.search.lack_of_fit import LackOfFit
+from fsdml.search.rounds import LackOfFit
 from fsdml.tables.regression_table import RegressionTable, regtable
 
 _register_old_paths()

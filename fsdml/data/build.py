@@ -24,19 +24,18 @@ from fsdml.errors import (
     listing,
     warning,
 )
-from fsdml.formula.base_levels import BaseLevels
 from fsdml.formula.blocks import Summands, split_formula
 from fsdml.formula.factors import Evaluator, declared_categorical, functions_called
 from fsdml.formula.indicators import indicator_states, timeline
 from fsdml.formula.lexing import column_name
-from fsdml.formula.matrix import Materialiser
+from fsdml.formula.matrix import BaseLevels, Materialiser
 from fsdml.formula.origins import coded_controls
 from fsdml.formula.terms import Factor, Term, expand, expand_with_linear, factors_of
 from fsdml.frames.table import Table
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Block, Design
-from fsdml.sample.ordering import order_by_data
+from fsdml.sample.folds import order_by_data
 
 
 @dataclass(frozen=True)

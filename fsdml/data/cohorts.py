@@ -23,7 +23,7 @@ from fsdml.frames.columns import subset
 from fsdml.frames.irregularities import irregularities, misaligned_event_times
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
-from fsdml.sample.ordering import order_by_data
+from fsdml.sample.folds import order_by_data
 from fsdml.sample.panel import Panel, check_size, written
 
 

@@ -21,7 +21,7 @@ from fsdml.frames.columns import as_numbers, missing_rows, numbers_as_text
 from fsdml.frames.table import Table, align
 from fsdml.sample.controls import Controls, no_controls
 from fsdml.sample.design import Sample
-from fsdml.sample.ordering import order_by_data
+from fsdml.sample.folds import order_by_data
 
 # Calls all of the user's functions on a frame, given placeholder nuisances.
 TrialCall = Callable[[pd.DataFrame], Array]

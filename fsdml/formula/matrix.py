@@ -1,10 +1,16 @@
-"""Turn terms into float64 columns, through formulaic wherever they need coding."""
+"""Turn terms into float64 columns, through formulaic wherever they need coding.
+
+An interaction whose other variables the fixed effects absorb leaves out its base level.
+With unit effects, the columns of ``treated:post`` for both levels of `post` add up to `treated`,
+which is absorbed. Numbers avoid that, and two labelled levels must do the same.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,11 +21,13 @@ from formulaic.parser import types as parsed
 from fsdml._borrowed import formula_in_order, is_declared_categorical, unwrapped
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import DataError, FormulaError, Note, counted, listing
-from fsdml.formula.factors import Evaluator, declared_categorical
+from fsdml.formula.factors import Evaluator, declared_categorical, names_a_contrast
+from fsdml.formula.indicators import two_arms
 from fsdml.formula.lexing import column_name
 from fsdml.formula.operands import as_matrix, own_type
 from fsdml.formula.terms import Factor, Term, factors_of
 from fsdml.frames.columns import as_labels, as_numbers, label_warnings, numbers_as_text
+from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Original
 from fsdml.sample.design import Block
 from fsdml.support import budgets
@@ -247,3 +255,60 @@ def _undefined(label: str, values: Array) -> Mask | None:
             "division by zero. Drop or recode those rows, or change the transform."
         )
     return np.isnan(values)
+
+
+class BaseLevels:
+    """Finds the base levels that interactions must leave out, given what is absorbed.
+
+    A categorical among the controls absorbs as a fixed effect does.
+    """
+
+    def __init__(
+        self, source: Materialiser, effects: Sequence[Grouping], controls: Sequence[Term]
+    ) -> None:
+        self._source, self._effects, self._controls = source, effects, controls
+
+    def absorbed(self, terms: Sequence[Term]) -> list[Term]:
+        """Return the absorbed lower-order terms of interactions, as `treated` in `treated:post`.
+
+        Coding an interaction beside such a term makes formulaic leave out the base level.
+        """
+        margins = []
+        for term in (term for term in terms if len(term.factors) > 1):
+            for factor in filter(self._has_base, term.factors):
+                rest = Term(tuple(other for other in term.factors if other != factor))
+                if self._groups and self._absorbs(self._source.block([rest]).values):
+                    margins.append(rest)
+        return list(dict.fromkeys(margins))
+
+    def without_base_arm(self, block: Block) -> Block:
+        """Drop the base arm's columns of ``i(year, treated)``, if both arms' sums are absorbed.
+
+        This applies where `treated` has two labelled levels.
+        """
+        columns = dict(zip(block.names, block.values.T, strict=True))
+        lost = set()
+        for base, treated in two_arms(self._source.evaluator.states.values()):
+            pairs = {n: n.removesuffix(base) + treated for n in columns if n.endswith(base)}
+            sums = (columns[name] + columns.get(other, 0) for name, other in pairs.items())
+            if all(self._absorbs(each[:, None]) for each in sums):
+                lost |= set(pairs)
+        return block.select(np.flatnonzero([n not in lost for n in block.names])) if lost else block
+
+    def _has_base(self, factor: Factor) -> bool:
+        """Say whether a factor has a base level: it has two levels, or names a contrast."""
+        return names_a_contrast(factor) or len(self._source.codings.levels.get(factor, ())) == 2
+
+    @cached_property
+    def _groups(self) -> list[Grouping]:
+        """The fixed effects, and the categoricals among the controls."""
+        alone = [term.factors[0] for term in self._controls if len(term.factors) == 1]
+        coded = [codes for codes in map(self._source.labels, alone) if codes is not None]
+        return [*self._effects, *(Grouping("", codes, codes.max() + 1) for codes in coded)]
+
+    def _absorbs(self, values: Array) -> bool:
+        """Say whether `values` are constant within the levels of one of the `_groups`."""
+        return any(
+            np.allclose(values[groups.some_rows()][groups.codes], values, 1e-12, 0)
+            for groups in self._groups
+        )

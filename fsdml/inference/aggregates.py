@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.covariance.cov_types import CovarianceOptions, covariance
+from fsdml.covariance.cov_types import CovarianceOptions, covariance, require_joint
 from fsdml.covariance.linearised import Linearised, linearised_of
-from fsdml.covariance.variances_only import require_joint
 from fsdml.errors import Note, warning
 from fsdml.inference.gap import LINEAR_FIT
 from fsdml.record import Cohorts, Deletions, Point, Record

@@ -6,9 +6,8 @@ Pass a name, such as ``learner="ridge"``, or one of these classes to set its opt
 from fsdml.learners.auto import Auto
 from fsdml.learners.boost import Boost
 from fsdml.learners.flexible import MLP, Forest
-from fsdml.learners.lasso import MultiplierLasso
 from fsdml.learners.ols import OLS
-from fsdml.learners.penalised import ElasticNet, Ridge
+from fsdml.learners.penalised import ElasticNet, MultiplierLasso, Ridge
 from fsdml.learners.stack import Stack
 
 __all__ = [

@@ -14,9 +14,7 @@ import numpy as np
 from fsdml._borrowed import network_stopped_by_likelihood
 from fsdml._typing import Array
 from fsdml.errors import DataError, Note, check_count
-from fsdml.learners.adapter import estimators
-from fsdml.learners.adapter.inputs import Form, forms, unseen_controls
-from fsdml.learners.adapter.weight_routing import fit_weighted
+from fsdml.learners import adapter
 from fsdml.learners.auto import Auto
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
 from fsdml.learners.ols import OLS
@@ -94,7 +92,7 @@ class Flexible(Learner):
 
 
 def _train_estimator(
-    model: Any, task: Task, features: Form, label: str, target: Array
+    model: Any, task: Task, features: adapter.Form, label: str, target: Array
 ) -> TrainedEstimator:
     """Fit a scikit-learn `model` in place, with a seed, cluster folds and any weights."""
     from sklearn.base import is_classifier
@@ -103,14 +101,16 @@ def _train_estimator(
     if is_classifier(model):
         _require_binary(model, is_binary, task)
         target = target.astype(int)
-    estimators.seed(model, task.seed)
-    folded = estimators.give_cluster_folds(model, task.sample.clusters, inputs, target)
+    adapter.seed(model, task.seed)
+    folded = adapter.give_cluster_folds(model, task.sample.clusters, inputs, target)
     notes: list[Note] = []
     try:
         if task.sample.weights is None:
             model.fit(inputs, target.copy())
         else:
-            model, notes = fit_weighted(model, inputs, target.copy(), task.sample.weights.copy())
+            model, notes = adapter.fit_weighted(
+                model, inputs, target.copy(), task.sample.weights.copy()
+            )
     except DataError:
         raise
     except Exception as error:  # each library has errors of its own
@@ -125,12 +125,12 @@ def _train_estimator(
         values = model.predict_proba(new)[:, -1] if classifies else model.predict(new)
         return np.asarray(values, dtype=float).reshape(controls.n_rows)
 
-    chosen, family, sizes = estimators.describe(model, task.controls.size)
+    chosen, family, sizes = adapter.describe(model, task.controls.size)
     tuning = ", ".join([*chosen, "cluster folds"] if folded else chosen)
     dof = sizes.get("s")
     n_terms = task.controls.size if dof is None else int(dof) - 1
     report = Report(label, tuning, n_terms, dof, family, sizes)
-    return TrainedEstimator(predict, report, (*notes, *unseen_controls(model, inputs)))
+    return TrainedEstimator(predict, report, (*notes, *adapter.unseen_controls(model, inputs)))
 
 
 class _Failed(DataError):
@@ -143,7 +143,7 @@ def _classifies(fitted: Any, is_binary: bool, task: Task) -> bool:
         return False
     _require_binary(fitted, is_binary, task)
     if not hasattr(fitted, "predict_proba"):
-        name = estimators.title(fitted)
+        name = adapter.title(fitted)
         raise ValueError(f"The classifier {name} has no predict_proba. Choose one that has.")
     return True
 
@@ -151,7 +151,7 @@ def _classifies(fitted: Any, is_binary: bool, task: Task) -> bool:
 def _require_binary(model: Any, is_binary: bool, task: Task) -> None:
     if not is_binary:
         raise DataError(
-            f"{estimators.title(model)} is a classifier, but {task.names[0]!r} is not binary "
+            f"{adapter.title(model)} is a classifier, but {task.names[0]!r} is not binary "
             "(0/1), or fe() has made it continuous. Give each role its own learner: "
             "learner={'outcome': a regressor, 'treatment': ...}."
         )
@@ -165,13 +165,13 @@ class Estimator(Flexible):
 
     @property
     def _label(self) -> str:
-        return estimators.title(self.estimator)
+        return adapter.title(self.estimator)
 
     def _train(self, task: Task) -> TrainedEstimator:
         from sklearn.base import clone
 
         failures = []
-        for form in forms(self.estimator, task.controls):
+        for form in adapter.forms(self.estimator, task.controls):
             try:
                 return _train_estimator(
                     clone(self.estimator), task, form, self._label, task.targets[:, 0]

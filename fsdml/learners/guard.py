@@ -6,7 +6,7 @@ import numpy as np
 
 from fsdml._typing import Array
 from fsdml.errors import IdentificationError, Note, OverfitWarning, listing, warning
-from fsdml.fixed_effects.absorb import absorb
+from fsdml.fixed_effects import absorb
 from fsdml.learners.base import Learner, Task
 from fsdml.sample.clusters import Clusters, margins_of
 from fsdml.sample.controls import Controls

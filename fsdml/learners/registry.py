@@ -10,9 +10,8 @@ from fsdml.learners.auto import Auto
 from fsdml.learners.base import Learner
 from fsdml.learners.boost import Boost
 from fsdml.learners.flexible import MLP, Estimator, Forest
-from fsdml.learners.lasso import MultiplierLasso
 from fsdml.learners.ols import OLS
-from fsdml.learners.penalised import ElasticNet, Ridge
+from fsdml.learners.penalised import ElasticNet, MultiplierLasso, Ridge
 
 LEARNERS: dict[str, Callable[[], Learner]] = {
     cls._name: cls for cls in (Auto, OLS, MultiplierLasso, Ridge, ElasticNet, Forest, MLP, Boost)

@@ -14,12 +14,11 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import IdentificationError
-from fsdml.fixed_effects.absorb import absorb
+from fsdml.fixed_effects import absorb
 from fsdml.learners.base import Fit, Learner, Report, Task
-from fsdml.learners.linear.basis import Basis, dictionary_basis
+from fsdml.learners.linear.basis import SPLINE_SLOPE, Basis, dictionary_basis
 from fsdml.learners.linear.gram import System, Terms, gather
 from fsdml.learners.linear.rules import Rule, solve_rules
-from fsdml.learners.linear.splines import SPLINE_SLOPE
 from fsdml.learners.smoother import BasisLearner, Tuned
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample

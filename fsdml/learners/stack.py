@@ -1,16 +1,17 @@
-"""A weighted average of learners."""
+"""A weighted average of learners, and the reading of a `learner` argument that may ask for one."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.fixed_effects.absorb import absorb
+from fsdml.errors import check_option
+from fsdml.fixed_effects import absorb
 from fsdml.learners.base import Fit, Learner, Report, Task, checked_options
 from fsdml.learners.registry import resolve_single
 from fsdml.sample.controls import Controls
@@ -20,6 +21,8 @@ from fsdml.support.linalg import root_weighted, triangular_factor
 _FOLDS = 5  # for one dimension
 _CROSSED_FOLDS = 3  # in each of several, since every block of folds refits every member
 _NEGLIGIBLE = 1e-6  # a weight below this share of the largest is set to zero
+
+ROLES = ("outcome", "treatment", "instrument")
 
 
 @checked_options
@@ -159,3 +162,12 @@ def _distinct(labels: list[str]) -> list[str]:
 def resolve(learner: Any) -> Learner:
     """Return the learner that a `learner=` argument names. A list is a stack."""
     return Stack(learner) if isinstance(learner, list | tuple) else resolve_single(learner)
+
+
+def resolve_roles(learner: Any) -> dict[str, Learner]:
+    """Return a learner for each role. A dict's missing roles get the default."""
+    if not isinstance(learner, Mapping):
+        return dict.fromkeys(ROLES, resolve(learner))
+    for role in learner:
+        check_option("learner role", role, ROLES)
+    return {role: resolve(learner.get(role, "auto")) for role in ROLES}

@@ -10,7 +10,7 @@ import numpy as np
 from fsdml._typing import Array, Codes
 from fsdml.data.recipe import Recipe
 from fsdml.errors import DataError, IdentificationError, Note, counted, listing
-from fsdml.fixed_effects.absorb import ABSORBED, absorb, effect_coefficients
+from fsdml.fixed_effects import ABSORBED, absorb, effect_coefficients
 from fsdml.frames.columns import inherited_rounding
 from fsdml.sample.clusters import FixedEffects, Grouping, take_rows
 from fsdml.sample.controls import Controls

@@ -24,7 +24,7 @@ from fsdml.errors import (
 )
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.frames.table import Table
-from fsdml.learners.roles import resolve_roles
+from fsdml.learners.stack import resolve_roles
 from fsdml.models.base import Model, model_options
 from fsdml.models.pipeline import Description
 from fsdml.record import Cohorts

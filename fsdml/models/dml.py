@@ -13,7 +13,7 @@ from fsdml.data.build import Specification, build_design, specify
 from fsdml.data.selection import Sampling
 from fsdml.errors import FormulaError, check_clip, check_option, suggest_keywords
 from fsdml.formula.factors import caller_namespace
-from fsdml.learners.roles import resolve_roles
+from fsdml.learners.stack import resolve_roles
 from fsdml.models.base import Model, model_options
 from fsdml.models.collinearity import require_variation, settle_absorbed
 from fsdml.models.pipeline import Description, ModelOptions

@@ -15,7 +15,7 @@ from fsdml.data.modifiers import Modifiers
 from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, by_basis
 from fsdml.errors import IdentificationError, Note
-from fsdml.fixed_effects.absorb import absorb
+from fsdml.fixed_effects import absorb
 from fsdml.learners.ols import OLS
 from fsdml.sample.clusters import Clusters
 from fsdml.sample.design import Design

@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.covariance.cov_types import CovarianceOptions
+from fsdml.covariance.cov_types import CovarianceOptions, fit_covariance
 from fsdml.covariance.effects_correction import jackknife_shrinkage, sandwich_shortfall
 from fsdml.covariance.linearised import Linearised
 from fsdml.covariance.sandwich import ScoreCovariance
-from fsdml.covariance.variances_only import fit_covariance
 from fsdml.data.modifiers import Modifiers
 from fsdml.data.selection import Provenance
 from fsdml.diagnostics.advice import grave
@@ -29,7 +28,7 @@ from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, Moments
 from fsdml.errors import IdentificationError, Note, emit
 from fsdml.jackknife import replicates as jackknife
-from fsdml.jackknife.refits import FullFit
+from fsdml.jackknife.replicates import FullFit
 from fsdml.learners.trainer import Plan
 from fsdml.models.collinearity import settle_absorbed
 from fsdml.models.crossfit import cross_fit
@@ -41,12 +40,11 @@ from fsdml.models.run import FitOptions
 from fsdml.record import About, Cohorts, Point, Record, Replicates, Rows
 from fsdml.sample.clusters import Clusters, FixedEffects
 from fsdml.sample.controls import no_controls
-from fsdml.sample.ordering import order_by_data
+from fsdml.sample.folds import order_by_data
 from fsdml.scores.base import BuiltIn, Eta, Remarks, Score
 from fsdml.scores.registry import traits_of
 from fsdml.scores.training import TrainedScore
-from fsdml.search.lack_of_fit import LackOfFit
-from fsdml.search.rounds import lack_of_fit
+from fsdml.search.rounds import LackOfFit, lack_of_fit
 from fsdml.support.labelled import by_labels
 from fsdml.support.linalg import weighted
 from fsdml.support.parallel import blas_threads_for, one_blas_thread, progress

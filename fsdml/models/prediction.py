@@ -13,7 +13,7 @@ from fsdml._typing import Array, Codes, Mask
 from fsdml.data.recipe import NewRows, new_table
 from fsdml.data.selection import Provenance
 from fsdml.errors import DataError, counted, listing
-from fsdml.fixed_effects.absorb import effect_coefficients
+from fsdml.fixed_effects import effect_coefficients
 from fsdml.formula.behaviour import agreement
 from fsdml.learners.trainer import Trainer
 from fsdml.models.collinearity import Identified, absorbed_relations, dropped_relations

@@ -14,8 +14,8 @@ from fsdml._typing import Array
 from fsdml.data.modifiers import Curve, read_curve, read_groups
 from fsdml.errors import FsdmlWarning, check_alpha, check_option, emit, suggest_keywords
 from fsdml.inference.aggregates import KINDS, Scheme, aggregate, schemes
-from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value, two_sided_pvalue
+from fsdml.inference.joint import Contrasts
 from fsdml.plots.curves import plot_curve
 from fsdml.plots.event_study import Timeline, plot_event_study
 from fsdml.record import Cohorts, Record

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fsdml.covariance.cov_types import of_contrasts
+from fsdml.covariance.cov_types import narrowed, of_contrasts, require_joint
 from fsdml.covariance.linearised import Linearised
-from fsdml.covariance.variances_only import narrowed, require_joint
 from fsdml.errors import suggest_keywords
 from fsdml.inference import hypotheses
-from fsdml.inference.constraints import constraints
 from fsdml.inference.distributions import critical_value, reference_df, two_sided_pvalue
+from fsdml.inference.hypotheses import constraints
 from fsdml.inference.joint import joint_critical_value, step_down_pvalues
 from fsdml.record import Covariance
 from fsdml.support.labelled import by_labels

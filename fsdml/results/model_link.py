@@ -13,10 +13,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fsdml.covariance.cov_types import CovarianceOptions
+from fsdml.covariance.cov_types import CovarianceOptions, fit_covariance
 from fsdml.covariance.effects_correction import with_shrinkage
 from fsdml.covariance.linearised import linearised_of
-from fsdml.covariance.variances_only import fit_covariance
 from fsdml.diagnostics.advice import grave
 from fsdml.errors import DataError, emit, warning
 from fsdml.record import Record, Replicates

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Mask
+from fsdml.covariance.cov_types import require_joint
 from fsdml.covariance.linearised import linearised_of
-from fsdml.covariance.variances_only import require_joint
 from fsdml.diagnostics.advice import all_notes
 from fsdml.errors import check_option, emit, listing, suggest_keywords, warning
 from fsdml.learners.base import Report

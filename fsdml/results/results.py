@@ -15,9 +15,9 @@ from fsdml.diagnostics.complexity import complexity
 from fsdml.diagnostics.orthogonality import OrthogonalityCheck
 from fsdml.errors import suggest_keywords
 from fsdml.inference import hypotheses, instruments
-from fsdml.inference.anderson_rubin import ConfidenceSet
 from fsdml.inference.confounding import Scale, why_not
 from fsdml.inference.distributions import TestResult
+from fsdml.inference.instruments import ConfidenceSet
 from fsdml.plots.event_study import Timeline, event_levels, plot_event_study
 from fsdml.plots.fit_diagnostics import plot_diagnostics, plot_weak_iv
 from fsdml.record import Record, Replicates
@@ -35,7 +35,7 @@ from fsdml.results.model_link import ModelLink, SavedModel
 from fsdml.results.reported import Reported, nuisance_table
 from fsdml.results.sensitivity import Scenario, Sensitivity, bias_scale, sensitivity_of
 from fsdml.results.storage import read_record, write_record
-from fsdml.search.lack_of_fit import LackOfFit
+from fsdml.search.rounds import LackOfFit
 
 
 class DMLResults(Reported):

@@ -16,8 +16,8 @@ import pandas as pd
 from fsdml._typing import Array
 from fsdml.errors import check_alpha, emit, suggest_keywords, warning
 from fsdml.inference.confounding import Scale, equal_share, scale_of, strength, why_not, with_scale
-from fsdml.inference.contrasts import Contrasts
 from fsdml.inference.distributions import critical_value
+from fsdml.inference.joint import Contrasts
 from fsdml.plots.curves import plot_contours
 from fsdml.record import Record
 from fsdml.results.model_link import ModelLink, outcome_fit

@@ -100,7 +100,7 @@ class Dimension(ABC):
     def reorder(self: _Dimension, order: Codes) -> _Dimension:
         """Renumber the clusters so that cluster `order[0]` comes first. `order` has shape (G,).
 
-        This makes folds independent of labels and row order (see `ordering`). The dependence
+        This makes folds independent of labels and row order (see `folds`). The dependence
         between rows must not change. A dimension may return itself, provided that its own numbering
         does not depend on the order of the rows.
         """

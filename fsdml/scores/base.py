@@ -25,8 +25,8 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, Moments, hat_shares
 from fsdml.errors import DataError, Note, listing
-from fsdml.jackknife.polynomial_score import Expanded
 from fsdml.jackknife.shortcuts import Shortcut
+from fsdml.jackknife.taylor import Expanded
 from fsdml.learners.base import Learner
 from fsdml.learners.ols import OLS
 from fsdml.learners.trainer import Trainer

@@ -16,9 +16,8 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import Moments, mean_score
 from fsdml.errors import Note, warning
-from fsdml.jackknife.polynomial_score import local_fits, squared_change
 from fsdml.jackknife.shortcuts import Shortcut, Update, nonlinearity
-from fsdml.jackknife.taylor import Derivatives, Expansion
+from fsdml.jackknife.taylor import Derivatives, Expansion, local_fits, squared_change
 from fsdml.learners.base import Learner
 from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.smoother import smoother_of

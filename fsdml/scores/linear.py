@@ -10,12 +10,10 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import Note, warning
-from fsdml.fixed_effects.absorb import absorb
+from fsdml.fixed_effects import absorb
 from fsdml.jackknife.effect_updates import split_for_expansion
-from fsdml.jackknife.polynomial_score import Expanded, local_fits
-from fsdml.jackknife.residual_products import ResidualProducts
-from fsdml.jackknife.shortcuts import Shortcut, Update, regressions
-from fsdml.jackknife.taylor import Derivatives, with_effects
+from fsdml.jackknife.shortcuts import ResidualProducts, Shortcut, Update, regressions
+from fsdml.jackknife.taylor import Derivatives, Expanded, local_fits, with_effects
 from fsdml.learners.base import Learner
 from fsdml.learners.ols import OLS
 from fsdml.learners.smoother import smoother_of

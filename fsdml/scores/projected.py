@@ -8,7 +8,7 @@ import numpy as np
 
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import LinearMoments, Moments, by_basis
-from fsdml.fixed_effects.absorb import absorb
+from fsdml.fixed_effects import absorb
 from fsdml.jackknife.shortcuts import Shortcut
 from fsdml.learners.base import Learner
 from fsdml.learners.trainer import Trainer

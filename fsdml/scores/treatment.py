@@ -24,8 +24,8 @@ from fsdml.errors import (
     listing,
     warning,
 )
-from fsdml.jackknife.polynomial_score import Expanded, by_differences
 from fsdml.jackknife.shortcuts import Shortcut
+from fsdml.jackknife.taylor import Expanded, by_differences
 from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.trainer import Request, Trainer
 from fsdml.record import Record

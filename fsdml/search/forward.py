@@ -12,16 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.learners.linear.added import Added
-from fsdml.learners.linear.shapes import AddedTerm, ShapeFactor, swapped
+from fsdml.learners.linear.added import Added, AddedTerm, ShapeFactor, swapped
 from fsdml.sample.design import Sample
-from fsdml.search.index_screen import MENU
-from fsdml.search.nuisance_residuals import NuisanceResidual
+from fsdml.search.nuisance_residuals import NuisanceResidual, thinned
 from fsdml.search.product_screen import relatives
 from fsdml.search.refinement import tune
-from fsdml.search.screens import Screens
+from fsdml.search.screens import MENU, Screens
 from fsdml.search.state import SearchState, ranked
-from fsdml.search.subsample import thinned
 from fsdml.support.parallel import one_blas_thread, progress
 
 # The cap on added terms, which are all but unpenalised. Reaching it gives a warning.

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.learners.linear.shapes import AddedTerm, ShapeFactor, swapped, without
+from fsdml.learners.linear.added import AddedTerm, ShapeFactor, swapped, without
 from fsdml.search.state import SearchState
 from fsdml.search.workspace import Workspace, sums_of_squares
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.learners.linear.shapes import SHAPES, AddedTerm, ShapeFactor, swapped, without
+from fsdml.learners.linear.added import SHAPES, AddedTerm, ShapeFactor, swapped, without
 from fsdml.search.state import SearchState
 from fsdml.search.workspace import sums_of_squares
 

@@ -9,14 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.learners.linear.added import Added
-from fsdml.learners.linear.shapes import AddedTerm, term_values
+from fsdml.learners.linear.added import Added, AddedTerm, term_values
 from fsdml.learners.linear.term_text import describe
 from fsdml.learners.linear.variables import choose_variables
 from fsdml.sample.design import Sample
-from fsdml.search.evidence import cost, evidence, evidence_without_one
 from fsdml.search.nuisance_residuals import NuisanceResidual
-from fsdml.search.workspace import Workspace
+from fsdml.search.workspace import Workspace, cost, evidence, evidence_without_one
 
 CLIP = 4.0  # standard deviations; keeps a few extreme rows from steering the screens
 # Subtracted in the ranking for each factor other than a line, step or hinge in one variable. It

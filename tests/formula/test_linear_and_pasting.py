@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import fsdml
 from fsdml import datasets
 from fsdml.learners import OLS, Auto
-from fsdml.learners.linear.shapes import SHAPES, ShapeFactor, term_values
+from fsdml.learners.linear.added import SHAPES, ShapeFactor, term_values
 from fsdml.learners.linear.term_text import describe
 from fsdml.learners.linear.variables import choose_variables
 

@@ -14,7 +14,7 @@ from fsdml.learners import Auto
 from fsdml.learners.linear import penalty
 from fsdml.learners.linear.basis import dictionary_basis
 from fsdml.learners.linear.gram import System, Terms
-from fsdml.learners.linear.leave_out import PENALTIES, LeaveOut
+from fsdml.learners.linear.penalty import PENALTIES, LeaveOut
 from fsdml.learners.linear.rules import Reduced
 from fsdml.sample.clusters import Grouping, each_row
 from fsdml.sample.controls import Controls

@@ -5,8 +5,8 @@ import pytest
 from helpers import assert_same, model
 from numpy.testing import assert_allclose
 
-from fsdml.fixed_effects import by_level as levels
-from fsdml.learners.linear.splines import _quartiles
+from fsdml import fixed_effects as levels
+from fsdml.learners.linear.basis import _quartiles
 from fsdml.sample.clusters import Grouping
 from fsdml.support import budgets
 from fsdml.support.linalg import GOLDEN

@@ -11,7 +11,7 @@ from fsdml import datasets
 from fsdml.learners import Auto
 from fsdml.sample.clusters import Grouping, each_row
 from fsdml.sample.design import Sample
-from fsdml.search.subsample import spread_rows
+from fsdml.search.nuisance_residuals import spread_rows
 from fsdml.support import budgets
 
 UNGROWN = Auto(grow=False, tuning="leave-one-out")

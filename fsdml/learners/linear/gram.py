@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.fixed_effects.absorb import ABSORBED, absorb_and_clear
-from fsdml.fixed_effects.by_level import Levels
+from fsdml.fixed_effects import ABSORBED, Levels, absorb_and_clear
 from fsdml.learners.linear.basis import Basis
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls

@@ -13,7 +13,7 @@ import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.errors import IdentificationError, Note, counted, warning
-from fsdml.fixed_effects.absorb import absorb, effect_coefficients
+from fsdml.fixed_effects import absorb, effect_coefficients
 from fsdml.sample.clusters import FixedEffects, Grouping, take_rows
 from fsdml.support import budgets
 from fsdml.support.linalg import is_well_conditioned, row_chunks, scattered, triangular_factor

@@ -1,1 +1,0 @@
-"""Absorb fixed effects from columns, without dummies."""

@@ -1,1 +1,0 @@
-"""Give a user's scikit-learn estimator its inputs, weights, seeds and cluster folds."""
