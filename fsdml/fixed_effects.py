@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
+from scipy import sparse
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import IdentificationError, listing
@@ -113,7 +113,6 @@ def _threaded(effects: Sequence[Grouping], weights: Array | None) -> _Solver:
 
 def _unthreaded(effects: Sequence[Grouping], weights: Array | None) -> _Solver:
     """Return SciPy's LSMR solver, on dummies scaled to unit length."""
-    from scipy import sparse
     from scipy.sparse.linalg import lsmr
 
     n_rows = len(effects[0].codes)
@@ -195,7 +194,7 @@ class Levels:
         if self.count < len(places):  # else the product would be mostly zeros
             starts = np.arange(0, places.size + 1, len(self.codes))
             parts = np.ones(places.size), places.ravel(), starts
-            sums += (scipy.sparse.csc_array(parts, (self.count, len(places))) @ columns.T).T
+            sums += (sparse.csc_array(parts, (self.count, len(places))) @ columns.T).T
             return
         for codes in places.T:
             for total, column in zip(sums, columns, strict=True):
@@ -207,9 +206,8 @@ class Levels:
         values = np.zeros(others.shape)
         if others.size:
             right = ((others - own / self.mass @ self.cross) / self.scale)[:, self.kept]
-            values[:, self.kept] = scipy.linalg.cho_solve(
-                (self.factor, True), right.T, check_finite=False
-            ).T
+            solution = scipy.linalg.cho_solve((self.factor, True), right.T, check_finite=False)
+            values[:, self.kept] = solution.T
             values /= self.scale
         return np.asfortranarray(np.hstack([(own - values @ self.cross.T) / self.mass, values]))
 

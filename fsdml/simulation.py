@@ -161,9 +161,8 @@ def _run_sample(
                 row = _measure(estimators[name](data), param, alpha)
         except (ValueError, ArithmeticError) as error:
             row = {"error": f"{type(error).__name__}: {error}"}
-        rows.append(
-            {"sample": sample, "estimator": name, "seconds": time.perf_counter() - start, **row}
-        )
+        seconds = time.perf_counter() - start
+        rows.append({"sample": sample, "estimator": name, "seconds": seconds, **row})
     return rows
 
 

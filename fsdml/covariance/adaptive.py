@@ -93,9 +93,8 @@ class Parts:
         dfs = np.minimum(1 / np.maximum((shares**2 / own).sum(axis=0), TINY), most)
         if (rest := self._without_time) is None:
             return dfs
-        return blended(
-            rest.dfs_of(variances, effective), dfs, self._weight_of_rest(rest, variances)
-        )
+        weight = self._weight_of_rest(rest, variances)
+        return blended(rest.dfs_of(variances, effective), dfs, weight)
 
     def joint_df(self) -> float:
         """Return the degrees of freedom of a joint test of all q estimates.
@@ -196,9 +195,8 @@ def blended(of_rest: Array, of_all: Array, weight: Array) -> Array:
 
     t(ν) is the 95% critical value. Averaging its squares is due to Banerjee (1960).
     """
-    squares = (
-        weight * stdtrit(of_rest, _QUANTILE) ** 2 + (1 - weight) * stdtrit(of_all, _QUANTILE) ** 2
-    )
+    t_rest, t_all = stdtrit(of_rest, _QUANTILE), stdtrit(of_all, _QUANTILE)
+    squares = weight * t_rest**2 + (1 - weight) * t_all**2
     ends = np.minimum(of_rest, of_all), np.maximum(of_rest, of_all)
     between = np.clip(stdtridf(_QUANTILE, np.sqrt(squares)), *ends)
     return np.select([weight <= 0, weight >= 1], [of_all, of_rest], between)

@@ -304,9 +304,8 @@ def fit_covariance(
         return covariance(linearised, options)
     if not options.refits:  # lags are chosen once, from the scores of all the effects
         influence = linearised.point.influence[0]
-        linearised = replace(
-            linearised, clusters=tuple(each.fitted_to(influence) for each in linearised.clusters)
-        )
+        clusters = tuple(each.fitted_to(influence) for each in linearised.clusters)
+        linearised = replace(linearised, clusters=clusters)
     parts = []
     for start in range(0, size, budgets.VARIANCES_PER_BLOCK):
         columns = np.arange(start, min(start + budgets.VARIANCES_PER_BLOCK, size))

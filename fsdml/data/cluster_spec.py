@@ -36,9 +36,8 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
             column = align(entry, table.index, "cluster")
             name = column.name if key is None else key
             taken = name is None or str(name) in [dimension.name for dimension in dimensions]
-            dimensions.append(
-                Labels({f"cluster{len(dimensions) + 1}" if taken else str(name): column})
-            )
+            label = f"cluster{len(dimensions) + 1}" if taken else str(name)
+            dimensions.append(Labels({label: column}))
     _refuse_repeats(dimensions)
     return dimensions
 

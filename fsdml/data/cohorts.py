@@ -81,9 +81,8 @@ def build_panel(
     values = single_column(source.block(outcome), "outcome")
     rows.notes += source.notes
     panel, provenance = _by_unit(timing, values.values[:, 0], features, has_controls, rows)
-    return Staggered(
-        panel, values.names[0], provenance, timing.facts(), timing.remarks + rows.absences
-    )
+    losses = timing.remarks + rows.absences
+    return Staggered(panel, values.names[0], provenance, timing.facts(), losses)
 
 
 class _Timing:

@@ -124,9 +124,7 @@ def lost_never_treated(
                 f"{name!r} is missing in {counted(int(lost.sum()), 'row')}, which "
                 f"{factor.label!r} drops. If those are never-treated units, {remedy}."
             )
-            loses_levels = not is_indicator and any(
-                _are_whole_levels(lost, each) for each in groups
-            )
+            loses_levels = not is_indicator and any(_are_whole_levels(lost, g) for g in groups)
             notes.append(warning(text) if loses_levels else Note(text))
     return notes
 

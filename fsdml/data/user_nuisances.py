@@ -151,13 +151,11 @@ def _columns_read(frame: pd.DataFrame, trial: TrialCall, table: Table) -> list[i
     is tried in turn.
     """
     duplicated = frame.columns.duplicated(keep=False)
-    suspects = [
-        j for j in range(frame.shape[1]) if duplicated[j] or _is_incomplete(frame.iloc[:, j])
-    ]
+    suspects = [j for j, copy in enumerate(duplicated) if copy or _is_incomplete(frame.iloc[:, j])]
     try:
         expected = trial(frame)
     except Exception as error:
-        raise _explain(error, frame, table) from error
+        raise _explain(error, table) from error
 
     def needed(columns: list[int]) -> list[int]:
         try:
@@ -181,7 +179,7 @@ def _is_incomplete(column: pd.Series) -> bool:
         return False
 
 
-def _explain(error: Exception, frame: pd.DataFrame, table: Table) -> Exception:
+def _explain(error: Exception, table: Table) -> Exception:
     """Name the column behind an error in the user's function, where the data are at fault."""
     name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
     on_frame = isinstance(error, KeyError) or isinstance(getattr(error, "obj", None), pd.DataFrame)

@@ -39,11 +39,8 @@ def grave(record: Record) -> list[Note]:
     if not record.covariance.is_joint:  # the others need square matrices, and aggregates get them
         return small_cohorts(record)
     own = _Advice(record)
-    return [
-        note
-        for note in (*small_cohorts(record), own.too_few(), own.absorbed(), own.weak())
-        if note and note.category
-    ]
+    found = [*small_cohorts(record), own.too_few(), own.absorbed(), own.weak()]
+    return [note for note in found if note and note.category]
 
 
 def all_notes(record: Record) -> list[Note]:
@@ -116,8 +113,7 @@ class _Advice:
     def outdated(self) -> Note | None:
         """The adaptive rule was applied to a result from a file that lacks what it needs."""
         record = self._record
-        about = self._record.about
-        is_plain = record.rows.linear is not None and not about.instrumented
+        is_plain = record.rows.linear is not None and not record.about.instrumented
         if not record.covariance.is_adaptive or record.shortfall is not None or is_plain:
             return None
         return Note(

@@ -35,9 +35,8 @@ def cluster_influence(record: Record, replicates: Replicates) -> pd.DataFrame:
         for name, values in zip(record.about.names, estimates[groups].T, strict=True):
             columns[f"estimate[{name}]"] = values
         labels = pd.Index(list(dimension.labels), dtype=object, tupleize_cols=False)
-        tables[dimension.name] = pd.DataFrame(columns, labels).sort_values(
-            "leverage", ascending=False, kind="stable"
-        )
+        table = pd.DataFrame(columns, labels)
+        tables[dimension.name] = table.sort_values("leverage", ascending=False, kind="stable")
     keys = [(name, label) for name, table in tables.items() for label in table.index]
     table = pd.concat(tables.values(), ignore_index=True)
     return table.set_axis(pd.MultiIndex.from_tuples(keys, names=["dimension", "cluster"]))

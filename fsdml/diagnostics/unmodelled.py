@@ -111,9 +111,8 @@ class _Evidence:
 
     def shares_nodes(self, first: Grouping, second: Grouping) -> bool:
         """Say whether clusters with the same label in two dimensions are correlated."""
-        own, other = (
-            pd.Index(each.labels.to_numpy(), tupleize_cols=False) for each in (first, second)
-        )
+        own = pd.Index(first.labels.to_numpy(), tupleize_cols=False)
+        other = pd.Index(second.labels.to_numpy(), tupleize_cols=False)
         match = other.get_indexer(own)
         shared = np.flatnonzero(match >= 0)
         if len(shared) < max(_LEAST_PAIRS, min(first.count, second.count) / 2):

@@ -137,9 +137,7 @@ def _search(
             max_nfev=500,
         )
     theta = start + unit * (found.x - 1)
-    return (
-        (_polish(theta, residual, slope, lower, upper), True) if found.success else (theta, False)
-    )
+    return _polish(theta, residual, slope, lower, upper) if found.success else theta, found.success
 
 
 def _polish(theta: Array, residual: _Function, slope: _Function, lower: Any, upper: Any) -> Array:

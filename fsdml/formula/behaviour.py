@@ -147,10 +147,8 @@ def _filled(column: pd.Series, absent: Mask) -> list[pd.Series]:
     """Return the column with its gaps filled by entries that it does not hold."""
     values = as_numbers(column)
     if values is not None:
-        return [
-            pd.Series(np.where(absent, each, values), name=column.name)
-            for each in _extremes(values)
-        ]
+        fills = (np.where(absent, each, values) for each in _extremes(values))
+        return [pd.Series(each, name=column.name) for each in fills]
     if column.dtype.kind in "mM":
         gap = pd.Timedelta(days=3653)
         return [column.fillna(column.min() - gap), column.fillna(column.max() + gap)]

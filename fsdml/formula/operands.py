@@ -52,9 +52,8 @@ class SafeArithmetic(ast.NodeTransformer):
         name = type(node.op).__name__
         if name not in _OPERATORS:
             return node
-        return ast.Call(
-            ast.Name(ARITHMETIC, ast.Load()), [ast.Constant(name), node.left, node.right], []
-        )
+        arguments = [ast.Constant(name), node.left, node.right]
+        return ast.Call(ast.Name(ARITHMETIC, ast.Load()), arguments, [])
 
 
 def arithmetic(name: str, left: Any, right: Any) -> Any:

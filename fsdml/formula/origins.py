@@ -48,9 +48,8 @@ def _own_rounding(source: Materialiser, terms: Sequence[Term], block: Block) -> 
     readers = Counter(name for label in block.terms for name in reads[label])
     readers.update(f.label for term in terms for f in term.factors if not f.code)
     own = ([name for name in reads[label] if readers[name] == 1] for label in block.terms)
-    return np.array(
-        [inherited_rounding(evaluator.evaluate(Factor(n), None) for n in names) for names in own]
-    )
+    columns = ((evaluator.evaluate(Factor(name), None) for name in names) for names in own)
+    return np.array([inherited_rounding(each) for each in columns])
 
 
 def _origins(source: Materialiser, terms: Sequence[Term], block: Block) -> dict[str, Origin]:

@@ -147,14 +147,13 @@ def delta_method(
     standard error, or of its size if that is smaller.
     """
     params = linearised.point.params
-    cov = own.matrix
 
     def evaluate(theta: Array) -> Array:
         with np.errstate(all="ignore"):
             value = function(_Parameters(theta.copy(), index=labels.copy()))
         return np.asarray(value, dtype=float).ravel()
 
-    se = np.sqrt(np.diagonal(cov))
+    se = np.sqrt(np.diagonal(own.matrix))
     se = np.where(np.isnan(se), np.linalg.norm(linearised.point.influence[0], axis=0), se)
     steps = 1e-3 * np.where(np.abs(params) > 1e-6 * se, np.minimum(se, np.abs(params)), se)
     differences = [  # exactly zero for a parameter that the function ignores

@@ -161,9 +161,8 @@ class AndersonRubin:
         form = critical * cov - np.multiply.outer(self.means, self.means)
         form /= np.abs(form).max()
         identity = np.eye(self.means.shape[1])
-        left = np.block(
-            [[0 * identity, identity], [-form[0, :, 0], -form[0, :, 1] - form[1, :, 0]]]
-        )
+        linear = form[0, :, 1] + form[1, :, 0]
+        left = np.block([[0 * identity, identity], [-form[0, :, 0], -linear]])
         roots = scipy.linalg.eigvals(left, scipy.linalg.block_diag(identity, form[1, :, 1]))
         roots = roots[np.isfinite(roots)]
         return np.unique(roots.real[np.abs(roots.imag) <= 1e-8 * (1 + np.abs(roots.real))])
@@ -234,20 +233,16 @@ class ReducedForm:
             "conditional_f": conditional / (self.n_instruments - others.shape[1]),
         }
 
-    def effective_f(self) -> float:
-        """Return the first treatment's effective F alone."""
-        return _effective_f(*self._slopes(self.x[:, 0]))
+    def _regress(self, x: Array) -> tuple[Array, float, float]:
+        """Return the coefficients π of x on the instruments, their Wald statistic and effective F.
 
-    def _slopes(self, x: Array) -> tuple[Array, Array]:
-        """Return the coefficients of x on the instruments, and their clustered covariance."""
+        That F is π′π / tr V, with V the clustered covariance of π.
+        """
         slopes = self._project(self.z, x)
         kind = CovarianceOptions.of(self._record.covariance).sandwich
-        return slopes, self._covariance(self.z * (x - self.z @ slopes)[:, None], kind)
-
-    def _regress(self, x: Array) -> tuple[Array, float, float]:
-        """Return the coefficients of x on the instruments, their Wald statistic and effective F."""
-        slopes, cov = self._slopes(x)
-        effective = _effective_f(slopes, cov)
+        cov = self._covariance(self.z * (x - self.z @ slopes)[:, None], kind)
+        signal, noise = slopes @ slopes, np.trace(cov)
+        effective = float(signal / noise) if noise > 1e-24 * signal else np.inf
         if np.isinf(effective):
             return slopes, np.inf, np.inf
         if not self.is_testable():
@@ -303,9 +298,8 @@ class ReducedForm:
         for deletions in record.replicates or ():
             assert deletions.systems is not None
             moved = self._to_white.T @ self._net(deletions.systems) @ to_offsets / scale
-            replicates.append(
-                replace(deletions, estimates=moved.swapaxes(1, 2).reshape(len(moved), -1))
-            )
+            estimates = moved.swapaxes(1, 2).reshape(len(moved), -1)
+            replicates.append(replace(deletions, estimates=estimates))
         influence = weighted(scores, self.weights) / len(scores)
         point = Point(means, means[None], influence[None], None)
         names = ("",) * len(means)
@@ -333,12 +327,6 @@ class ReducedForm:
         return own[:, :, kept] - own[:, :, ~kept] @ slopes
 
 
-def _effective_f(slopes: Array, cov: Array) -> float:
-    """Return π′π / tr V, for coefficients π on orthonormal instruments with covariance V."""
-    signal, noise = slopes @ slopes, np.trace(cov)
-    return float(signal / noise) if noise > 1e-24 * signal else np.inf
-
-
 def first_stage(record: Record) -> pd.DataFrame:
     """Return one row of statistics for each endogenous treatment."""
     reduced = ReducedForm(record)
@@ -353,12 +341,7 @@ def weakest_first_stage(record: Record) -> tuple[str, float] | None:
     if not record.about.instrumented:
         return None
     if record.covariance not in _STRENGTHS:
-        _STRENGTHS[record.covariance] = _weakest(ReducedForm(record))
+        table = first_stage(record)
+        kind = "effective" if len(table) == 1 else "conditional"
+        _STRENGTHS[record.covariance] = kind, float(table[f"{kind}_f"].min(skipna=False))
     return _STRENGTHS[record.covariance]
-
-
-def _weakest(reduced: ReducedForm) -> tuple[str, float]:
-    if len(reduced.names) == 1:
-        return "effective", reduced.effective_f()
-    values = [reduced.strength(j)["conditional_f"] for j in range(len(reduced.names))]
-    return "conditional", float(np.min(values))

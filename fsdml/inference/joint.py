@@ -88,9 +88,8 @@ def step_down_pvalues(params: Array, covariance: Covariance, n_draws: int, seed:
     if covariance.is_adaptive:
         statistics = -special.ndtri(plain / 2)
     order = np.argsort(statistics)  # weakest first
-    draws = absolute_draws(
-        correlation_root(covariance.matrix), shared_df(covariance), n_draws, seed
-    )
+    root = correlation_root(covariance.matrix)
+    draws = absolute_draws(root, shared_df(covariance), n_draws, seed)
     maxima = np.maximum.accumulate(draws[:, order], axis=1)
     holm = np.minimum(plain[order] * np.arange(1, len(order) + 1), 1)
     stepwise = np.clip((maxima >= statistics[order]).mean(axis=0), plain[order], holm)

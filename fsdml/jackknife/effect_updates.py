@@ -60,14 +60,12 @@ def split_effects(effects: FixedEffects, groups: Dimension, exact: bool) -> Effe
     for split in splits:
         if split.n_dummies <= cheap:
             return split
+    counts = [each.count for each in by_size]
     n_absorbed = len(by_size)
-    while (
-        n_absorbed > 2
-        and sum(each.count for each in by_size[n_absorbed - 1 :]) <= budgets.CHEAP_DUMMIES
-    ):
+    while n_absorbed > 2 and sum(counts[n_absorbed - 1 :]) <= budgets.CHEAP_DUMMIES:
         n_absorbed -= 1
-    ignored = sum(each.count for each in by_size[1:n_absorbed])
-    if not exact and ignored <= _IGNORABLE * (n_rows - by_size[0].count):
+    ignored = sum(counts[1:n_absorbed])
+    if not exact and ignored <= _IGNORABLE * (n_rows - counts[0]):
         return EffectsSplit(by_size[:n_absorbed], by_size[n_absorbed:], exact=False)
     best = min(splits, key=lambda split: split.n_dummies)
     affordable = min(budgets.MOST_DUMMIES, budgets.MOST_DUMMY_CELLS / n_rows)
@@ -84,9 +82,8 @@ def split_for_expansion(effects: FixedEffects, clusters: Clusters) -> EffectsSpl
         if effect.count <= most:
             as_dummies.append(effect)
             most -= effect.count
-    return EffectsSplit(
-        tuple(each for each in effects if each not in as_dummies), tuple(as_dummies)
-    )
+    absorbed = tuple(each for each in effects if each not in as_dummies)
+    return EffectsSplit(absorbed, tuple(as_dummies))
 
 
 def stretched(

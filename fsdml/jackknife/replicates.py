@@ -263,9 +263,8 @@ def solve_systems(fit: FullFit, systems: Array) -> Array:
     if usable.any():
         scale = diagonal_scale(slopes[0].T @ slopes[0])
         orthogonal, triangle = np.linalg.qr(slopes / scale)
-        estimates[usable] = (
-            np.linalg.solve(triangle, orthogonal.swapaxes(1, 2) @ at_zero)[..., 0] / scale
-        )
+        solutions = np.linalg.solve(triangle, orthogonal.swapaxes(1, 2) @ at_zero)
+        estimates[usable] = solutions[..., 0] / scale
     theta = fit.estimate.params
     for group in np.flatnonzero(is_finite & ~usable):
         slope = systems[group, :, 1:]

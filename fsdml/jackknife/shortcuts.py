@@ -23,7 +23,7 @@ from fsdml.learners.smoother import smoother_of
 from fsdml.learners.trainer import Trainer
 from fsdml.sample.clusters import Dimension, FixedEffects
 from fsdml.sample.design import Sample
-from fsdml.support.linalg import root_weighted, row_chunks, solve_psd
+from fsdml.support.linalg import root_weighted, row_chunks, solve_psd, weighted
 
 # One Newton step is trusted up to these. Both are rules of thumb: lower ones cost more refits, and
 # higher ones leave more for the spot check to catch.
@@ -72,21 +72,19 @@ def regressions(trainer: Trainer, names: Sequence[str]) -> list[Regression] | No
 
 
 def index_shortcut(
-    fits: list[Regression], residuals: Array, information: Array, sample: Sample, theta: Array
+    fits: list[Regression], residuals: Array, slope: Array, sample: Sample, theta: Array
 ) -> Shortcut:
     """Return the deletions of a logit or Poisson score, by one Newton step.
 
     That step is a deletion from weighted least squares. `fits` and the rows of `residuals` are the
-    outcome's working regression and then the treatments'. `information` is each row's sampling
-    weight times the derivative of the inverse link.
+    outcome's working regression and then the treatments'. `slope` is each row's derivative of the
+    inverse link.
     """
+    information = weighted(slope, sample.weights)
     scale = information.mean()
-    weights = information / information.mean()
-    fits = [
-        replace(fits[0], rule=replace(fits[0].rule, ridge=fits[0].rule.ridge / scale)),
-        *fits[1:],
-    ]
-    products = ResidualProducts(fits, residuals, weights, sample.effects)
+    weights = information / scale
+    outcome = replace(fits[0], rule=replace(fits[0].rule, ridge=fits[0].rule.ridge / scale))
+    products = ResidualProducts([outcome, *fits[1:]], residuals, weights, sample.effects)
     whole = residuals * weights @ residuals.T
     every = list(range(len(residuals)))
     start = theta - solve_psd(whole[1:, 1:], whole[1:, :1])[:, 0]
@@ -99,9 +97,8 @@ def index_shortcut(
         shares = groups.sums(weights) / len(weights)
         systems[:, :, :1] += systems[:, :, 1:] @ (start + found.slopes)[:, :, None]
         before = (whole[0, 0] - groups.sums(weights * residuals[0] ** 2)) / len(weights)
-        return Update(
-            systems, nonlinearity(before / (1 - shares) - found.products[:, 0, 0], shares)
-        )
+        squared_change = before / (1 - shares) - found.products[:, 0, 0]
+        return Update(systems, nonlinearity(squared_change, shares))
 
     return shortcut
 

@@ -108,11 +108,13 @@ class SpotCheck:
     def _approximate_shares(self) -> Array:
         return self._share_sums(1)
 
+    def _expanded(self, deviations: Array, drawn: Codes) -> Array:
+        """Return each draw's estimate of the sum of all shares, from its own deviations."""
+        return self._shares(deviations) / self._probabilities[drawn, None]
+
     def _are_missed(self, drawn: Codes) -> Mask:
         """Mark the coefficients of whose approximate variance some draws hold too little."""
-        held = (self._shares(self.deviations[drawn]) / self._probabilities[drawn, None]).mean(
-            axis=0
-        )
+        held = self._expanded(self.deviations[drawn], drawn).mean(axis=0)
         return (held < _COVERED * self._approximate_shares) & (self._approximate_shares > TOLERANCE)
 
     @cached_property
@@ -149,10 +151,8 @@ class SpotCheck:
     def _errors(self, count: int, start: float) -> Array:
         """Return each draw's estimate of the relative error of every variance."""
         drawn = self._drawn(count, start)
-        approximate, exact = (
-            self._shares(each) / self._probabilities[drawn, None]
-            for each in (self.deviations[drawn], self.exact(drawn))
-        )
+        approximate = self._expanded(self.deviations[drawn], drawn)
+        exact = self._expanded(self.exact(drawn), drawn)
         # Draws that hold more than their share of a coefficient's variance would overstate it.
         errors = (exact - approximate) / np.maximum(approximate.mean(axis=0), 1)
         errors = np.where(self._are_missed(drawn), self._targeted_errors(), errors)
@@ -160,9 +160,7 @@ class SpotCheck:
 
     def _targeted_errors(self) -> Array:
         """Return each variance's relative error, if the deletions in `_first` are typical."""
-        approximate, exact = (
-            self._shares(each).sum(axis=0)
-            for each in (self.deviations[self._first], self.exact(self._first))
-        )
+        approximate = self._shares(self.deviations[self._first]).sum(axis=0)
+        exact = self._shares(self.exact(self._first)).sum(axis=0)
         least = _COVERED * self._share_sums(2) + np.finfo(float).tiny
         return self._approximate_shares * (exact - approximate) / np.maximum(approximate, least)

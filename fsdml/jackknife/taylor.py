@@ -16,7 +16,7 @@ from fsdml._typing import Array, Codes
 from fsdml.fixed_effects import absorb_and_clear
 from fsdml.jackknife.downdate import Batch, Downdate, batches
 from fsdml.jackknife.effect_updates import EffectsSplit
-from fsdml.jackknife.shortcuts import Regression, Shortcut, Update, nonlinearity, regressions
+from fsdml.jackknife.shortcuts import Shortcut, Update, nonlinearity, regressions
 from fsdml.learners.linear.gram import Terms
 from fsdml.learners.linear.rules import Rule
 from fsdml.learners.trainer import Trainer
@@ -73,9 +73,8 @@ def with_effects(
     found = {}
     for name, own in nuisances.items():
         active = np.r_[own.rule.active, own.terms.size + np.arange(split.n_dummies)]
-        ridge, shift = (
-            np.pad(each, (0, split.n_dummies)) for each in (own.rule.ridge, own.rule.shift)
-        )
+        ridge = np.pad(own.rule.ridge, (0, split.n_dummies))
+        shift = np.pad(own.rule.shift, (0, split.n_dummies))
         rule = replace(own.rule, active=active, ridge=ridge, shift=shift)
         found[name] = replace(own, terms=net[own.terms], rule=rule)
     return found
@@ -144,9 +143,9 @@ class Expansion:
         for batch in batches(groups, max(own.terms.size for own in self._nuisances.values())):
             steps = {name: self._step(name, batch, shares[name]) for name in self._nuisances}
             profiles = self._profiles and self._profiles(batch.rows)
-            for k, pair in enumerate(zip(self._functions, self._totals, strict=True)):
-                if pair[0]:
-                    result[batch.groups, k] = _moved(*pair, steps, batch, profiles)
+            for k, (function, totals) in enumerate(zip(self._functions, self._totals, strict=True)):
+                if function:
+                    result[batch.groups, k] = _moved(function, totals, steps, batch, profiles)
         return result, np.max(list(shares.values()), axis=0)
 
     def _step(self, name: str, batch: Batch, shares: Array) -> tuple[Array, Array]:
@@ -277,18 +276,15 @@ def local_fits(
 ) -> dict[str, Local] | None:
     """Return each learned nuisance's problem around its fit, if all are linear in a basis."""
     names = list(trainer.requests) if names is None else names
-    fits = regressions(trainer, names) or ()
-    return {
-        names[j]: _local(trainer, names[j], f, weights) for f in fits for j in f.targets
-    } or None
-
-
-def _local(trainer: Trainer, name: str, fit: Regression, weights: Array | None) -> Local:
-    request = trainer.requests[name]
-    residual, slope = request.working(trainer.learned.values[name])
-    in_subset = np.ones(len(slope)) if request.subset is None else 1.0 * request.subset
-    mass = weighted(in_subset, weights)
-    return Local(fit.terms, fit.rule, residual, mass * slope, mass)
+    found = {}
+    for fit in regressions(trainer, names) or ():
+        for name in (names[j] for j in fit.targets):
+            request = trainer.requests[name]
+            residual, slope = request.working(trainer.learned.values[name])
+            in_subset = np.ones(len(slope)) if request.subset is None else 1.0 * request.subset
+            mass = weighted(in_subset, weights)
+            found[name] = Local(fit.terms, fit.rule, residual, mass * slope, mass)
+    return found or None
 
 
 def by_differences(
@@ -329,11 +325,8 @@ def by_differences(
     for a, b in (pair for pair in pairs if set(pair) <= set(steps)):
         both = moved(1, a, b) + moved(-1, a, b) - 2 * base
         is_in = taylor[a,].any(axis=2, keepdims=True)  # elsewhere, all that is left is rounding
-        taylor[a, b] = (
-            is_in
-            * (both - second_differences[a] - second_differences[b])
-            / (2 * steps[a] * steps[b])
-        )
+        cross_difference = both - second_differences[a] - second_differences[b]
+        taylor[a, b] = is_in * cross_difference / (2 * steps[a] * steps[b])
     functions = [
         {key: values[entry] for key, values in taylor.items() if values[entry].any()}
         for entry in np.ndindex(base.shape[:2])

@@ -15,6 +15,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fsdml._typing import Array
 from fsdml.errors import DataError, Note, listing, warning
@@ -166,7 +167,6 @@ def _frame(controls: Controls, own: Collection[str], plain_names: bool = False) 
     The user's columns named in `own` replace the controls that were coded from them. With
     `plain_names`, characters that some libraries refuse in a name become underscores.
     """
-    import pandas as pd
 
     originals = {n: each for each in controls.originals if each.name in own for n in each.coded}
     columns: dict[str, Any] = {}
@@ -208,11 +208,11 @@ def unseen_controls(fitted: Any, inputs: Any) -> list[Note]:
         first = getattr(first, "best_estimator_", getattr(first, "regressor_", inner))
         if first is None:
             return []
-    unseen = dict.fromkeys(inputs.columns)
+    seen = set()
     for _, step, chosen in first.transformers_:
         if not (isinstance(step, str) and step == "drop"):
-            for name in _names(inputs, chosen):
-                unseen.pop(name, None)
+            seen.update(_names(inputs, chosen))
+    unseen = [name for name in inputs.columns if name not in seen]
     text = (
         f"The learner {title(fitted)} never sees the controls {listing(unseen)}, so any "
         "confounding through them remains. Select them in the ColumnTransformer, or set "

@@ -77,9 +77,8 @@ class Boost(Standardised):
         predict, report, _ = self._stopped_at(n_trees)._train(task)
         limit = " (the limit)" if n_trees == self.max_iter else ""
         tuning, sizes = f"{n_trees} trees{limit}, {folds}", {"trees": float(n_trees)}
-        return TrainedEstimator(
-            predict, replace(report, learner=self._label, tuning=tuning, sizes=sizes)
-        )
+        report = replace(report, learner=self._label, tuning=tuning, sizes=sizes)
+        return TrainedEstimator(predict, report)
 
     def _frozen(self, report: Report) -> Learner:
         return self._stopped_at(int(report.sizes["trees"]))

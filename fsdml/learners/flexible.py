@@ -77,18 +77,15 @@ class Flexible(Learner):
         pilot = Auto(grow=False)._fit(task)
         effects = pilot.in_sample() - pilot.predict(task.controls, None)
         pooled = replace(task.sample, effects=())
-        net = replace(task, targets=task.targets - effects, sample=pooled)
-        predict, report, notes = self._train(net)
-        curve = predict(task.controls)[:, None]
+        fit = self._fit(replace(task, targets=task.targets - effects, sample=pooled))
+        curve = fit.in_sample()
         linear = no_controls(len(curve)) if task.controls.is_wide else task.controls
         rest = OLS()._fit(replace(task, targets=task.targets - curve, controls=linear))
-        return Fit(
-            lambda: curve + rest.in_sample(),
-            lambda controls, forced: predict(controls)[:, None] + rest.predict(controls, None),
-            [report],
-            self._frozen(report),
-            notes=notes,
-        )
+
+        def predict(controls: Controls, forced: Array | None) -> Array:
+            return fit.predict(controls, None) + rest.predict(controls, None)
+
+        return replace(fit, in_sample=lambda: curve + rest.in_sample(), predict=predict)
 
 
 def _train_estimator(
@@ -170,12 +167,11 @@ class Estimator(Flexible):
     def _train(self, task: Task) -> TrainedEstimator:
         from sklearn.base import clone
 
+        target = task.targets[:, 0]
         failures = []
         for form in adapter.forms(self.estimator, task.controls):
             try:
-                return _train_estimator(
-                    clone(self.estimator), task, form, self._label, task.targets[:, 0]
-                )
+                return _train_estimator(clone(self.estimator), task, form, self._label, target)
             except _Failed as error:
                 failures.append(error)
         raise DataError(str(failures[0])) from failures[0].__cause__

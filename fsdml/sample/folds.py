@@ -157,20 +157,14 @@ def order_by_data(clusters: Clusters, controls: Controls, others: Sequence[Array
     depend on the outcome. Otherwise it uses every control and the `others`, each of shape (n,).
     """
     row_key = _control_key(controls)
-    keys = [dimension.sums(row_key) for dimension in clusters]
-    if any(_has_ties(key) for key in keys):
+    keys = {dimension: dimension.sums(row_key) for dimension in clusters}
+    if tied := [dimension for dimension in clusters if _has_ties(keys[dimension])]:
         row_key = _joint_key([*others, *controls.values.T], len(row_key))
         # Clusters with equal rows can still differ in which other clusters they meet.
         met = sum(dimension.on_rows(np.cos(dimension.sums(row_key))) for dimension in clusters)
         refined = np.cos(3 * row_key + met)
-        keys = [
-            dimension.sums(refined) if _has_ties(key) else key
-            for dimension, key in zip(clusters, keys, strict=True)
-        ]
-    return tuple(
-        dimension.reorder(np.argsort(key, kind="stable"))
-        for dimension, key in zip(clusters, keys, strict=True)
-    )
+        keys |= {dimension: dimension.sums(refined) for dimension in tied}
+    return tuple(each.reorder(np.argsort(keys[each], kind="stable")) for each in clusters)
 
 
 def _has_ties(key: Array) -> bool:

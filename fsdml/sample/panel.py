@@ -106,9 +106,8 @@ def check_size(n_units: int, n_periods: int, n_cohorts: int, has_controls: bool)
         excess = f"the limit is {budgets.MAX_GROUP_TIME_EFFECTS:,}"
     elif n_effects > budgets.FEW_GROUP_TIME_EFFECTS and n_units * n_effects > most:
         units = f"{n_units:,} units with controls" if has_controls else f"{n_units:,} units"
-        excess = (
-            f"for {units} the limit is {max(most // n_units, budgets.FEW_GROUP_TIME_EFFECTS):,}"
-        )
+        limit = max(most // n_units, budgets.FEW_GROUP_TIME_EFFECTS)
+        excess = f"for {units} the limit is {limit:,}"
     else:
         return
     raise DataError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,9 +30,7 @@ def has_arms(treatments: Block) -> bool:
     if treatments.size < 2 or len(set(treatments.terms)) > 1:
         return False
     chosen = treatments.values.sum(axis=1)
-    return bool(
-        np.isin(treatments.values, (0, 1)).all() and chosen.max() == 1 and chosen.min() == 0
-    )
+    return bool(np.isin(treatments.values, (0, 1)).all()) and set(np.unique(chosen)) == {0, 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,20 +63,13 @@ class ArmEffects(AverageEffect):
         arms = list(enumerate(self._dummies))
         outcome, treatment = self.learners["outcome"], self.learners["treatment"]
         means = [Request(f"g{k}", self.outcome, controls, outcome, "mean", d == 1) for k, d in arms]
-        propensities = [
-            Request(f"{PROPENSITY}{k}", d, controls, treatment, "probability") for k, d in arms
-        ]
+        labels = [f"the base arm of {self.design.treatments.terms[0]!r}", *map(repr, self.names)]
         # An arm lacks a comparison where it cannot occur. Where it must, another arm cannot.
-        overlaps = (Overlap(f"the absence of {self._arm(k)}", unmatched=(0,)) for k, _ in arms)
-        return [
-            *means,
-            *(replace(r, overlap=o) for r, o in zip(propensities, overlaps, strict=True)),
+        overlaps = [Overlap(f"the absence of {label}", unmatched=(0,)) for label in labels]
+        return means + [
+            Request(f"{PROPENSITY}{k}", d, controls, treatment, "probability", overlap=overlaps[k])
+            for k, d in arms
         ]
-
-    def _arm(self, k: int) -> str:
-        return (
-            repr(self.names[k - 1]) if k else f"the base arm of {self.design.treatments.terms[0]!r}"
-        )
 
     def _pairs(self, trainer: Trainer) -> list[tuple[str, str]]:
         return [(f"g{k}", f"{PROPENSITY}{k}") for k in range(self._count)]

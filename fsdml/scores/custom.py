@@ -139,9 +139,7 @@ class UserScore(Score):
         return list(self._learned().values())
 
     def with_learner(self, learner: Learner) -> Score:
-        learned = {
-            name: replace(self.components[name], learner=learner) for name in self._learned()
-        }
+        learned = {n: replace(self.components[n], learner=learner) for n in self._learned()}
         return replace(self, components={**self.components, **learned})
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
@@ -249,7 +247,7 @@ class _UserMoments(Moments):
     def jacobian(self, theta: Array, weights: Array | None) -> Array | None:
         if self._score.derivative is None:
             return None
-        given = self._derivative(self._score.derivative, theta, weights)
+        given = self._derivative(theta, weights)
         if self._sign is None:
             self._sign = self._verify(given, theta, weights)
         return self._sign * given
@@ -263,11 +261,10 @@ class _UserMoments(Moments):
         shares /= shares.sum(axis=0)
         return np.sqrt(shares[:, [(shares**2).sum(axis=0).argmax()]])
 
-    def _derivative(
-        self, function: Callable[..., Any], theta: Array, weights: Array | None
-    ) -> Array:
+    def _derivative(self, theta: Array, weights: Array | None) -> Array:
         """Return the user's derivative as moments by parameters, averaged if it is by row."""
-        values = call(function, theta.copy(), data=self._score.data, eta=self._eta)
+        assert self._score.derivative is not None
+        values = call(self._score.derivative, theta.copy(), data=self._score.data, eta=self._eta)
         n_rows = len(self._score.data)
         if values.shape[:1] == (n_rows,):
             values = mean_score(values.reshape(n_rows, -1), weights)

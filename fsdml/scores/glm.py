@@ -39,7 +39,7 @@ class _IndexMoments(Moments):
     family: Family
     outcome: Array
     treatments: Array  # d − m(x)
-    offset: Array  # l(x)
+    offset: Array  # l(x) plus any offset
     start: Array
 
     def _index(self, theta: Array) -> Array:
@@ -120,13 +120,11 @@ class _IndexScore(BuiltIn):
                 )
 
     def separated(self) -> Mask:
-        design = self.design
+        treatments = self.design.treatments.values
         controls = self.design.controls
         are_free = self.learners["outcome"]._keeps_linear and not controls.is_wide
         terms = controls.values.T if are_free else controls.values.T[:0]
-        return check_separation(
-            self._name, self.outcome, design.treatments.values, terms, self.sample.effects
-        )
+        return check_separation(self._name, self.outcome, treatments, terms, self.sample.effects)
 
     def screened(self) -> tuple[Score, list[Note]]:
         residuals = linear_residuals(self.design)
@@ -175,10 +173,6 @@ class _IndexScore(BuiltIn):
         index = index - self._level - self._partialled(eta) @ trainer.learned.slopes[name]
         return {INDEX: index, **eta}
 
-    def _baseline(self, eta: Eta) -> Array:
-        """Return l plus any offset."""
-        return eta[INDEX] if self.design.offset is None else eta[INDEX] + self.design.offset
-
     def predict(self, new: Forecast, theta: Array) -> Array:
         name = self.design.outcome.names[0]
         center = self.design.treatments.values.mean(axis=0)
@@ -196,15 +190,14 @@ class _IndexScore(BuiltIn):
         check_residual_variation(self.design, residuals)
         return Remarks()
 
-    def moments(self, eta: Eta) -> Moments:
+    def moments(self, eta: Eta) -> _IndexMoments:
         family = FAMILIES[self._name]
         start = np.zeros(len(self.names))
-        return _IndexMoments(
-            family, self.outcome, self._partialled(eta), self._baseline(eta), start
-        )
+        index = eta[INDEX] if self.design.offset is None else eta[INDEX] + self.design.offset
+        return _IndexMoments(family, self.outcome, self._partialled(eta), index, start)
 
     def absorbed_weights(self, eta: Eta, theta: Array) -> Array:
-        slope = FAMILIES[self._name].slope(self._partialled(eta) @ theta + self._baseline(eta))
+        slope = self.moments(eta)._information(theta, None)
         return weighted(np.maximum(slope, 1e-14 * slope.mean()), self.sample.weights)
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
@@ -215,9 +208,7 @@ class _IndexScore(BuiltIn):
             return None
         working, slope = trainer.requests[name].working(trainer.learned.values[name])
         residuals = np.vstack([working, self._partialled(eta).T])
-        return index_shortcut(
-            fits, residuals, weighted(slope, self.sample.weights), self.sample, theta
-        )
+        return index_shortcut(fits, residuals, slope, self.sample, theta)
 
 
 @dataclass(frozen=True, eq=False)

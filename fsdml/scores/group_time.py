@@ -157,9 +157,8 @@ class GroupTime(Score):
             treated, untreated = self.panel.arms(cell)
             if name == self.cells[cell][0]:
                 target, role, kind = np.nan_to_num(self.panel.change(cell)), "outcome", "mean"
-                rows = next(
-                    subsets.setdefault(np.packbits(untreated).tobytes(), _shared(untreated))
-                )
+                key = np.packbits(untreated).tobytes()
+                rows = next(subsets.setdefault(key, _shared(untreated)))
             else:
                 target, role, kind = 1.0 * treated, "treatment", "probability"
                 rows = treated | untreated
@@ -222,10 +221,9 @@ class GroupTime(Score):
         return Remarks({**self.facts, **(overlap if highest else {})}, tuple(notes.values()))
 
     def undefined(self, groups: Dimension) -> Mask:
-        arms = (
-            [groups.sums(1.0 * arm) == arm.sum() for arm in self.panel.arms(c)] for c in self.cells
-        )
-        return np.array([first | second for first, second in arms]).T
+        arms = map(self.panel.arms, self.cells)
+        is_whole = [[groups.sums(1.0 * arm) == arm.sum() for arm in pair] for pair in arms]
+        return np.any(is_whole, axis=1).T
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
         is_linear = all(smoother_of(learner) for learner in trainer.learned.frozen.values())
@@ -255,9 +253,8 @@ class GroupTime(Score):
         functions = list[Derivatives]()
         for cell in cells:
             treated, odds, residual = self._parts(cell, eta)
-            values += [
-                self._mass * each for each in (treated * residual, treated, odds * residual, odds)
-            ]
+            summands = (treated * residual, treated, odds * residual, odds)
+            values += [self._mass * each for each in summands]
             functions += self._derivatives(cell, eta, values[-3:], local)
         sums = np.array([each.sum() - groups.sums(each) for each in values]).T
         largest = np.zeros(groups.count)

@@ -63,8 +63,7 @@ def _noise(column: Array) -> float:
 
 def _independent(block: Block, residuals: Mapping[str, Array], weights: Array | None) -> Codes:
     """Return the positions of a block's columns whose residuals are linearly independent."""
-    values = np.array([residuals[name] for name in block.names]).T
-    values = root_weighted(values, weights)
+    values = root_weighted(np.array([residuals[name] for name in block.names]).T, weights)
     noise = np.array([_noise(column) for column in block.values.T])
     if block.size == 1:
         return np.flatnonzero(np.linalg.norm(values) / np.sqrt(len(values)) > noise)
@@ -80,9 +79,8 @@ def _closest(column: Array, design: Design) -> str:
     rows = slice(None, None, max(1, controls.n_rows // 20_000))
     terms = np.vstack([controls.standardised(rows), np.ones(len(column[rows]))]).T
     slopes = np.abs(least_squares(terms, column[rows])[:-1])
-    chief = [
-        controls.names[j] for j in np.argsort(-slopes) if slopes[j] > _WORTH_NAMING * column.std()
-    ]
+    least = _WORTH_NAMING * column.std()
+    chief = [controls.names[j] for j in np.argsort(-slopes) if slopes[j] > least]
     return f" (chiefly {listing(chief, 3)})" if chief else ""
 
 

@@ -89,7 +89,7 @@ class PartiallyLinear(BuiltIn):
 
     def screened(self) -> tuple[Score, list[Note]]:
         design = self.design
-        fit = linear_fit(self.design)
+        fit = linear_fit(design)
         kept, notes = check_identified(design, self.residuals(fit.values))
         if notes:
             design = replace(design, instruments=self.instruments.select(kept))

@@ -77,10 +77,8 @@ def _representer_squares(record: Record, j: int, on_treated: bool = False) -> Ar
     representer, moment = treated / propensity - untreated / other, 1 / propensity + 1 / other
     if on_treated:
         share = np.average(treated, weights=rows.weights)
-        representer, moment = (
-            representer * propensity / share,
-            moment * treated * propensity / share**2,
-        )
+        representer = representer * propensity / share
+        moment = moment * treated * propensity / share**2
     squares = 2 * moment - representer**2
     # With extreme propensities the orthogonal form can be negative, and the plain one stands in.
     return squares if np.average(squares, weights=rows.weights) > 0 else representer**2
@@ -152,8 +150,8 @@ class AverageEffect(BuiltIn):
         learner = self.learners[self._assigned_by]
         propensity = Request(PROPENSITY, assigned, self.design.controls, learner, "probability")
         overlap = Overlap(repr(self._assignment.names[0]), self._averaged, self._averaged)
-        propensity = replace(propensity, overlap=overlap)
-        return [*self._by_arm("g", self.outcome, "outcome", "mean"), propensity]
+        means = self._by_arm("g", self.outcome, "outcome", "mean")
+        return [*means, replace(propensity, overlap=overlap)]
 
     def learn(self, trainer: Trainer) -> dict[str, Array]:
         return trainer.learn(self._requests())

@@ -122,21 +122,18 @@ class Search:
         kept: list[AddedTerm] = []
         for position, term in enumerate(terms):
             state.hold([*kept, *terms[position + 1 :]])
-            if (
-                state.classical_t2([term]).sum() > _REDUNDANT * state.costs([term])[0]
-                or len(terms) == 1
-            ):
+            is_needed = state.classical_t2([term]).sum() > _REDUNDANT * state.costs([term])[0]
+            if is_needed or len(terms) == 1:
                 kept.append(self._improve(term))
         return kept
 
     def _next(self, terms: list[AddedTerm]) -> AddedTerm | None:
         """Screen, shortlist, tune and test candidates. Return the best that passes, if any."""
         state, is_first = self._state, not terms
-        rough = (
-            self._screens.for_first_term(_FIRST_MARGIN, _ALSO_SHOWS)
-            if is_first
-            else self._screens.for_later_term(terms)
-        )
+        if is_first:
+            rough = self._screens.for_first_term(_FIRST_MARGIN, _ALSO_SHOWS)
+        else:
+            rough = self._screens.for_later_term(terms)
         candidates = list(dict.fromkeys(rough))
         bar = _PROMISING_FIRST if is_first else _PROMISING
         for judge in (state.classical_t2, lambda some: state.evidence(some)[0]):
@@ -176,18 +173,15 @@ class Search:
         """
         primary, costs = self._state.primary, self._state.costs(terms)
         if not is_first:
-            return squared_ts.sum(axis=1) / (
-                costs + _LATER_MARGIN + _PER_RESIDUAL * (len(primary) - 1)
-            )
+            threshold = costs + _LATER_MARGIN + _PER_RESIDUAL * (len(primary) - 1)
+            return squared_ts.sum(axis=1) / threshold
         in_primary = squared_ts[:, primary].max(axis=1)
         multiplicity = 2 * np.log(primary.sum())
         share = in_primary / (costs + _FIRST_MARGIN + multiplicity)
         for own in squared_ts[:, ~primary].T:
             best = ranked(own - costs)[0]
-            if (
-                in_primary[best] > _ALSO_SHOWS + multiplicity
-                and own[best] > costs[best] + _FIRST_MARGIN
-            ):
+            also_shows = in_primary[best] > _ALSO_SHOWS + multiplicity
+            if also_shows and own[best] > costs[best] + _FIRST_MARGIN:
                 share[best] = np.inf
         return share
 

@@ -86,9 +86,8 @@ def _first_stage(score: Score, training: TrainedScore) -> float:
     weighted_z = weighted(z, sample.weights) / len(z)
     for x in moments.x.T:
         slopes = weighted_z.T @ x
-        noise = cluster_products(
-            weighted_z * (x - z @ slopes)[:, None], sample.clusters, "psd", False
-        )
+        influence = weighted_z * (x - z @ slopes)[:, None]
+        noise = cluster_products(influence, sample.clusters, "psd", False)
         strengths.append(slopes @ slopes / max(np.trace(noise), 1e-24 * (slopes @ slopes) + TINY))
     return float(min(strengths))
 

@@ -93,10 +93,8 @@ def mixing(gram: Array, primary: Array) -> Array:
         mix[~primary, k] = -(mix[~primary] @ gram[k]) * mix[k, k] ** 2
     elif primary.any() and not primary.all():
         own = gram[primary][:, primary]  # damped, since primary residuals can be all but equal
-        slopes = solve_psd(
-            own + _DAMPING * np.diag(np.diagonal(own)), gram[primary] @ mix[~primary].T
-        )
-        mix[np.ix_(~primary, primary)] = -slopes.T
+        damped = own + _DAMPING * np.diag(np.diagonal(own))
+        mix[np.ix_(~primary, primary)] = -solve_psd(damped, gram[primary] @ mix[~primary].T).T
     for kind in (primary, ~primary):
         if kind.sum() > 1:
             own = mix[kind] @ gram @ mix[kind].T
@@ -153,9 +151,8 @@ def _residuals_of(
             residual, weights = _working(request, values[request.name], sample)
             smoother = smoother or Smoother(controls, frozen.basis, rule, request.forced, weights)
             arms = functools.partial(arms_of, request.target, request.subset)
-            yield NuisanceResidual(
-                request.name, residual, smoother, frozen.coefficients[:, j], arms=arms
-            )
+            coefficients = frozen.coefficients[:, j]
+            yield NuisanceResidual(request.name, residual, smoother, coefficients, arms=arms)
 
 
 def _working(request: Request, fitted: Array, sample: Sample) -> tuple[Array, Array | None]:

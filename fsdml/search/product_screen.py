@@ -85,12 +85,8 @@ class ProductScreen:
 
     def steps(self, space: Workspace, count: int) -> list[Candidates]:
         """Return, for each residual, the best step in each of its best `count` variables."""
-        screening_residuals = space.screening_residuals - space.screening_residuals.mean(
-            axis=1, keepdims=True
-        )
-        scores = (
-            screening_residuals.take(self._orders, axis=1).cumsum(axis=2) ** 2 * self._precisions
-        )
+        centred = space.screening_residuals - space.screening_residuals.mean(axis=1, keepdims=True)
+        scores = centred.take(self._orders, axis=1).cumsum(axis=2) ** 2 * self._precisions
         peaks = scores.max(axis=2) / np.diagonal(self._kept[space]) ** 0.5 / space.n_rows
         found: list[Candidates] = []
         for own, peak in zip(scores, peaks, strict=True):
@@ -124,13 +120,8 @@ class ProductScreen:
         for space in self._state.spaces:
             squares = values**2 if space.weights is None else values**2 * np.float32(space.weights)
             sizes = squares @ self._squares.T + 1
-            scores += (
-                sum(
-                    ((values * residual) @ self._values.T) ** 2
-                    for residual in space.screening_residuals
-                )
-                / sizes
-            )
+            sums = ((values * residual) @ self._values.T for residual in space.screening_residuals)
+            scores += sum(each**2 for each in sums) / sizes
         found: list[AddedTerm] = []
         for _ in range(count):
             parent, element = divmod(int(scores.argmax()), len(self._elements))

@@ -55,9 +55,8 @@ def _move_cut(state: SearchState, term: AddedTerm, position: int) -> AddedTerm:
         return term
 
     def cut_at(gap: int) -> AddedTerm:
-        return swapped(
-            term, position, ShapeFactor.of(factor.shape, variable, cut_points.cuts[gap], side)
-        )
+        moved = ShapeFactor.of(factor.shape, variable, cut_points.cuts[gap], side)
+        return swapped(term, position, moved)
 
     at = int(np.abs(cut_points.cuts - factor.knot).argmin())
     neighbours = {max(at - 1, 0), at, min(at + 1, len(cut_points.cuts) - 1)}
@@ -125,10 +124,9 @@ def _newton(
 def _moved(term: AddedTerm, parameters: list[Parameter], step: Array) -> AddedTerm:
     """Return the term with `step` added to its parameters, and no steeper than is allowed."""
     factors = []
+    steps = dict(zip(parameters, step.tolist(), strict=True))
     for position, factor in enumerate(term):
-        changes = {
-            j: s for (p, j), s in zip(parameters, step.tolist(), strict=True) if p == position
-        }
+        changes = {j: s for (p, j), s in steps.items() if p == position}
         offset = factor.offset + changes.pop(None, 0.0)
         weights = dict(zip(factor.variables, factor.weights, strict=True))
         weights |= {j: weights.get(j, 0.0) + s for j, s in changes.items() if j is not None}

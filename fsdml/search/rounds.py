@@ -111,13 +111,11 @@ def lack_of_fit(score: Score, training: TrainedScore) -> LackOfFit:
     roles = score.search_roles(training.eta)
     found: dict[str, dict[str, float]] = {}
     for nuisances in residual_sets(training.trainer, roles, score.sample):
-        known = [nuisance.smoother.basis.added for nuisance in nuisances]
-        found |= examine(
-            nuisances, score.sample, known[0] if all(known) else None, _leaves_one_out(score)
-        )
-    return LackOfFit(
-        pd.DataFrame(list(found.values()), list(found), dtype=float).rename_axis("term")
-    )
+        added = [nuisance.smoother.basis.added for nuisance in nuisances]
+        known = added[0] if all(added) else None
+        found |= examine(nuisances, score.sample, known, _leaves_one_out(score))
+    table = pd.DataFrame(list(found.values()), list(found), dtype=float)
+    return LackOfFit(table.rename_axis("term"))
 
 
 def _leaves_one_out(score: Score) -> bool:

@@ -22,9 +22,8 @@ from fsdml.support.tolerances import TINY
 # The share of its threshold that a first term's approximate squared t must reach. Lower values
 # pass more candidates to the exact tests, which takes longer and does not change those tests.
 _SCREENED = 0.7
-_SCREENED_PRIMARY = (
-    0.4  # the same for its squared t in a primary residual, if a secondary one found it
-)
+# The same for its squared t in a primary residual, if a secondary one found it.
+_SCREENED_PRIMARY = 0.4
 
 # These grids give only starting values, which are tuned afterwards. Finer ones would take longer.
 _PER_SD = 5  # bins of an index per standard deviation
@@ -64,23 +63,16 @@ class Screens:
         terms: list[AddedTerm] = []
         for space in self._state.spaces:
             for k, candidates in enumerate(self._run(space, 1)):
-                candidates = [
-                    candidate for candidate in candidates if candidate[0] > 2 * _SCREENED * margin
-                ]
+                candidates = [each for each in candidates if each[0] > 2 * _SCREENED * margin]
                 if not candidates:
                     continue
-                scores, own = (
-                    np.array([score for score, _ in candidates]),
-                    [term for _, term in candidates],
-                )
-                needed, primary = self._state.costs(own) + margin, space.nuisances[k].primary
+                scores = np.array([score for score, _ in candidates])
+                needed = self._state.costs([term for _, term in candidates]) + margin
+                primary = space.nuisances[k].primary
                 floor = _SCREENED * needed if primary else needed.clip(scores.max())
-                own = [term for term, ok in zip(own, scores >= floor, strict=True) if ok]
-                if (
-                    primary
-                    or self._primary_ratio(space, k, own) * scores.max()
-                    > _SCREENED_PRIMARY * shared
-                ):
+                own = [candidates[j][1] for j in np.flatnonzero(scores >= floor)]
+                ratio = np.inf if primary else self._primary_ratio(space, k, own)
+                if ratio * scores.max() > _SCREENED_PRIMARY * shared:
                     terms += own
         return terms
 
@@ -105,9 +97,7 @@ class Screens:
         self, space: Workspace, count: int, plain: Array | None = None
     ) -> Iterator[Candidates]:
         """Yield each residual's best `count` or so candidates from every screen."""
-        monomials = [
-            self._monomials.screen(residual, count) for residual in space.screening_residuals
-        ]
+        monomials = [self._monomials.screen(each, count) for each in space.screening_residuals]
         cubics = np.array([cubic for _, cubic in monomials])
         directions = self._indices.suggested(space.centred_targets, cubics)
         if plain is not None:
@@ -159,10 +149,8 @@ class IndexScreen:
         """Return as directions the variables, sums and differences of two, and indices in use."""
         ordered, unit = self._state.ordered, np.eye(len(self._x))
         paired = np.sort(np.argsort(-relevance[ordered])[:_MAX_PAIRED])
-        rows = list(unit)
-        rows += [
-            unit[i] + s * unit[j] for i, j in itertools.combinations(paired, 2) for s in (1, -1)
-        ]
+        pairs = itertools.combinations(unit[paired], 2)
+        rows = [*unit, *(first + sign * second for first, second in pairs for sign in (1, -1))]
         for factor in (f for term in terms for f in term if len(f.variables) > 1):
             rows.append(factor.weights @ unit[[ordered.index(j) for j in factor.variables]])
         return np.reshape(rows, (len(rows), len(unit)))

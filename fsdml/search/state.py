@@ -76,9 +76,8 @@ class SearchState:
         self.leave_one_out = leave_one_out
         controls, self.n_rows = nuisances[0].smoother.controls, sample.n_rows
         smoothers = dict.fromkeys(nuisance.smoother for nuisance in nuisances)
-        self.spaces = [
-            Workspace([p for p in nuisances if p.smoother is s], sample) for s in smoothers
-        ]
+        by_smoother = ([p for p in nuisances if p.smoother is s] for s in smoothers)
+        self.spaces = [Workspace(own, sample) for own in by_smoother]
         self.nuisances = [nuisance for space in self.spaces for nuisance in space.nuisances]
         self.primary = np.array([nuisance.primary for nuisance in self.nuisances])
         if known:
@@ -153,9 +152,7 @@ class SearchState:
         """Order terms by Σ_r T_r − C, less the cost of unreadable factors, from the best."""
         net = squared_ts.sum(axis=1) - self.costs(terms)
         if self.leave_one_out:
-            net -= [
-                _UNREADABLE_COST * sum(not factor.is_readable for factor in term) for term in terms
-            ]
+            net -= [_UNREADABLE_COST * sum(not f.is_readable for f in term) for term in terms]
         return ranked(net)
 
     def best(self, terms: Sequence[AddedTerm]) -> AddedTerm:

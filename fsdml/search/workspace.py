@@ -163,9 +163,8 @@ class Workspace:
         gram.flat[:: len(gram) + 1] += ridge
         self._inverse_root = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
         self._dof_used = len(gram) - (self._inverse_root**2).sum(axis=0) @ ridge + n_effects
-        self._dof_between = [
-            g.between(self._basis, self._inverse_root.T).sum() for g in self._random
-        ]
+        between = (groups.between(self._basis, self._inverse_root.T) for groups in self._random)
+        self._dof_between = [each.sum() for each in between]
 
     def rooted(self, values: Array) -> Array:
         """Return `values` as new columns, multiplied by the root of the weights."""

@@ -88,10 +88,8 @@ def progress(
 
     Inside a task it stays silent, unless it is wanted `always` and this is no worker.
     """
-    is_main = (
-        threading.current_thread() is threading.main_thread()
-        and not multiprocessing.parent_process()
-    )
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    is_main = in_main_thread and not multiprocessing.parent_process()
     if getattr(_nesting, "active", False) and not (always and is_main):
         yield from items
         return

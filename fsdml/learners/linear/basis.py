@@ -212,9 +212,7 @@ def dictionary_basis(
     """
     if name == "tensor":
         return spline_basis(controls, name, rotate=True)
-    curved = [
-        k for k, j in enumerate(columns) if not (controls.is_binary[j] or controls.is_linear[j])
-    ]
+    curved = np.flatnonzero(~(controls.is_binary | controls.is_linear)[columns]).tolist()
     if name == "linear" or (name is None and len(curved) > _DICTIONARY_CURVES):
         return _assemble("linear", controls, columns, True)
     has_splines = name is not None or 4 * len(curved) <= _DICTIONARY_CURVES

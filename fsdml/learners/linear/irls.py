@@ -142,9 +142,8 @@ class Likelihood:
             index, gradient = self._gradient(coefficients)
             penalised_gradient = gradient[active] - rule.ridge * coefficients[active] - rule.shift
             step = solve_psd(hessian, penalised_gradient[:, None])[:, 0]
-            size = np.sqrt(
-                abs(step @ penalised_gradient) / system.gram[0, 0]
-            )  # the root mean square move
+            # The root mean square move.
+            size = np.sqrt(abs(step @ penalised_gradient) / system.gram[0, 0])
             point = Solution(index, coefficients.copy())
             if size < _POLISHED:
                 return replace(point, suspect=self._is_suspect(previous or point, point))

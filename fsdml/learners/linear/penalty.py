@@ -54,10 +54,8 @@ def leave_out_penalty(system: System, n_free: int, clusters: Clusters) -> tuple[
     of the penalty is interpolated at that value.
     """
     dimensions = divisible(clusters)
-    is_small = (
-        system.n_rows < budgets.TUNING_ROWS
-        and system.n_rows * system.width <= budgets.TUNING_ROW_CELLS
-    )
+    n_cells = system.n_rows * system.width
+    is_small = system.n_rows < budgets.TUNING_ROWS and n_cells <= budgets.TUNING_ROW_CELLS
     by_rows = is_small and system.is_sum_of_squares
     grams = [] if by_rows else _group_grams(system, [_groups(d, system) for d in dimensions])
     reduced = Reduced(system, n_free)

@@ -106,9 +106,8 @@ def _is_pinned(terms: Array, effects: FixedEffects, positive: Codes) -> bool:
     It does if the terms and fixed effects have full rank on it, since no direction is then zero
     there. This saves the exact test's pass over every row.
     """
-    wanted = max(
-        budgets.SEPARATION_TRIAL_ROWS, _ROWS_PER_LEVEL * sum(effect.count for effect in effects)
-    )
+    n_levels = sum(effect.count for effect in effects)
+    wanted = max(budgets.SEPARATION_TRIAL_ROWS, _ROWS_PER_LEVEL * n_levels)
     if len(effects) > 2 or len(positive) < 2 * wanted:
         return False
     some = positive[scattered(len(positive), wanted / len(positive))]
