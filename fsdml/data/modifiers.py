@@ -127,8 +127,7 @@ def read_curve(formula: str, provenance: Provenance, design: Design) -> Modifier
             "Use fewer terms; an intercept is always included."
         )
     recipe = Recipe.of(source, {"basis": Part(terms)})
-    basis = np.ones((block.size + 1, len(block.values)))
-    basis[1:] = block.values.T
+    basis = np.vstack([np.ones(len(block.values)), block.values.T])
     names = ("Intercept", *block.names)
     inputs = dict.fromkeys(name for own in recipe.inputs.values() for name in own)
     variables = pd.DataFrame({n: evaluator.evaluate(Factor(n), provenance.rows) for n in inputs})

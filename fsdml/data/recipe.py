@@ -256,9 +256,8 @@ class NewRows:
         terms = [*self.recipe.parts["controls"].terms, *self.recipe.effects]
         terms = terms or [*self.recipe.parts["treatments"].terms]
         names = set[str]().union(*map(self.recipe.reads, terms))
-        found = np.zeros(len(self.index), dtype=bool)
-        found[self._matching_dropped(np.arange(len(found)), names, fitted)] = True
-        return found
+        every = np.arange(len(self.index))
+        return np.isin(every, self._matching_dropped(every, names, fitted))
 
     def _matching_dropped(self, rows: Codes, names: set[str], fitted: Table) -> Codes:
         """Keep the rows that agree in the named columns with some row that the fit dropped."""

@@ -150,9 +150,7 @@ class Evaluator:
         A factor that sees every row also gives its own undefined rows, under its label.
         """
         excused = self.excused(factor)
-        found = {}
-        if excused is not None:
-            found[factor.label] = self._undefined(factor)
+        found = {} if excused is None else {factor.label: self._undefined(factor)}
         needed = [name for name in self.inputs(factor) if name not in (excused or ())]
         return found | {name: missing_rows(self._column(name)) for name in needed}
 
@@ -178,8 +176,7 @@ class Evaluator:
 
     def _on_all_rows(self, factor: Factor) -> Any:
         if factor not in self._values:
-            self._values[factor] = self._run(factor, None)
-            self.states[factor] = self._latest
+            self._values[factor] = self.evaluate(factor, None)
         return self._values[factor]
 
     def behaviour(self, factor: Factor) -> Behaviour:

@@ -21,9 +21,8 @@ from fsdml.covariance.linearised import Linearised
 from fsdml.covariance.sandwich import ScoreCovariance
 from fsdml.data.modifiers import Modifiers
 from fsdml.data.selection import Provenance
-from fsdml.diagnostics.advice import grave
+from fsdml.diagnostics.advice import compare_with_linear, grave, is_small
 from fsdml.diagnostics.orthogonality import OrthogonalityCheck, check_orthogonality
-from fsdml.diagnostics.small_sample import compare_with_linear, is_small
 from fsdml.engine import gmm
 from fsdml.engine.moments import LinearMoments, Moments
 from fsdml.errors import IdentificationError, Note, emit

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.learners.linear.added import Added, AddedTerm, term_values
+from fsdml.learners.linear.added import Added, AddedTerm, choose_variables, term_values
 from fsdml.learners.linear.term_text import describe
-from fsdml.learners.linear.variables import choose_variables
 from fsdml.sample.design import Sample
 from fsdml.search.nuisance_residuals import NuisanceResidual
 from fsdml.search.workspace import Workspace, cost, evidence, evidence_without_one

@@ -13,9 +13,8 @@ from numpy.testing import assert_allclose
 import fsdml
 from fsdml import datasets
 from fsdml.learners import OLS, Auto
-from fsdml.learners.linear.added import SHAPES, ShapeFactor, term_values
+from fsdml.learners.linear.added import SHAPES, ShapeFactor, choose_variables, term_values
 from fsdml.learners.linear.term_text import describe
-from fsdml.learners.linear.variables import choose_variables
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsdml.FsdmlWarning")
 

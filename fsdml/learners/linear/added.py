@@ -5,6 +5,8 @@ See "Candidate terms" in docs/methods/default-learner.md.
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +14,118 @@ import numpy as np
 from scipy.special import expit
 
 from fsdml._typing import Array
-from fsdml.learners.linear.variables import Variable
+from fsdml.sample.controls import Controls
+from fsdml.support.tolerances import TINY
+
+MAX_VARIABLES = 30  # that are searched; the screens' work grows with the cube of their number
+# Cuts of a standardised variable into seven bins, which hold 10% to 18% of a normal one each.
+_BIN_EDGES = [-1.31, -0.73, -0.23, 0.23, 0.73, 1.31]
+_LEVEL = re.compile(r"(?:C\((?P<inner>[^(),]+)(?:,.*)?\)|(?P<name>[^:\[]+))\[T\.(?P<level>.*)\]")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A standardised control, or the sum of a categorical's dummies, which marks its base level.
+
+    `name` is Python that gives it, and `scale` may be negative. A two-valued variable has `states`,
+    the conditions for its lower and its higher value before scaling.
+    """
+
+    name: str
+    columns: tuple[int, ...]
+    center: float
+    scale: float
+    states: tuple[str, str] | None = None
+    is_level: bool = False  # one of three or more levels, which have no order
+    is_control: bool = True  # whether `name` is the column's own, and not its categorical's
+
+    def values(self, controls: Array) -> Array:
+        """Return the variable (rows,), from `controls`, (controls, rows)."""
+        first, *others = self.columns
+        return (sum((controls[j] for j in others), controls[first]) - self.center) / self.scale
+
+
+def choose_variables(
+    controls: Controls, targets: Array, abs_residuals: Array
+) -> tuple[Variable, ...]:
+    """Return the variables to search: every control outside linear(), and every base level.
+
+    If they exceed `MAX_VARIABLES`, those most related to a target or an absolute residual are kept;
+    a variable in an interaction shows in the second. Both arrays are (nuisances, rows). The
+    absolute residuals also give the variables their order and signs, so that neither the formula's
+    order nor the units can matter.
+    """
+    center, spread = controls.center.tolist(), controls.spread.tolist()
+    found = [
+        Variable(controls.origin(j).code, (j,), center[j], spread[j])
+        for j in np.flatnonzero(~controls.is_binary & ~controls.is_linear).tolist()
+    ]
+    found = [variable for variable in found + _two_valued(controls) if variable.scale > 0]
+    abs_residuals = abs_residuals - abs_residuals.mean(axis=1, keepdims=True)
+    if len(found) > MAX_VARIABLES:
+        signals = np.vstack([targets, abs_residuals])
+        signals /= np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), TINY)
+        found.sort(key=lambda variable: -round(_relevance(variable, controls, signals), 10))
+    size = abs_residuals.sum(axis=0)
+    keys = {each: each.values(controls.values.T) @ size for each in found[:MAX_VARIABLES]}
+    ordered = sorted(keys, key=lambda variable: -abs(keys[variable]))
+    return tuple(v if keys[v] >= 0 else replace(v, scale=-v.scale) for v in ordered)
+
+
+def _relevance(variable: Variable, controls: Controls, targets: Array) -> float:
+    """Return the largest share of a target that the variable's bins explain, beyond noise."""
+    x = variable.values(controls.values.T)
+    bins = np.searchsorted(_BIN_EDGES, x)
+    sizes = np.maximum(np.bincount(bins), 1)
+    from_noise = ((sizes > 1).sum() - 1) / len(x)
+    return max((np.bincount(bins, target) ** 2 / sizes).sum() for target in targets) - from_noise
+
+
+def _two_valued(controls: Controls) -> list[Variable]:
+    """Return each binary control, and the base level of each categorical that has several."""
+    found, dummies = [], defaultdict(list)
+    center, spread = controls.center.tolist(), controls.spread.tolist()
+    for j in np.flatnonzero(controls.is_binary & ~controls.is_linear).tolist():
+        name, match = controls.names[j], _LEVEL.fullmatch(controls.names[j])
+        if match and "]:" not in name:
+            dummies[match["inner"] or match["name"]].append(j)
+        else:
+            code = controls.origin(j).code
+            found.append(Variable(code, (j,), center[j], spread[j], _states(controls, [j])))
+    for name, columns in dummies.items():
+        is_level = len(columns) > 1
+        for j in columns:
+            states = _states(controls, [j])
+            found.append(Variable(name, (j,), center[j], spread[j], states, is_level, False))
+        share = sum(center[j] for j in columns)
+        if is_level and 0 < share < 1 - 1e-9:
+            scale, states = (share * (1 - share)) ** 0.5, _states(controls, columns)
+            found.append(Variable(name, tuple(columns), share, scale, states, True, False))
+    return found
+
+
+def _states(controls: Controls, columns: list[int]) -> tuple[str, str]:
+    """Return the conditions for the lower and the higher value of a sum of binary controls."""
+    origins = [controls.origin(j) for j in columns]
+    if dummies := [origin.dummy for origin in origins if origin.dummy]:
+        subject, _, levels = dummies[0]
+        inside = [level for _, level, _ in dummies]
+        outside = [level for level in levels if level not in inside]
+        return _among(subject, outside, inside), _among(subject, inside, outside)
+    code, values = " + ".join(origin.code for origin in origins), controls.values[:, columns[0]]
+    low, high = float(values.min()), float(values.max())
+    if low.is_integer() and high.is_integer():
+        return f"{code} == {low:.0f}", f"{code} == {high:.0f}"
+    return f"{code} < {(low + high) / 2:.12g}", f"{code} > {(low + high) / 2:.12g}"
+
+
+def _among(subject: str, levels: list[str], others: list[str]) -> str:
+    """Write the shortest condition that a categorical is in `levels`, and not in `others`."""
+    if len(levels) == 1:
+        return f"{subject} == {levels[0]}"
+    if len(others) == 1:
+        return f"{subject} != {others[0]}"
+    return f"{subject}.isin([{', '.join(levels)}])"
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fsdml._typing import Array
-from fsdml.learners.linear.added import SHAPES, AddedTerm, ShapeFactor
-from fsdml.learners.linear.variables import Variable
+from fsdml.learners.linear.added import SHAPES, AddedTerm, ShapeFactor, Variable
 
 _FORMS = {
     "linear": "({})",
