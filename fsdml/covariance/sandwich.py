@@ -9,7 +9,7 @@ import numpy as np
 from fsdml._typing import Array
 from fsdml.errors import DataError, IdentificationError, Note, check_option, warning
 from fsdml.sample.clusters import Clusters, intersections
-from fsdml.support.linalg import diagonal_scale, is_positive_definite
+from fsdml.support.linalg import is_positive_definite, unit_diagonal
 
 MAX_DIMENSIONS = 10  # for anything that visits every intersection
 
@@ -49,8 +49,7 @@ def cluster_products(values: Array, clusters: Clusters, kind: str, correct: bool
 
 def is_indefinite(matrix: Array, reference: Array) -> bool:
     """Say whether a variance is zero or negative, on the scale of a PSD `reference`."""
-    scale = diagonal_scale(reference)
-    scaled = matrix / np.outer(scale, scale)
+    scaled = unit_diagonal(matrix, reference)
     return bool(np.diagonal(scaled).min() < 1e-8 or np.linalg.eigvalsh(scaled)[0] < -1e-10)
 
 
@@ -83,8 +82,8 @@ class ScoreCovariance:
         if scores.shape[1] >= capacity(self.clusters) or not is_positive_definite(matrix):
             counts = " and ".join(f"{dimension.count:,}" for dimension in self.clusters)
             raise IdentificationError(
-                f"The GMM weight matrix is singular: it needs more clusters ({counts}) than "
-                f"moments ({scores.shape[1]}), and moments that are not collinear. "
+                f"The GMM weight matrix is singular: {scores.shape[1]} moments are too many for "
+                f"{counts} clusters, or some moments are collinear. "
                 "Use method='one-step', or fewer instruments."
             )
         return matrix / len(scores) ** 2

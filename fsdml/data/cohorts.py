@@ -23,7 +23,7 @@ from fsdml.frames.columns import subset
 from fsdml.frames.irregularities import irregularities, misaligned_event_times
 from fsdml.sample.clusters import Grouping
 from fsdml.sample.controls import Controls
-from fsdml.sample.ordering import order_by_data
+from fsdml.sample.folds import order_by_data
 from fsdml.sample.panel import Panel, check_size, written
 
 
@@ -81,9 +81,8 @@ def build_panel(
     values = single_column(source.block(outcome), "outcome")
     rows.notes += source.notes
     panel, provenance = _by_unit(timing, values.values[:, 0], features, has_controls, rows)
-    return Staggered(
-        panel, values.names[0], provenance, timing.facts(), timing.remarks + rows.absences
-    )
+    losses = timing.remarks + rows.absences
+    return Staggered(panel, values.names[0], provenance, timing.facts(), losses)
 
 
 class _Timing:

@@ -1,8 +1,15 @@
-"""A user's own score, `score(theta, data, eta)`, and its nuisances."""
+"""A user's own score, `score(theta, data, eta)`, and its nuisances.
+
+The bias of an orthogonal score is a sum of products of two nuisances' estimation errors, one for
+each pair in which it has a second derivative. The primary nuisances are in every such pair, and so
+are found from those derivatives.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,9 +24,11 @@ from fsdml.learners.trainer import Request, Trainer
 from fsdml.sample.controls import Controls
 from fsdml.sample.design import Sample
 from fsdml.scores.base import Eta, Remarks, Score
-from fsdml.scores.curvature import off_zero, primary_nuisances
 from fsdml.scores.traits import Traits
 from fsdml.support.linalg import least_squares
+
+_MAX_NUISANCES = 8  # with more, the pairs are too many to try, and all count as primary
+_SHRINK = 0.05  # the difference step, as a share of each value's distance from its mean
 
 
 class NuisanceValues(dict[str, Array]):
@@ -115,8 +124,8 @@ class UserScore(Score):
         return self.rows
 
     @property
-    def n_controls(self) -> int:
-        return max((c.controls.size for c in self.components.values() if c.controls), default=0)
+    def control_sets(self) -> list[Controls]:
+        return [each.controls for each in self.components.values() if each.controls]
 
     def features(self, nuisance: str) -> Controls | None:
         return self.components[nuisance].controls
@@ -129,14 +138,8 @@ class UserScore(Score):
     def learners_in_use(self) -> list[Learner]:
         return list(self._learned().values())
 
-    @property
-    def has_wide_controls(self) -> bool:
-        return any(each.controls.is_wide for each in self.components.values() if each.controls)
-
     def with_learner(self, learner: Learner) -> Score:
-        learned = {
-            name: replace(self.components[name], learner=learner) for name in self._learned()
-        }
+        learned = {n: replace(self.components[n], learner=learner) for n in self._learned()}
         return replace(self, components={**self.components, **learned})
 
     def search_roles(self, eta: Eta) -> dict[str, bool]:
@@ -244,7 +247,7 @@ class _UserMoments(Moments):
     def jacobian(self, theta: Array, weights: Array | None) -> Array | None:
         if self._score.derivative is None:
             return None
-        given = self._derivative(self._score.derivative, theta, weights)
+        given = self._derivative(theta, weights)
         if self._sign is None:
             self._sign = self._verify(given, theta, weights)
         return self._sign * given
@@ -258,11 +261,10 @@ class _UserMoments(Moments):
         shares /= shares.sum(axis=0)
         return np.sqrt(shares[:, [(shares**2).sum(axis=0).argmax()]])
 
-    def _derivative(
-        self, function: Callable[..., Any], theta: Array, weights: Array | None
-    ) -> Array:
+    def _derivative(self, theta: Array, weights: Array | None) -> Array:
         """Return the user's derivative as moments by parameters, averaged if it is by row."""
-        values = call(function, theta.copy(), data=self._score.data, eta=self._eta)
+        assert self._score.derivative is not None
+        values = call(self._score.derivative, theta.copy(), data=self._score.data, eta=self._eta)
         n_rows = len(self._score.data)
         if values.shape[:1] == (n_rows,):
             values = mean_score(values.reshape(n_rows, -1), weights)
@@ -291,3 +293,47 @@ _JACOBIAN_SHAPE = (
     "The jacobian has the wrong shape. Return the score's derivative in theta, with shape "
     "(rows, moments, parameters), or its mean over the rows."
 )
+
+
+def off_zero(moments: Moments) -> Array:
+    """Return starting values with each zero moved a little, since it hides what it multiplies."""
+    start = moments.start
+    size = np.abs(moments.scores(start)).sum(axis=0)
+    for step in 10.0 ** -np.arange(1, 14, 3):
+        theta = np.clip(np.where(start == 0, step, start), *(moments.bounds or (-np.inf, np.inf)))
+        if (np.abs(moments.scores(theta)).sum(axis=0) <= 100 * size).all():
+            return theta
+    return start
+
+
+def primary_nuisances(
+    scores: Callable[[Mapping[str, Array]], Array], eta: Mapping[str, Array], names: Sequence[str]
+) -> set[str]:
+    """Return a small set that meets every pair in which a moment has a second derivative."""
+    if not 1 < len(names) <= _MAX_NUISANCES:
+        return set(names)
+
+    def moved(*which: str) -> Array:
+        values = dict(eta)
+        for name in which:  # towards the mean, which keeps a probability inside its range
+            values[name] = values[name] - _SHRINK * (eta[name] - eta[name].mean())
+        return scores(values)
+
+    base = moved()
+    single = {name: moved(name) for name in names}
+    rounding = 1e-11 * np.abs(base).sum(axis=0)
+    curved = {}
+    for a, b in itertools.combinations_with_replacement(names, 2):
+        second = np.abs(moved(a, b) - single[a] - single[b] + base).sum(axis=0)
+        curved[frozenset((a, b))] = ~(second <= rounding)
+    covers = (_cover([p for p, flags in curved.items() if flags[j]]) for j in range(len(rounding)))
+    return set().union(*covers) or set(names)
+
+
+def _cover(pairs: list[frozenset[str]]) -> set[str]:
+    """Take each nuisance that is paired with itself, and then those in most of the pairs left."""
+    primary = {name for pair in pairs if len(pair) == 1 for name in pair}
+    while pairs := [pair for pair in pairs if not pair & primary]:
+        counts = Counter(name for pair in pairs for name in pair)
+        primary |= {name for name, count in counts.items() if count == max(counts.values())}
+    return primary

@@ -9,14 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.learners.linear.added import Added
-from fsdml.learners.linear.shapes import AddedTerm, term_values
+from fsdml.learners.linear.added import Added, AddedTerm, choose_variables, term_values
 from fsdml.learners.linear.term_text import describe
-from fsdml.learners.linear.variables import choose_variables
 from fsdml.sample.design import Sample
-from fsdml.search.evidence import cost, evidence, evidence_without_one
 from fsdml.search.nuisance_residuals import NuisanceResidual
-from fsdml.search.workspace import Workspace
+from fsdml.search.workspace import Workspace, cost, evidence, evidence_without_one
 
 CLIP = 4.0  # standard deviations; keeps a few extreme rows from steering the screens
 # Subtracted in the ranking for each factor other than a line, step or hinge in one variable. It
@@ -78,9 +75,8 @@ class SearchState:
         self.leave_one_out = leave_one_out
         controls, self.n_rows = nuisances[0].smoother.controls, sample.n_rows
         smoothers = dict.fromkeys(nuisance.smoother for nuisance in nuisances)
-        self.spaces = [
-            Workspace([p for p in nuisances if p.smoother is s], sample) for s in smoothers
-        ]
+        by_smoother = ([p for p in nuisances if p.smoother is s] for s in smoothers)
+        self.spaces = [Workspace(own, sample) for own in by_smoother]
         self.nuisances = [nuisance for space in self.spaces for nuisance in space.nuisances]
         self.primary = np.array([nuisance.primary for nuisance in self.nuisances])
         if known:
@@ -155,9 +151,7 @@ class SearchState:
         """Order terms by Σ_r T_r − C, less the cost of unreadable factors, from the best."""
         net = squared_ts.sum(axis=1) - self.costs(terms)
         if self.leave_one_out:
-            net -= [
-                _UNREADABLE_COST * sum(not factor.is_readable for factor in term) for term in terms
-            ]
+            net -= [_UNREADABLE_COST * sum(not f.is_readable for f in term) for term in terms]
         return ranked(net)
 
     def best(self, terms: Sequence[AddedTerm]) -> AddedTerm:
