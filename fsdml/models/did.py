@@ -29,7 +29,7 @@ from fsdml.formula.blocks import split_outcome_and_controls
 from fsdml.formula.factors import Evaluator, caller_namespace
 from fsdml.formula.terms import expand
 from fsdml.frames.table import Table
-from fsdml.learners.roles import resolve_roles
+from fsdml.learners.stack import resolve_roles
 from fsdml.models.base import Model, model_options
 from fsdml.models.model_set import build_set, plan_members
 from fsdml.models.pipeline import Description

@@ -18,7 +18,7 @@ from fsdml.formula.factors import caller_namespace
 from fsdml.formula.lexing import protect_names
 from fsdml.frames.table import Table
 from fsdml.learners.base import Learner
-from fsdml.learners.roles import resolve_roles
+from fsdml.learners.stack import resolve_roles
 from fsdml.models.base import Model, model_options
 from fsdml.models.collinearity import require_variation, settle_absorbed
 from fsdml.models.model_set import Member, build_set, plan_members

@@ -16,9 +16,8 @@ import numpy as np
 from fsdml._typing import Array, Mask
 from fsdml.engine.moments import Moments, mean_score
 from fsdml.errors import Note, warning
-from fsdml.jackknife.polynomial_score import local_fits, squared_change
 from fsdml.jackknife.shortcuts import Shortcut, Update, nonlinearity
-from fsdml.jackknife.taylor import Derivatives, Expansion
+from fsdml.jackknife.taylor import Derivatives, Expansion, local_fits, squared_change
 from fsdml.learners.base import Learner
 from fsdml.learners.linear.separation import Overlap
 from fsdml.learners.smoother import smoother_of
@@ -120,8 +119,8 @@ class GroupTime(Score):
         return self.panel.sample
 
     @property
-    def n_controls(self) -> int:
-        return self.panel.controls[0].size
+    def control_sets(self) -> list[Controls]:
+        return [self.panel.controls[0]]  # every period has the same columns
 
     @cached_property
     def _mass(self) -> Array:
@@ -153,10 +152,6 @@ class GroupTime(Score):
     def learners_in_use(self) -> list[Learner]:
         return [self.learners["outcome"], self.learners["treatment"]] if self._owners else []
 
-    @property
-    def has_wide_controls(self) -> bool:
-        return self.panel.controls[0].is_wide
-
     def with_learner(self, learner: Learner) -> Score:
         return replace(self, learners=dict.fromkeys(self.learners, learner))
 
@@ -167,9 +162,8 @@ class GroupTime(Score):
             treated, untreated = self.panel.arms(cell)
             if name == self.cells[cell][0]:
                 target, role, kind = np.nan_to_num(self.panel.change(cell)), "outcome", "mean"
-                rows = next(
-                    subsets.setdefault(np.packbits(untreated).tobytes(), _shared(untreated))
-                )
+                key = np.packbits(untreated).tobytes()
+                rows = next(subsets.setdefault(key, _shared(untreated)))
             else:
                 target, role, kind = 1.0 * treated, "treatment", "probability"
                 rows = treated | untreated
@@ -232,10 +226,9 @@ class GroupTime(Score):
         return Remarks({**self.facts, **(overlap if highest else {})}, tuple(notes.values()))
 
     def undefined(self, groups: Dimension) -> Mask:
-        arms = (
-            [groups.sums(1.0 * arm) == arm.sum() for arm in self.panel.arms(c)] for c in self.cells
-        )
-        return np.array([first | second for first, second in arms]).T
+        arms = map(self.panel.arms, self.cells)
+        is_whole = [[groups.sums(1.0 * arm) == arm.sum() for arm in pair] for pair in arms]
+        return np.any(is_whole, axis=1).T
 
     def shortcut(self, trainer: Trainer, eta: Eta, theta: Array, exact: bool) -> Shortcut | None:
         is_linear = all(smoother_of(learner) for learner in trainer.learned.frozen.values())
@@ -265,9 +258,8 @@ class GroupTime(Score):
         functions = list[Derivatives]()
         for cell in cells:
             treated, odds, residual = self._parts(cell, eta)
-            values += [
-                self._mass * each for each in (treated * residual, treated, odds * residual, odds)
-            ]
+            summands = (treated * residual, treated, odds * residual, odds)
+            values += [self._mass * each for each in summands]
             functions += self._derivatives(cell, eta, values[-3:], local)
         sums = np.array([each.sum() - groups.sums(each) for each in values]).T
         largest = np.zeros(groups.count)

@@ -82,9 +82,8 @@ def _closest(column: Array, design: Design) -> str:
     rows = slice(None, None, max(1, controls.n_rows // 20_000))
     terms = np.vstack([controls.standardised(rows), np.ones(len(column[rows]))]).T
     slopes = np.abs(least_squares(terms, column[rows])[:-1])
-    chief = [
-        controls.names[j] for j in np.argsort(-slopes) if slopes[j] > _WORTH_NAMING * column.std()
-    ]
+    least = _WORTH_NAMING * column.std()
+    chief = [controls.names[j] for j in np.argsort(-slopes) if slopes[j] > least]
     return f" (chiefly {listing(chief, 3)})" if chief else ""
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -14,7 +13,6 @@ from fsdml.support.tolerances import EPSILON, ROUNDING, SINGULAR
 
 GOLDEN = (5**0.5 - 1) / 2
 _WELL_CONDITIONED = 1e-4  # the least `smallest_eigenvalue` at which normal equations are safe
-_BATCHED = 24  # largest system for which one call on a stack beats a loop
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -88,10 +86,15 @@ def diagonal_scale(matrix: Array) -> Array:
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
+def unit_diagonal(matrix: Array, reference: Array | None = None) -> Array:
+    """Divide rows and columns by the `diagonal_scale` of `reference`, or of the matrix itself."""
+    scale = diagonal_scale(matrix if reference is None else reference)
+    return matrix / np.outer(scale, scale)
+
+
 def smallest_eigenvalue(matrix: Array) -> float:
     """Return the smallest eigenvalue of a symmetric matrix scaled to a unit diagonal."""
-    scale = diagonal_scale(matrix)
-    return float(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0])
+    return float(np.linalg.eigvalsh(unit_diagonal(matrix))[0])
 
 
 def is_positive_definite(matrix: Array) -> bool:
@@ -106,10 +109,9 @@ def is_well_conditioned(gram: Array) -> bool:
 
 def inverse_root(matrix: Array) -> Array:
     """Return L with L L' the inverse of a PSD matrix. Singular directions are left out."""
-    scale = diagonal_scale(matrix)
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(unit_diagonal(matrix))
     keep = values > SINGULAR / 2
-    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+    return vectors[:, keep] / np.sqrt(values[keep]) / diagonal_scale(matrix)[:, None]
 
 
 def correlation_root(matrix: Array) -> Array:
@@ -117,9 +119,7 @@ def correlation_root(matrix: Array) -> Array:
 
     NaN entries and negative eigenvalues count as zero.
     """
-    matrix = np.nan_to_num(matrix)
-    scale = diagonal_scale(matrix)
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(unit_diagonal(np.nan_to_num(matrix)))
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
@@ -137,17 +137,6 @@ def solve_psd(gram: Array, right: Array, scale: Array | None = None) -> Array:
         keep = values > max(SINGULAR, 100 * EPSILON * values[-1])
         solution = vectors[:, keep] @ (vectors[:, keep].T @ right / values[keep, None])
     return solution / scale[:, None]
-
-
-def solve_each(grams: Array, rights: Array, scale: Array | float) -> Array:
-    """Apply `solve_psd` to stacks of shapes (b, p, p) and (b, p, m), at once if that is safe."""
-    scales = np.broadcast_to(scale, grams.shape[-1])
-    if 0 < len(scales) <= _BATCHED:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            pivots = np.diagonal(np.linalg.cholesky(grams), axis1=1, axis2=2) / scales
-            if pivots.min() ** 2 >= 1e3 * SINGULAR:
-                return np.linalg.solve(grams, rights)
-    return np.array([solve_psd(*pair, scales) for pair in zip(grams, rights, strict=True)])
 
 
 def least_squares(matrix: Array, right: Array) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fsdml._typing import Array, Codes
 from fsdml.errors import Note, listing, warning
-from fsdml.fixed_effects.absorb import effect_coefficients
+from fsdml.fixed_effects import effect_coefficients
 from fsdml.frames.columns import sorted_order
 from fsdml.sample.clusters import FixedEffects, Grouping
 
