@@ -30,7 +30,7 @@ from fsdml.errors import (
     warning,
 )
 from fsdml.record import BY_DELETION, Cohorts, Covariance, Point
-from fsdml.sample.clusters import Clusters, fewest
+from fsdml.sample.clusters import Clusters
 from fsdml.support import budgets
 from fsdml.support.linalg import combined_covariance, diagonal_scale
 
@@ -161,6 +161,10 @@ def sandwich(linearised: Linearised, kind: str, correct: bool) -> Array:
     return mean * np.outer(scale, scale)
 
 
+def _fewest_clusters(linearised: Linearised) -> int:
+    return min(each.sandwich_count for each in linearised.clusters)
+
+
 def _psd(linearised: Linearised, options: CovarianceOptions) -> Covariance:
     """V = Σ_k B_k, the sum of the one-way sandwiches, which is positive semi-definite.
 
@@ -169,7 +173,7 @@ def _psd(linearised: Linearised, options: CovarianceOptions) -> Covariance:
     References: Chen and Chiang (2026); Davezies, D'Haultfœuille and Guyonvarch (2025).
     """
     matrix = sandwich(linearised, "psd", options.use_correction)
-    return options.result("psd", matrix, fewest(linearised.clusters).count)
+    return options.result("psd", matrix, _fewest_clusters(linearised))
 
 
 def _cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
@@ -181,7 +185,7 @@ def _cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
     Reference: Cameron, Gelbach and Miller (2011).
     """
     cgm, psd = (sandwich(linearised, kind, options.use_correction) for kind in ("cgm", "psd"))
-    n = fewest(linearised.clusters).count
+    n = _fewest_clusters(linearised)
     if is_indefinite(cgm, psd):
         text = (
             "The CGM covariance is not positive semi-definite here, so the PSD covariance is "
@@ -215,7 +219,7 @@ def _raw_cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
         "variance and joint tests mean little. Use it for replication only."
     )
     notes = [warning(text)] if is_indefinite(cgm, psd) else []
-    return options.result("cgm-raw", cgm, fewest(linearised.clusters).count, *notes)
+    return options.result("cgm-raw", cgm, _fewest_clusters(linearised), *notes)
 
 
 def _jackknife(linearised: Linearised, options: CovarianceOptions) -> Covariance:

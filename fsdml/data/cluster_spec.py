@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from fsdml._typing import Array, Codes, Mask
-from fsdml.dependence.base import Labels
+from fsdml.dependence.base import Kind, Labels
 from fsdml.dependence.registry import KINDS
+from fsdml.dependence.within import WithinLabels
 from fsdml.errors import DataError, FormulaError, Note, counted, did_you_mean, listing, warning
 from fsdml.formula.lexing import column_name, protect_names, shown, split
 from fsdml.frames.columns import require_numbers
@@ -53,7 +54,7 @@ def _usage() -> str:
     return f"Write {', '.join(others)} or {last}, with column names."
 
 
-def _read_call(piece: str, table: Table) -> Labels:
+def _read_call(piece: str, table: Table) -> Kind:
     """Read a call such as ``time(year, lags=3)``."""
     call = _CALL.match(piece)
     assert call is not None
@@ -131,14 +132,19 @@ def _dimension(piece: str, text: str, table: Table) -> Labels:
     if not all(names):
         raise FormulaError(f"A name is missing in cluster={text!r}. Write it as 'firm + year'.")
     calls = [name for name in names if _CALL.match(name) and table.find(name) is None]
-    if calls and len(names) > 1:
+    plain = Labels({name: table.column(name) for name in names if name not in calls})
+    if not calls:
+        return plain
+    kind = _read_call(calls[0], table)
+    if len(names) == 1:
+        return kind
+    if len(calls) > 1 or not kind.has_bandwidth:
         raise FormulaError(
             f"In cluster={text!r}, {shown(calls[0])} is interacted. It must stand alone, as in "
-            "'firm + time(year)'. Clustering by firm already allows any dependence within firms."
+            "'firm + time(year)'. Clustering by firm already allows any dependence within firms. "
+            "With lags= or cutoff= it may be confined to groups: time(year, lags=3):firm."
         )
-    if calls:
-        return _read_call(piece, table)
-    return Labels({name: table.column(name) for name in names})
+    return WithinLabels(kind.columns | plain.columns, kind, plain)
 
 
 def encode_clusters(
@@ -154,8 +160,9 @@ def encode_clusters(
     notes = [note for _, found in encoded for note in found]
     for k, dimension in enumerate(clusters):
         notes += _count_notes(dimension)
-        for earlier in clusters[:k]:
-            notes += _nesting_notes(earlier, dimension)
+        for j, earlier in enumerate(clusters[:k]):
+            share_a_column = not set(dimensions[j].columns).isdisjoint(dimensions[k].columns)
+            notes += _nesting_notes(earlier, dimension, share_a_column)
     return clusters, [replace(note, on_clusters=True) for note in notes]
 
 
@@ -175,7 +182,7 @@ def _count_notes(dimension: Dimension) -> list[Note]:
     return []
 
 
-def _nesting_notes(first: Dimension, second: Dimension) -> list[Note]:
+def _nesting_notes(first: Dimension, second: Dimension, share_a_column: bool) -> list[Note]:
     """Note that one dimension is nested in the other, and refuse two that are the same."""
     coarse, fine = sorted(
         [first, second], key=lambda each: (each.count, each.has_independent_clusters)
@@ -184,7 +191,8 @@ def _nesting_notes(first: Dimension, second: Dimension) -> list[Note]:
         coarse, fine = fine, coarse  # one side of a dyad may have fewer labels than both
         if coarse.has_independent_clusters or not fine.is_nested_in(coarse):
             return []
-    if fine.count == coarse.count and fine.clusters_per_row == coarse.clusters_per_row:
+    are_alike = fine.count == coarse.count and fine.clusters_per_row == coarse.clusters_per_row
+    if are_alike and (share_a_column or coarse.has_independent_clusters):
         raise DataError(
             f"The cluster dimensions {first.name!r} and {second.name!r} group the rows in the "
             "same way, so one dimension is listed twice. Keep one of them."

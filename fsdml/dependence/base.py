@@ -102,6 +102,11 @@ class Kind(Labels):
         return cls(columns)
 
     @property
+    def has_bandwidth(self) -> bool:
+        """Whether the call fixes a kernel, which may then be interacted with plain columns."""
+        return False
+
+    @property
     def name(self) -> str:
         """The call without its options, such as ``time(year)``."""
         return f"{self.function}({', '.join(self.columns)})"

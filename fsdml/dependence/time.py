@@ -161,6 +161,10 @@ class TimeLabels(Kind):
             raise FormulaError(f"In {call}, lags must be a whole number of at least 0.")
         return cls(columns, int(options["lags"]) if options else None)
 
+    @property
+    def has_bandwidth(self) -> bool:
+        return self.lags is not None
+
     def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
         (plain,) = self.by_column(rows)
         (column,) = self.columns.values()

@@ -21,7 +21,7 @@ _MAX_POINTS = 3_000  # in a scatter plot
 
 
 def plot_diagnostics(record: Record, ax: Any) -> Any:
-    """Draw each of the four diagnostic panels that applies to the fit."""
+    """Draw each of the diagnostic panels that applies to the fit."""
     rows = record.rows
     traits = traits_of(record)
     applicable = {
@@ -29,12 +29,27 @@ def plot_diagnostics(record: Record, ax: Any) -> Any:
         _nuisance_fit: bool(rows.observed),
         _influence: True,
         _overlap: traits.propensity in rows.observed,
+        _regions: any(each.coordinates() is not None for each in record.clusters),
     }
     chosen = [draw for draw, applies in applicable.items() if applies]
     figure, axes = panels(ax, len(chosen), (3.7, 3.4))
     for draw, each in zip(chosen, axes, strict=True):
         draw(record, each)
     return figure
+
+
+def _regions(record: Record, ax: Any) -> None:
+    """Map the places, with a colour for each set of them that is deleted together."""
+    dimension = next(each for each in record.clusters if each.coordinates() is not None)
+    across, up = np.asarray(dimension.coordinates())
+    regions = dimension.deletions()[0]
+    size = np.clip(150 / np.sqrt(dimension.count), 0.5, 5)
+    for k in range(regions.max() + 1):
+        ax.plot(
+            across[regions == k], up[regions == k], markersize=size, rasterized=True, **style(k)
+        )
+    names = [literal(name) for name in dimension.labels.names]
+    ax.set(title="Regions", xlabel=names[1], ylabel=names[0])
 
 
 def _binned(x: Array, y: Array, weights: Array | None) -> Array:

@@ -21,6 +21,7 @@ import pandas as pd
 from fsdml._typing import Array
 from fsdml._version import __version__
 from fsdml.dependence.registry import KINDS
+from fsdml.dependence.within import Within
 from fsdml.engine.moments import LinearMoments
 from fsdml.errors import DataError, FsdmlWarning, Note, OverfitWarning
 from fsdml.learners.base import Report
@@ -93,6 +94,7 @@ _CLASSES: dict[str, Any] = {
     "rows": Rows,
     "deletions": Deletions,
     "grouping": Grouping,
+    "within": Within,
     "cohorts": Cohorts,
     "linear": LinearMoments,
     "report": Report,

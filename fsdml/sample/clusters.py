@@ -242,6 +242,15 @@ class Dimension(ABC):
         """
         return None
 
+    @property
+    def sandwich_count(self) -> int:
+        """The number of clusters in its term of a sandwich, which sets any degrees of freedom."""
+        return self.count
+
+    def coordinates(self) -> Array | None:
+        """Return where to draw each cluster on a map, as (2, G), or None if there is no map."""
+        return None
+
     def keeps_whole(self, effect: Grouping) -> bool:
         """Say whether each level of a fixed effect has all of its rows in the same clusters.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +13,9 @@ import numpy as np
 
 from fsdml._typing import Array, Codes, Mask
 from fsdml.sample.clusters import EVERY, Dimension, Grouping, Links, Selected
+from fsdml.support import budgets
 
+_FILLED = 4  # cells that fill one in this many of a two-way grid are summed on the whole grid
 _Kernel = TypeVar("_Kernel", bound="KernelDimension")
 
 
@@ -93,6 +96,10 @@ class KernelDimension(Grouping):
         """Return Σ_gh K[g, h] S_g S_h′, of shape (k, k). There is no small-sample correction."""
         return self.weighted_products(values, EVERY, None, ())
 
+    def products_within(self, values: Array, groups: Grouping) -> Array:
+        """Return a positive semi-definite sum over the pairs of rows in the same group."""
+        return self.weighted_products(values, EVERY, groups, ())
+
     def weighted_products(
         self, values: Array, rows: Codes | slice, groups: Grouping | None, others: Sequence[Any]
     ) -> Array:
@@ -102,33 +109,65 @@ class KernelDimension(Grouping):
         is None for one group. The weight w is the product of this kernel and those of the `others`,
         which are kernel dimensions too. Override it only with a faster way to the same sum.
         """
-        kernels = [self, *others]
-        parts = [each.at(rows) for each in kernels] + ([] if groups is None else [groups])
+        dimensions = [self, *others]
+        return self.sum_over_pairs(
+            values, rows, groups, dimensions, [d.kernel() for d in dimensions]
+        )
+
+    @staticmethod
+    def sum_over_pairs(
+        values: Array,
+        rows: Codes | slice,
+        groups: Grouping | None,
+        dimensions: Sequence[Grouping],
+        kernels: Sequence[Any],
+    ) -> Array:
+        """Return `weighted_products` for some dimensions' kernels, a few cells at a time."""
+        parts = [each.at(rows) for each in dimensions] + ([] if groups is None else [groups])
         cells = functools.reduce(Grouping.intersect, parts, Grouping.take(parts[0], EVERY))
         codes = [part.codes[cells.some_rows()] for part in parts]
-        first, second, weights = _weighted_pairs(codes, [each.kernel() for each in kernels])
         sums = cells.sums(values[rows])
-        return (sums[first] * weights[:, None]).T @ sums[second]
+        if len(parts) == 2 and parts[0].count * parts[1].count <= _FILLED * cells.count:
+            return _on_a_grid(sums, codes, parts[1].count, kernels)
+        shape = [part.count for part in parts]
+        keys = np.ravel_multi_index(tuple(codes), shape)
+        step = max(1, int(budgets.KERNEL_PAIRS / math.prod(k.nnz / k.shape[0] for k in kernels)))
+        total = np.zeros((values.shape[1], values.shape[1]))
+        for start in range(0, cells.count, step):
+            first, wanted, weights = _neighbours(
+                [own[start : start + step] for own in codes], kernels
+            )
+            sought = np.ravel_multi_index(tuple(wanted), shape)
+            second = np.minimum(np.searchsorted(keys, sought), len(keys) - 1)
+            found = keys[second] == sought
+            total += (sums[start + first[found]] * weights[found, None]).T @ sums[second[found]]
+        return total
 
 
-def _weighted_pairs(codes: list[Codes], kernels: list[Any]) -> tuple[Codes, Codes, Array]:
-    """List the pairs of cells that every kernel links, and the products of their weights.
+def _on_a_grid(sums: Array, codes: list[Codes], width: int, kernels: Sequence[Any]) -> Array:
+    """Sum the products of cells that fill most of a grid, by smoothing along each kernel's axis."""
+    smoothed = np.empty_like(sums)
+    for j, column in enumerate(sums.T):
+        grid = np.zeros((kernels[0].shape[0], width))
+        grid[codes[0], codes[1]] = column
+        grid = kernels[0] @ grid
+        grid = grid if len(kernels) == 1 else (kernels[1] @ grid.T).T
+        smoothed[:, j] = grid[codes[0], codes[1]]
+    return sums.T @ smoothed
+
+
+def _neighbours(codes: list[Codes], kernels: Sequence[Any]) -> tuple[Codes, list[Codes], Array]:
+    """List each cell, the codes of a cell that every kernel would link to it, and their weight.
 
     `codes` has each cell's cluster under each kernel, and then any group that a pair must share.
-    The cells are sorted by those codes.
     """
     first = np.arange(len(codes[0]))
     weights = np.ones(len(first))
-    wanted = list(codes)  # the codes that each pair's second cell must have
+    wanted = list(codes)
     for k, kernel in enumerate(kernels):
         neighbours = kernel.tocsr()[wanted[k]].tocoo()
         first = first[neighbours.row]
         weights = weights[neighbours.row] * neighbours.data
         wanted = [each[neighbours.row] for each in wanted]
         wanted[k] = neighbours.col
-    shape = [max(own.max(), other.max()) + 1 for own, other in zip(codes, wanted, strict=True)]
-    keys = np.ravel_multi_index(tuple(codes), shape)
-    sought = np.ravel_multi_index(tuple(wanted), shape)
-    second = np.minimum(np.searchsorted(keys, sought), len(keys) - 1)
-    exists = keys[second] == sought
-    return first[exists], second[exists], weights[exists]
+    return first, wanted, weights

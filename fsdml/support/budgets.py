@@ -10,6 +10,7 @@ MAX_FORMULA_NESTING = 50  # brackets inside each other
 MAX_FORMULA_TERMS = 10_000  # in one block of a formula
 MAX_FORMULA_PRODUCTS = 100_000  # formulaic forms every ordered product before it merges them
 MAX_MODELS = 1_000  # from one call: its outcomes × stepwise terms × samples
+MAX_CLOSE_PAIRS = 100_000_000  # of places within the cutoff of space()
 MAX_DEGREE = 200  # columns of one polynomial, spline or list of lags
 MAX_TERM_COLUMNS = 5_000  # columns from one term
 MAX_BLOCK_CELLS = 500_000_000  # of one block's terms that are not plain columns
@@ -24,6 +25,7 @@ MAX_JOINT = 5_000  # estimates in one covariance matrix
 # Memory: each decides how much is held at once, and changes no result.
 HELD_BASIS_CELLS = 8_000_000  # a basis up to this size is built once and kept
 OUTCOMES_AT_ONCE = 20  # that share one pass for the Gram matrices, which each one widens
+KERNEL_PAIRS = 2_000_000  # of cells that a kernel links, which are listed at a time
 LEAVE_OUT_BATCH_CELLS = 500_000  # for the clusters that tuning leaves out in one call
 DELETION_BATCH_CELLS = 2**15  # the same for the jackknife, sized to stay in cache
 DELETED_SYSTEM_CELLS = 5 * 10**7  # deletions × the entries of their linear systems

@@ -1,0 +1,97 @@
+"""Distances between places, and compact regions of them, on the globe or in a plane.
+
+Places are `points`: a row of two coordinates for each in a plane, or of three on a sphere whose
+radius is the Earth's. So the date line and the poles are no special case.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fsdml._typing import Array, Codes
+from fsdml.support.linalg import row_chunks, scattered
+
+EARTH_RADIUS = 6371.01  # km, as in conleyreg
+_ON_THE_CUTOFF = 1 + 1e-12  # so that rounding cannot exclude a pair exactly at the cutoff
+_TRIAL_PLACES = 500  # whose neighbours are counted, to estimate the number of pairs
+# A region is cut across its east-west extent unless its variance from north to south is over this
+# many times as large. A value away from one keeps a square map from tipping with a few rows.
+_PREFER_EAST = 1.3
+
+
+def on_globe(latitudes: Array, longitudes: Array) -> Array:
+    """Return the points of some coordinates in degrees."""
+    north, east = np.radians(latitudes), np.radians(longitudes)
+    across = np.cos(north)
+    return EARTH_RADIUS * np.column_stack(
+        [across * np.cos(east), across * np.sin(east), np.sin(north)]
+    )
+
+
+def _chord(points: Array, distance: float) -> float:
+    """Return the straight line through the globe that spans a great-circle distance."""
+    if points.shape[1] == 2:
+        return distance
+    return 2 * EARTH_RADIUS * np.sin(min(distance / (2 * EARTH_RADIUS), np.pi / 2))
+
+
+def close_pairs(points: Array, cutoff: float) -> tuple[Codes, Codes, Array]:
+    """List each pair of places at most `cutoff` apart, once, and their distance ÷ `cutoff`."""
+    from scipy.spatial import KDTree
+
+    reach = _chord(points, cutoff) * _ON_THE_CUTOFF
+    first, second = (
+        KDTree(points).query_pairs(reach, output_type="ndarray").T.astype(np.int32, order="C")
+    )
+    distances = np.zeros(len(first))
+    for rows in row_chunks(len(first), 4):
+        for axis in np.ascontiguousarray(points.T):
+            distances[rows] += (axis.take(first[rows]) - axis.take(second[rows])) ** 2
+        own = np.sqrt(distances[rows])
+        if points.shape[1] == 3:
+            own = 2 * EARTH_RADIUS * np.arcsin(np.minimum(own / (2 * EARTH_RADIUS), 1))
+        distances[rows] = np.minimum(own / cutoff, 1)
+    return first, second, distances
+
+
+def mean_neighbours(points: Array, cutoff: float) -> float:
+    """Estimate how many other places lie within the cutoff of one, without listing them."""
+    from scipy.spatial import KDTree
+
+    some = points[scattered(len(points), _TRIAL_PLACES / len(points))]
+    reach = _chord(points, cutoff) * _ON_THE_CUTOFF
+    tree = KDTree(points, balanced_tree=False)
+    return float(tree.query_ball_point(some, reach, return_length=True).mean() - 1)
+
+
+def compact_regions(points: Array, sizes: Array, n_regions: int) -> Codes:
+    """Return each place's region, among `n_regions` that hold about equally many rows.
+
+    The map is cut in two across its longer side, at the share of the rows that the regions on each
+    side need, and then each part in turn. A few rows more or less move the cuts by a few rows.
+    """
+    if n_regions == 1:
+        return np.zeros(len(points), dtype=np.intp)
+    n_first = n_regions // 2
+    along, across = _longer_side(points, sizes)
+    order = np.lexsort((across, along))
+    middles = np.cumsum(sizes[order]) - sizes[order] / 2
+    cut = np.searchsorted(middles, sizes.sum() * n_first / n_regions)
+    first, second = np.split(order, [np.clip(cut, n_first, len(order) - n_regions + n_first)])
+    regions = np.empty(len(points), dtype=np.intp)
+    regions[first] = compact_regions(points[first], sizes[first], n_first)
+    regions[second] = n_first + compact_regions(points[second], sizes[second], n_regions - n_first)
+    return regions
+
+
+def _longer_side(points: Array, sizes: Array) -> Array:
+    """Return the places' coordinates along a region's longer side, and along its shorter one."""
+    sides = points.T[::-1]
+    if points.shape[1] == 3:  # project on the east and the north at the region's centre
+        x, y, z = np.average(points, axis=0, weights=sizes)
+        east, north = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        to_east = [-np.sin(east), np.cos(east), 0]
+        to_north = [-np.sin(north) * np.cos(east), -np.sin(north) * np.sin(east), np.cos(north)]
+        sides = np.round(np.array([to_east, to_north]) @ points.T, 6)  # ties, to a millimetre
+    eastward, northward = (np.cov(each, aweights=sizes, ddof=0) for each in sides)
+    return sides[::-1] if northward > _PREFER_EAST * eastward else sides
