@@ -12,7 +12,7 @@ from fsdml._typing import Array, Codes
 from fsdml.support.linalg import row_chunks, scattered
 
 EARTH_RADIUS = 6371.01  # km, as in conleyreg
-_ON_THE_CUTOFF = 1 + 1e-12  # so that rounding cannot exclude a pair exactly at the cutoff
+_ON_THE_CUTOFF = 1 + 1e-9  # so that rounding cannot exclude a pair exactly at the cutoff
 _TRIAL_PLACES = 500  # whose neighbours are counted, to estimate the number of pairs
 # A region is cut across its east-west extent unless its variance from north to south is over this
 # many times as large. A value away from one keeps a square map from tipping with a few rows.

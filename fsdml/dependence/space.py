@@ -209,7 +209,7 @@ class SpaceLabels(Kind):
     def _places(self, rows: Codes | None) -> tuple[Grouping, Array]:
         """Number the distinct places in the order of their coordinates, and return those too."""
         columns = [
-            require_numbers(subset(column, rows), name, f"The coordinates {name!r}")
+            require_numbers(_as_values(subset(column, rows)), name, f"The coordinates {name!r}")
             for name, column in self.columns.items()
         ]
         if not np.isfinite(columns).all():
@@ -223,8 +223,8 @@ class SpaceLabels(Kind):
         """Refuse coordinates that cannot be a latitude and then a longitude."""
         first, second = self.columns
         north, east = np.abs(latitudes).max(), np.abs(longitudes).max()
-        by_name = re.search("lo?ng|lon", first, re.I) and re.search("lat", second, re.I)
-        if max(north, east) > 360 and np.median(np.maximum(abs(latitudes), abs(longitudes))) > 360:
+        by_name = (_named_axes(first), _named_axes(second)) == ({"lon"}, {"lat"})
+        if np.median(np.maximum(abs(latitudes), abs(longitudes))) > 360:
             raise DataError(
                 f"{self.name} has values up to {max(north, east):,g}, which are not degrees. For "
                 "projected coordinates add planar=True, and give any cutoff in their units."
@@ -256,6 +256,19 @@ class SpaceLabels(Kind):
                 f"the limit is {budgets.MAX_CLOSE_PAIRS:,}. Round the coordinates, or give a "
                 "shorter cutoff or none."
             )
+
+
+def _as_values(column: pd.Series) -> pd.Series:
+    """Undo a categorical, which has no missing value in the rows in use."""
+    dtype = column.dtype
+    return (
+        column.astype(dtype.categories.dtype) if isinstance(dtype, pd.CategoricalDtype) else column
+    )
+
+
+def _named_axes(name: str) -> set[str]:
+    """Return "lat", "lon", both or neither, as a column's name suggests."""
+    return {found.replace("lng", "lon") for found in re.findall("lat|lon|lng", name.lower())}
 
 
 def _literal(text: str) -> Any:
