@@ -27,7 +27,7 @@ from fsdml.support import budgets
 
 # Chosen on the designs of `space_study.py`. More regions give shorter intervals, but lose more of
 # the dependence across their borders.
-DEFAULT_REGIONS = 6
+DEFAULT_REGIONS = 5
 # Scores sum to zero, so Conley's variance falls to zero as the cutoff comes to cover every pair.
 _MOST_PAIRS = 0.5
 # Each kernel's weight at a distance of u times the cutoff, for u up to one.
@@ -73,6 +73,10 @@ class Places(KernelDimension):
         if n_blocks == self.n_deletions:
             return self.regions
         return geometry.compact_regions(self.points, self.sizes(), min(n_blocks, self.count))
+
+    def degrees_of_freedom(self, effective: Array) -> tuple[Array, float]:
+        """Return the effective regions less one. Strong correlation makes their leverage uneven."""
+        return np.maximum(effective - 1, 1.0), self.n_deletions - 1.0
 
     def coordinates(self) -> Array:
         """Return the longitudes, in the range that keeps the map whole, and the latitudes."""

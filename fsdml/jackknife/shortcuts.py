@@ -15,7 +15,7 @@ import numpy as np
 
 from fsdml._typing import Array, Codes
 from fsdml.fixed_effects import absorb_and_clear
-from fsdml.jackknife.downdate import Downdate, batches, times
+from fsdml.jackknife.downdate import Batch, Downdate, batches, condensed, times
 from fsdml.jackknife.effect_updates import EffectsSplit, split_effects, stretched
 from fsdml.learners.linear.gram import Terms, gather
 from fsdml.learners.linear.rules import Rule, shared
@@ -238,12 +238,17 @@ class _Problem:
         forced = first.downdate.root[1 : 1 + first.regression.terms.n_forced]
         products = np.empty((groups.count, len(left), len(right)))
         slopes = np.empty((groups.count, len(forced)))
-        for batch in batches(groups, self._width):
+
+        def scaled(batch: Batch) -> Array:
             columns = self._columns(held, (batch.rows if held is None else batch.entries).ravel())
             if factors is not None:
                 columns *= (batch.of(roots) * factors[batch.entries]).ravel()
             elif roots is not None or not batch.real.all():
                 columns *= batch.of(roots).ravel()
+            return columns
+
+        for whole in batches(groups, self._width):
+            batch, columns = condensed(whole, self._width, scaled)
             residuals = batch.arrange(columns[self._first :]).copy()
             changes = {}
             for part in self._parts:

@@ -152,7 +152,8 @@ class DML(Model):
             Never modified.
         cluster : str, list or array_like, optional
             Names, ``"firm + year"``, ``"state:year"`` for one dimension, or arrays of labels.
-            ``"time(year)"`` lets shocks persist, and ``"dyad(exporter, importer)"`` has the same
+            ``"time(year)"`` lets shocks persist, ``"space(lat, lon)"`` links nearby places, and
+            ``"dyad(exporter, importer)"`` has the same
             units on both sides. By default every row is its own cluster.
         learner : str, learner, scikit-learn estimator, list or dict
             "auto", "ols", "mpb-lasso", "ridge", "elastic-net", "forest", "mlp" or "boost"; an

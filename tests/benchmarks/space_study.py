@@ -18,7 +18,7 @@ import fsdml
 from fsdml.dependence.geometry import on_globe
 
 SAMPLES = 500
-REGIONS = (4, 6, 8, 12)
+REGIONS = (6, 10)  # beside the default
 # The map, the mean correlation between two places, and the form of the model.
 DESIGNS = {
     **{
@@ -87,8 +87,7 @@ def one(design, seed):
     fits = {"adaptive": result, "places": again("psd", "place")}
     fits["200 km"] = again("cgm", "space(lat, lon, cutoff=200)")
     if not form:
-        others = (k for k in REGIONS if k != 6)
-        fits |= {f"{k} regions": again("adaptive", f"space(lat, lon, regions={k})") for k in others}
+        fits |= {k: again("adaptive", f"space(lat, lon, regions={k})") for k in map(str, REGIONS)}
     row = {"error": result.params["d"] - 1}
     for kind, each in fits.items():
         low, high = each.conf_int().iloc[0]
@@ -121,21 +120,14 @@ def cost(options):
 
 def coverage(options):
     rows = []
-    kinds = ["adaptive", "4 regions", "8 regions", "12 regions", "200 km", "places"]
+    kinds = ["adaptive", *map(str, REGIONS), "200 km", "places"]
     for name, design in DESIGNS.items():
         fits = remembered(f"space {name}", one, design, SAMPLES, options)
         cells = [cell(fits[k], fits[f"{k} length"], fits.error) if k in fits else "" for k in kinds]
         rows.append([name, *cells])
         print(*rows[-1], sep=" | ", flush=True)
-    headers = [
-        "Map, mean correlation",
-        '`"adaptive"`',
-        "4 regions",
-        "8",
-        "12",
-        "Conley",
-        "By place",
-    ]
+    others = [f"{k} regions" for k in REGIONS]
+    headers = ["Map, mean correlation", '`"adaptive"`', *others, "Conley", "By place"]
     publish(rows, headers, "coverage.md", "space", options.write)
 
 

@@ -231,7 +231,7 @@ def test_the_plot_maps_the_regions_in_one_piece():
     data = panel((0, 180))
     result = fit(data.assign(lon=(data.lon + 180) % 360 - 180), "space(lat, lon)")
     ax = result.plot_diagnostics().axes[-1]
-    assert (ax.get_title(), ax.get_xlabel(), len(ax.lines)) == ("Regions", "lon", 6)
+    assert (ax.get_title(), ax.get_xlabel(), len(ax.lines)) == ("Regions", "lon", 5)
     drawn = np.vstack([line.get_xydata() for line in ax.lines])
     assert_allclose(np.sort(drawn[:, 0]), np.unique(data.lon))
 
@@ -268,3 +268,12 @@ def test_too_many_pairs_are_refused_before_any_is_listed(monkeypatch):
     monkeypatch.setattr(geometry, "close_pairs", None)
     with pytest.raises(fsdml.DataError, match="the limit is 100"):
         fit(panel(), "space(lat, lon, cutoff=250)")
+
+
+@pytest.mark.parametrize("effects", ["", " + fe(unit)", " + fe(unit + firm)"])
+def test_a_large_region_is_deleted_in_chunks(effects, monkeypatch):
+    options = {"formula": f"y ~ d | z + nuis(x + t){effects}", "learner": "auto", "weights": "w"}
+    whole = fit(panel(), "space(lat, lon)", "adaptive", **options)
+    monkeypatch.setattr(budgets, "ONE_DELETION_CELLS", 0)
+    monkeypatch.setattr("fsdml.support.linalg.chunk_rows", lambda width: 17)
+    assert_same(fit(panel(), "space(lat, lon)", "adaptive", **options), whole)
