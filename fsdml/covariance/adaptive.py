@@ -166,7 +166,7 @@ class Parts:
         return [
             k
             for k, own in enumerate(clusters)
-            if not any(own.count > other.count and own.is_nested_in(other) for other in clusters)
+            if not any(_is_finer(own, other) and own.is_nested_in(other) for other in clusters)
         ]
 
     def _degrees(self, effective: Callable[[Dimension], Array]) -> tuple[Array, float]:
@@ -178,6 +178,11 @@ class Parts:
             for k in self._outermost
         ]
         return np.array([own for own, _ in found]), min(most for _, most in found)
+
+
+def _is_finer(own: Dimension, other: Dimension) -> bool:
+    """Compare the numbers of clusters or, where those tie, of deletions."""
+    return (own.count, own.n_deletions) > (other.count, other.n_deletions)
 
 
 def _weight_from_ratio(variances: Array, low: float, high: float) -> Array:

@@ -277,3 +277,9 @@ def test_a_large_region_is_deleted_in_chunks(effects, monkeypatch):
     monkeypatch.setattr(budgets, "ONE_DELETION_CELLS", 0)
     monkeypatch.setattr("fsdml.support.linalg.chunk_rows", lambda width: 17)
     assert_same(fit(panel(), "space(lat, lon)", "adaptive", **options), whole)
+
+
+def test_clustering_by_place_as_well_adds_no_degrees_of_freedom():
+    data = panel().assign(place=lambda frame: frame.unit % 60)
+    alone, both = (fit(data, c, "adaptive") for c in ("space(lat, lon)", "space(lat, lon) + place"))
+    assert_allclose(both.df_resid, alone.df_resid)
