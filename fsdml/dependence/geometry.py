@@ -13,10 +13,18 @@ from fsdml.support.linalg import row_chunks, scattered
 
 EARTH_RADIUS = 6371.01  # km, as in conleyreg
 _ON_THE_CUTOFF = 1 + 1e-9  # so that rounding cannot exclude a pair exactly at the cutoff
+_STEPS_PER_DEGREE = 1e9  # of longitude: far coarser than the error of adding 360 to one
 _TRIAL_PLACES = 500  # whose neighbours are counted, to estimate the number of pairs
 # A region is cut across its east-west extent unless its variance from north to south is over this
 # many times as large. A value away from one keeps a square map from tipping with a few rows.
 _PREFER_EAST = 1.3
+
+
+def one_spelling(latitudes: Array, longitudes: Array) -> Array:
+    """Write each place in one way: its longitude from −180 to under 180, and zero at a pole."""
+    half = 180 * _STEPS_PER_DEGREE
+    steps = (np.round(longitudes * _STEPS_PER_DEGREE) + half) % (2 * half) - half
+    return np.array([latitudes, np.where(np.abs(latitudes) == 90, 0, steps / _STEPS_PER_DEGREE)])
 
 
 def on_globe(latitudes: Array, longitudes: Array) -> Array:

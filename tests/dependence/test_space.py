@@ -283,3 +283,16 @@ def test_clustering_by_place_as_well_adds_no_degrees_of_freedom():
     data = panel().assign(place=lambda frame: frame.unit % 60)
     alone, both = (fit(data, c, "adaptive") for c in ("space(lat, lon)", "space(lat, lon) + place"))
     assert_allclose(both.df_resid, alone.df_resid)
+
+
+def test_a_place_is_one_place_however_its_longitude_is_written():
+    data = panel()
+    mixed = fit(data.assign(lon=data.lon - 360 * (data.year % 2)), "space(lat, lon)", "adaptive")
+    assert_same(mixed, fit(data, "space(lat, lon)", "adaptive"))
+    assert mixed.n_clusters == {"space(lat, lon)": 60}
+
+    globe = data.head(7 * 13).assign(lat=np.repeat(np.arange(-90, 91, 30), 13))
+    east = np.tile(np.arange(-180, 181, 30), 7)
+    one, other = (fit(globe.assign(lon=lon), "space(lat, lon)") for lon in (east, east % 360))
+    assert_same(one, other)
+    assert one.n_clusters == {"space(lat, lon)": 5 * 12 + 2}
