@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.support.linalg import row_chunks, scattered
+from fsdml.support.linalg import GOLDEN, row_chunks
 
 EARTH_RADIUS = 6371.01  # km, as in conleyreg
 _ON_THE_CUTOFF = 1 + 1e-9  # so that rounding cannot exclude a pair exactly at the cutoff
@@ -62,14 +62,26 @@ def close_pairs(points: Array, cutoff: float) -> tuple[Codes, Codes, Array]:
     return first, second, distances
 
 
-def mean_neighbours(points: Array, cutoff: float) -> float:
-    """Estimate how many other places lie within the cutoff of one, without listing them."""
+def reach_of(points: Array, sizes: Array, cutoff: float) -> tuple[float, float]:
+    """Estimate what a cutoff links, without listing it. `sizes` counts each place's rows.
+
+    Returns the number of pairs of places, and the share of the pairs of rows at different places.
+    """
     from scipy.spatial import KDTree
 
-    some = points[scattered(len(points), _TRIAL_PLACES / len(points))]
+    # Large places are likelier to be tried, and each one tried stands for 1 / chance places.
+    chances = np.minimum(_TRIAL_PLACES * np.maximum(sizes / sizes.sum(), 1 / len(sizes)), 1)
+    tried = np.flatnonzero(np.arange(len(sizes)) * GOLDEN % 1 < chances)
+    some, tree = KDTree(points[tried]), KDTree(points, balanced_tree=False)
     reach = _chord(points, cutoff) * _ON_THE_CUTOFF
-    tree = KDTree(points, balanced_tree=False)
-    return float(tree.query_ball_point(some, reach, return_length=True).mean() - 1)
+
+    def close_and_all(counts: Array) -> tuple[float, float]:
+        own = counts[tried] / chances[tried]
+        close = some.count_neighbors(tree, reach, weights=(own, counts))
+        return close - own @ counts[tried], own @ (counts.sum() - counts[tried])
+
+    close_rows, all_rows = close_and_all(1.0 * sizes)
+    return close_and_all(np.ones(len(sizes)))[0] / 2, close_rows / all_rows
 
 
 def compact_regions(points: Array, sizes: Array, n_regions: int) -> Codes:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,7 +55,7 @@ class Places(KernelDimension):
     shape: str = field(default="uniform", kw_only=True)  # of CGM's kernel
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_pairs"}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def restricted(self, kept: Mask) -> Places:
         regions = np.unique(self.regions[kept], return_inverse=True)[1]
@@ -133,7 +133,13 @@ class Places(KernelDimension):
         """Cap effective numbers of places at the regions, or at the neighbourhoods on the map."""
         if self.cutoff is None:
             return np.minimum(effective, self.n_deletions)
-        return np.minimum(effective, self.count**2 / (self.count + 2 * len(self._pairs[0])))
+        return np.minimum(effective, self._neighbourhoods)
+
+    @cached_property
+    def _neighbourhoods(self) -> float:
+        """One over the share of all pairs of rows that lie within the cutoff."""
+        shares = self.sizes() / self.n_rows
+        return 1 / float(self._triangle(np.ones_like) @ shares @ shares * 2 + shares @ shares)
 
     def describe(self, deletes: bool) -> str:
         if deletes or self.cutoff is None:
@@ -193,7 +199,7 @@ class SpaceLabels(Kind):
                 f"{self.regions or 2} regions. Check the coordinates."
             )
         if self.cutoff is not None:
-            self._check_cutoff(points, self.cutoff)
+            self._check_cutoff(points, plain.sizes(), self.cutoff)
         n_regions = self.regions or min(DEFAULT_REGIONS, plain.count)
         places = Places(
             self.name,
@@ -248,16 +254,15 @@ class SpaceLabels(Kind):
                     "zero. Make codes for unknown places missing, or add planar=True."
                 )
 
-    def _check_cutoff(self, points: Array, cutoff: float) -> None:
-        neighbours = geometry.mean_neighbours(points, cutoff)
-        share = neighbours / (len(points) - 1)
+    def _check_cutoff(self, points: Array, sizes: Array, cutoff: float) -> None:
+        pairs, share = geometry.reach_of(points, sizes, cutoff)
         if share > _MOST_PAIRS:
             raise DataError(
-                f"In {self.name}, cutoff={cutoff:g} covers {share:.0%} of all pairs of places, so "
+                f"In {self.name}, cutoff={cutoff:g} covers {share:.0%} of all pairs of rows, so "
                 "the variance would be far too small. Give a shorter one, in "
                 f"{'the units of the coordinates' if self.planar else 'km'}, or none."
             )
-        if (pairs := neighbours * len(points) / 2) > budgets.MAX_CLOSE_PAIRS:
+        if pairs > budgets.MAX_CLOSE_PAIRS:
             raise DataError(
                 f"In {self.name}, cutoff={cutoff:g} links about {pairs:,.0f} pairs of places, and "
                 f"the limit is {budgets.MAX_CLOSE_PAIRS:,}. Round the coordinates, or give a "

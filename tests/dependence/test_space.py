@@ -296,3 +296,19 @@ def test_a_place_is_one_place_however_its_longitude_is_written():
     one, other = (fit(globe.assign(lon=lon), "space(lat, lon)") for lon in (east, east % 360))
     assert_same(one, other)
     assert one.n_clusters == {"space(lat, lon)": 5 * 12 + 2}
+
+
+@pytest.mark.parametrize("n_villages", [200, 2000])
+def test_a_cutoff_that_spans_a_city_is_judged_by_its_rows(n_villages):
+    rng = np.random.default_rng(0)
+    city, villages = rng.normal(0, 0.05, (60, 2)), rng.uniform(-9, 9, (n_villages, 2))
+
+    def fit_with(share_in_city):
+        repeats = round(n_villages / 60 * share_in_city / (1 - share_in_city))
+        data = pd.DataFrame(np.r_[city.repeat(repeats, axis=0), villages], columns=["lat", "lon"])
+        data[["y", "d", "x"]] = rng.normal(size=(len(data), 3))
+        return fit(data, "space(lat, lon, cutoff=100)")
+
+    with pytest.raises(fsdml.DataError, match=r"covers 8\d% of all pairs"):
+        fit_with(0.9)
+    assert "act like about 3 independent" in str(fit_with(0.6).notes)
