@@ -66,8 +66,11 @@ class Places(KernelDimension):
         return int(self.regions.max()) + 1
 
     @property
-    def sandwich_count(self) -> int:
-        return self.n_deletions if self.cutoff is None else self.count
+    def in_sandwich(self) -> Dimension:
+        if self.cutoff is not None:
+            return self
+        labels = pd.Index([f"region {k + 1}" for k in range(self.n_deletions)])
+        return replace(self.merged(self.regions), labels=labels)
 
     def blocks(self, n_blocks: int) -> Codes:
         if n_blocks == self.n_deletions:
@@ -107,11 +110,11 @@ class Places(KernelDimension):
         return self._matrix(_KERNELS[self.shape])
 
     def links(self) -> list[Links]:
-        return super().links() if self.cutoff else self.merged(self.regions).links()
+        return super().links() if self.cutoff else self.in_sandwich.links()
 
     def products(self, values: Array, correct: bool = False) -> Array:
         if self.cutoff is None:
-            return self.merged(self.regions).products(values, correct)
+            return self.in_sandwich.products(values, correct)
         return self._conley(values, _askey)
 
     def products_within(self, values: Array, groups: Grouping) -> Array:

@@ -21,7 +21,7 @@ from fsdml.errors import Note, listing, warning
 from fsdml.inference.aggregates import small_cohorts
 from fsdml.inference.instruments import ReducedForm, weakest_first_stage
 from fsdml.record import Record
-from fsdml.sample.clusters import Dimension, fewest
+from fsdml.sample.clusters import Dimension, fewest_in_sandwich
 from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import inverse_root, weighted, whitener
 
@@ -83,7 +83,7 @@ class _Advice:
     @cached_property
     def _thinnest(self) -> tuple[Dimension, int, float]:
         """The dimension and the coefficient with the fewest effective clusters, and that number."""
-        clusters = self._record.clusters
+        clusters = [d.in_sandwich if self._is_sandwich else d for d in self._record.clusters]
         counts = np.array([self._linearised.effective_clusters(each) for each in clusters])
         k, j = divmod(int(counts.argmin()), counts.shape[1])
         return clusters[k], j, float(counts[k, j])
@@ -206,7 +206,7 @@ class _Advice:
 
     def used_up(self) -> Note | None:
         """The nuisances have many degrees of freedom for the number of clusters."""
-        dimension = fewest(self._record.clusters)
+        dimension = fewest_in_sandwich(self._record.clusters)
         reports = self._record.reports.values()
         used = max((r.n_terms if r.dof is None else r.dof for r in reports), default=0)
         if used <= _NUISANCE_SHARE * dimension.count or not (self._is_sandwich and self._can_adapt):
@@ -236,7 +236,7 @@ class _Advice:
     def many_moments(self) -> Note | None:
         """The moments are many for the number of clusters."""
         record = self._record
-        dimension = fewest(record.clusters)
+        dimension = fewest_in_sandwich(record.clusters)
         count = len(record.about.moments)
         if not record.n_restrictions or count <= _MOMENT_SHARE * dimension.count:
             return None

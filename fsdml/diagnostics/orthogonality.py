@@ -12,7 +12,7 @@ from fsdml.covariance.sandwich import cluster_products
 from fsdml.engine.moments import mean_score
 from fsdml.errors import IdentificationError, check_alpha
 from fsdml.inference.distributions import two_sided_pvalue
-from fsdml.sample.clusters import Clusters, fewest
+from fsdml.sample.clusters import Clusters, fewest_in_sandwich
 from fsdml.scores.base import Eta, Score
 from fsdml.support.linalg import weighted
 from fsdml.support.tolerances import TINY
@@ -87,7 +87,7 @@ def check_orthogonality(
                 rows[name, label, moment] = row
     index = pd.MultiIndex.from_tuples(rows, names=["nuisance", "direction", "moment"])
     table = pd.DataFrame(list(rows.values()), index, ["derivative", "std_err", "statistic"])
-    table["pvalue"] = two_sided_pvalue(table["statistic"], fewest(clusters).count - 1)
+    table["pvalue"] = two_sided_pvalue(table["statistic"], fewest_in_sandwich(clusters).count - 1)
     if table["statistic"].isna().any():
         raise IdentificationError("The score is not finite when its nuisances are perturbed.")
     pvalue = min(1.0, float(table["pvalue"].min()) * max(1, int((table["statistic"] != 0).sum())))

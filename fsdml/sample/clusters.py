@@ -243,9 +243,14 @@ class Dimension(ABC):
         return None
 
     @property
+    def in_sandwich(self) -> Dimension:
+        """The clusters whose sums make its term of a sandwich: its own, or coarser ones."""
+        return self
+
+    @property
     def sandwich_count(self) -> int:
         """The number of clusters in its term of a sandwich, which sets any degrees of freedom."""
-        return self.count
+        return self.in_sandwich.count
 
     def coordinates(self) -> Array | None:
         """Return where to draw each cluster on a map, as (2, G), or None if there is no map."""
@@ -435,6 +440,11 @@ def each_row(n_rows: int, labels: Any = None) -> Grouping:
 def fewest(clusters: Sequence[_Dimension]) -> _Dimension:
     """Return the dimension with the fewest clusters: its count is the paper's n."""
     return min(clusters, key=lambda dimension: dimension.count)
+
+
+def fewest_in_sandwich(clusters: Sequence[Dimension]) -> Dimension:
+    """Return the coarsest clusters on which a sandwich, or the GMM weight, rests."""
+    return fewest([dimension.in_sandwich for dimension in clusters])
 
 
 def margins_of(clusters: Sequence[Dimension]) -> FixedEffects:

@@ -312,3 +312,16 @@ def test_a_cutoff_that_spans_a_city_is_judged_by_its_rows(n_villages):
     with pytest.raises(fsdml.DataError, match=r"covers 8\d% of all pairs"):
         fit_with(0.9)
     assert "act like about 3 independent" in str(fit_with(0.6).notes)
+
+
+def test_a_sandwich_on_regions_is_checked_as_those_regions_would_be():
+    data = panel()
+    regions = regions_of(fit(data, "space(lat, lon)"))
+    data = data.assign(region=regions, t=1.0 * (regions == 0) * (data.unit % 4 > 0))
+    with pytest.warns(fsdml.FsdmlWarning, match="rests on 1.. effective .* 'region 1' alone"):
+        fit(data, "space(lat, lon)", formula="y ~ t")
+    assert "'space(lat, lon)' has 5, or" in str(fit(data, "space(lat, lon)").notes)
+    two_step = fit(data, "space(lat, lon)", "adaptive", "y ~ d | z + w + nuis(x)")
+    assert "many moments (2) for 5 clusters" in str(two_step.notes)
+    own, plain = (fit(data, c).check_orthogonality() for c in ("space(lat, lon)", "region"))
+    assert_allclose(own.table, plain.table, atol=1e-9)
