@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -40,10 +40,12 @@ class Within(Grouping):
         )
 
     def reorder(self, order: Codes) -> Within:
-        return self
+        """Renumber the groups, by the first of each one's cells in `order`."""
+        groups = self.groups.codes[self.some_rows()][order]
+        return replace(self, groups=self.groups.reorder(pd.unique(groups)))
 
     def is_nested_in(self, other: Dimension) -> bool:
-        return self.groups.is_nested_in(other) and self.groups.count > other.count
+        return self.groups.is_nested_in(other)
 
     def links(self) -> list[Links]:
         return [Links(self.groups, kernels=(self.inner,))]

@@ -325,3 +325,21 @@ def test_a_sandwich_on_regions_is_checked_as_those_regions_would_be():
     assert "many moments (2) for 5 clusters" in str(two_step.notes)
     own, plain = (fit(data, c).check_orthogonality() for c in ("space(lat, lon)", "region"))
     assert_allclose(own.table, plain.table, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("within", "groups"), [("space(lat, lon, cutoff=200)", "year"), ("time(year, lags=2)", "unit")]
+)
+def test_an_interaction_is_nested_in_its_groups(within, groups):
+    alone, both = (fit(panel(), c, "adaptive") for c in (groups, f"{within}:{groups} + {groups}"))
+    assert_allclose(both.df_resid, alone.df_resid)
+    assert f"is nested in {groups!r}" in str(both.notes)
+
+
+def test_the_folds_of_an_interaction_ignore_the_labels_of_its_groups():
+    data, cluster = panel(), "space(lat, lon, cutoff=200):year + time(year, lags=2):unit"
+    one, other = (
+        fsdml.dml("y ~ d + nuis(x)", frame, cluster=cluster).fit(cross_fit=3)
+        for frame in (data, data.assign(unit="u" + data.unit.astype(str)))
+    )
+    assert_same(one, other)
