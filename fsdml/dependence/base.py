@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import pandas as pd
@@ -82,7 +82,11 @@ class Kind(Labels):
     why_only_one : str or None
         If a model may have only one such dimension, the reason, as a sentence without its full
         stop. It is needed if the dimension's `links` set `Links.rows`.
+    confined : float
+        The share of all pairs of rows that it may link, which is under 1 in an interaction.
     """
+
+    confined: float = field(default=1.0, kw_only=True)
 
     function: ClassVar[str]
     builds: ClassVar[type[Dimension]]

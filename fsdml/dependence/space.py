@@ -259,7 +259,7 @@ class SpaceLabels(Kind):
 
     def _check_cutoff(self, points: Array, sizes: Array, cutoff: float) -> None:
         pairs, share = geometry.reach_of(points, sizes, cutoff)
-        if share > _MOST_PAIRS:
+        if share * self.confined > _MOST_PAIRS:
             raise DataError(
                 f"In {self.name}, cutoff={cutoff:g} covers {share:.0%} of all pairs of rows, so "
                 "the variance would be far too small. Give a shorter one, in "

@@ -25,6 +25,7 @@ from fsdml.sample.kernels import KernelDimension
 # freedom, and more would be shorter, so that they would cover less serial correlation.
 LEAST_PERIODS = 5
 _LEAST_BLOCKS = 4
+_LAGS_WITHIN = 10**9  # within groups, lags may outlast the panel, but must not overflow
 _BLOCK_RATE = 0.42  # times T^(2/3), near the degrees of freedom that Lazarus et al. (2018) advise
 _ANDREWS = 1.8171  # 6^(1/3): the constant of Andrews' (1991) bandwidth for Bartlett weights
 _LARGEST_RHO = 0.9999  # keeps that bandwidth finite at a unit root
@@ -172,10 +173,12 @@ class TimeLabels(Kind):
         time = column.iloc[some if rows is None else rows[some]].rename(plain.name)
         calendar = Calendar.of(time, repeats=plain.sizes())
         positions, rank = np.unique(np.round(calendar.positions(time)), return_inverse=True)
-        if len(positions) < LEAST_PERIODS:
+        # Within groups, the variance rests on the many groups, however few the periods are.
+        least = LEAST_PERIODS if self.confined == 1 else 2
+        if len(positions) < least:
             raise DataError(
                 f"{self.name} has too few periods to learn how shocks persist: {len(positions)}, "
-                f"and it needs at least {LEAST_PERIODS}. Cluster by unit, and put {plain.name} in "
+                f"and it needs at least {least}. Cluster by unit, and put {plain.name} in "
                 "fe()."
             )
         periods = Periods(
@@ -187,7 +190,7 @@ class TimeLabels(Kind):
             lags=self.lags,
             blends_df=True,
         )
-        if self.lags is not None and self.lags >= periods.span:
+        if (self.lags or 0) >= (periods.span if self.confined == 1 else _LAGS_WITHIN):
             raise DataError(
                 f"{self.name} spans {periods.span:,} periods, too few for lags={self.lags}. "
                 "Give fewer lags, or leave them to be chosen."

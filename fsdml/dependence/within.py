@@ -90,9 +90,10 @@ class WithinLabels(Labels):
         return f"{self.kind.name}:{self.groups.name}"
 
     def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
-        inner, notes = self.kind.dimension(rows)
-        assert isinstance(inner, KernelDimension)
         groups, more = self.groups.encode(rows)
+        in_one_group = float(((groups.sizes() / groups.n_rows) ** 2).sum())
+        inner, notes = replace(self.kind, confined=in_one_group).dimension(rows)
+        assert isinstance(inner, KernelDimension)
         groups = groups.reorder(sorted_order(groups.labels))
         cells = inner.intersect(groups)
         some = cells.some_rows()

@@ -343,3 +343,18 @@ def test_the_folds_of_an_interaction_ignore_the_labels_of_its_groups():
         for frame in (data, data.assign(unit="u" + data.unit.astype(str)))
     )
     assert_same(one, other)
+
+
+@pytest.mark.parametrize(("n_years", "lags"), [(2, 1), (3, 5), (8, 100_000)])
+def test_the_panel_form_takes_short_panels_long_lags_and_wide_cutoffs(n_years, lags):
+    data = panel().query("year < @n_years")
+    cutoff = 900 if n_years > 2 else 500
+    gaps = np.abs(np.subtract.outer(*2 * [data.year.to_numpy()]))
+    in_time = np.maximum(1 - gaps / (lags + 1), 0) * same(data.unit)
+    weights = np.maximum((kilometres(data) <= cutoff) * same(data.year), in_time)
+    cluster = f"space(lat, lon, cutoff={cutoff}):year + time(year, lags={lags}):unit"
+    result = fit(data, cluster, "cgm-raw", weights="w")
+    assert_allclose(result.bse["d"], literal_error(data, weights), rtol=1e-8)
+    assert result.get_robustcov_results("adaptive").bse["d"] > 0
+    with pytest.raises(fsdml.DataError, match="of all pairs"):
+        fit(data.assign(year=1), "space(lat, lon, cutoff=900):year")
