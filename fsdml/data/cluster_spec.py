@@ -31,7 +31,7 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
     for key, entry in _entries(cluster, table):
         if isinstance(entry, str | int):
             dimensions += _named(str(entry), table)
-        elif isinstance(cluster, Mapping) and re.fullmatch(rf"({_kind_pattern()})\(.*\)", str(key)):
+        elif isinstance(cluster, Mapping) and _is_form(str(key)):
             dimensions.append(_from_arrays(key, entry, table))
         else:
             column = align(entry, table.index, "cluster")
@@ -46,6 +46,12 @@ def read_clusters(cluster: Any, table: Table) -> list[Labels]:
 def _kind_pattern() -> str:
     """Return a regular expression for the name of any kind of dependence."""
     return "|".join(kind.function for kind in KINDS)
+
+
+def _is_form(key: str) -> bool:
+    """Say whether a dict's key is a call, or a call with options that is interacted."""
+    call = rf"({_kind_pattern()})\("
+    return bool(re.fullmatch(rf"{call}.*\)|(\w+:)*{call}.*=.*\)(:\w+)*", key))
 
 
 def _usage() -> str:
@@ -78,7 +84,10 @@ def _read_call(piece: str, table: Table) -> Kind:
 
 
 def _refuse_repeats(dimensions: Sequence[Labels]) -> None:
-    """Refuse two dimensions of a kind that allows only one."""
+    """Refuse two dimensions of a kind that allows only one, and an interaction listed twice."""
+    within = [each.name for each in dimensions if isinstance(each, WithinLabels)]
+    if twice := [name for name in within if within.count(name) > 1]:
+        raise FormulaError(f"cluster= lists {twice[0]} twice. Keep one of them.")
     for kind in KINDS:
         names = [each.name for each in dimensions if isinstance(each, kind)]
         if kind.why_only_one and len(names) > 1:
@@ -86,13 +95,17 @@ def _refuse_repeats(dimensions: Sequence[Labels]) -> None:
 
 
 def _from_arrays(key: str, values: Any, table: Table) -> Labels:
-    """Read ``{"time(year)": years}`` or ``{"dyad(a, b)": (left, right)}``."""
-    names = [name.strip() for name in key[key.index("(") + 1 : -1].split(",") if "=" not in name]
+    """Read ``{"time(year)": years}``, ``{"dyad(a, b)": (left, right)}`` or an interaction."""
+    before, rest = key.split("(", 1)
+    inside, after = rest.rsplit(")", 1)
+    arguments = [name.strip() for name in inside.split(",") if "=" not in name]
+    names = [*before.split(":")[:-1], *arguments, *after.split(":")[1:]]
     columns = [values] if len(names) == 1 else [column for _, column in _entries(values, table)]
     if len(columns) != len(names):
         raise DataError(f"cluster[{key!r}] must hold {len(names)} columns, one for each name.")
     pairs = zip(names, columns, strict=True)
-    return _read_call(key, Table({name: align(own, table.index, "cluster") for name, own in pairs}))
+    given = Table({name: align(own, table.index, "cluster") for name, own in pairs})
+    return _read_call(key, given) if names == arguments else _dimension(key, key, given)
 
 
 def _entries(cluster: Any, table: Table) -> list[tuple[Any, Any]]:

@@ -30,6 +30,7 @@ from fsdml.support import budgets
 DEFAULT_REGIONS = 5
 # Scores sum to zero, so Conley's variance falls to zero as the cutoff comes to cover every pair.
 _MOST_PAIRS = 0.5
+_AXES = {"lat": ("lat", "latitude"), "lon": ("lon", "lng", "long", "longitude")}
 # Each kernel's weight at a distance of u times the cutoff, for u up to one.
 _KERNELS: dict[str, Callable[[Array], Array]] = {
     "uniform": np.ones_like,
@@ -283,12 +284,17 @@ def _as_values(column: pd.Series) -> pd.Series:
 
 def _named_axes(name: str) -> set[str]:
     """Return "lat", "lon", both or neither, as a column's name suggests."""
-    return {found.replace("lng", "lon") for found in re.findall("lat|lon|lng", name.lower())}
+    return {
+        axis
+        for word in re.findall("[a-z]+", name.lower())
+        for axis, spellings in _AXES.items()
+        if word.startswith(spellings) or word.endswith(spellings)
+    }
 
 
 def _literal(text: str) -> Any:
     """Read an option's value as Python would. A bare word stays as text."""
     try:
         return ast.literal_eval(text)
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError):
         return text

@@ -255,6 +255,9 @@ def test_the_plot_maps_the_regions_in_one_piece():
         ("space(lat, lon, regions=2.5)", {}, "whole number"),
         ("space(lat, lon, planar=1)", {}, "True or False"),
         ("space(lat, lon, 100)", {}, r"space\(lat, lon, cutoff=100\)"),
+        ("space(lat, lon, cutoff={[1]})", {}, "positive number"),
+        ("time(year, lags=1):unit + time(year, lags=2):unit", {}, "twice"),
+        ("space(colony_lon, colony_lat)", {"colony_lon": 1, "colony_lat": 2}, "longitude first"),
         ("space(lat, lon):year", {}, "With lags= or cutoff="),
     ],
 )
@@ -358,3 +361,14 @@ def test_the_panel_form_takes_short_panels_long_lags_and_wide_cutoffs(n_years, l
     assert result.get_robustcov_results("adaptive").bse["d"] > 0
     with pytest.raises(fsdml.DataError, match="of all pairs"):
         fit(data.assign(year=1), "space(lat, lon, cutoff=900):year")
+
+
+def test_an_interaction_may_be_given_as_arrays():
+    data = panel()
+    arrays = {
+        "space(lat, lon, cutoff=200):year": data[["lat", "lon", "year"]].to_numpy(),
+        "unit:time(year, lags=2)": (data.unit, data.year),
+    }
+    assert_same(fit(data, arrays), fit(data, " + ".join(arrays)))
+    with pytest.raises(fsdml.DataError, match="must hold 2 columns"):
+        fit(data, {"time(year, lags=2):unit": data.unit})
