@@ -86,7 +86,7 @@ class Places(KernelDimension):
         """Return the longitudes, in the range that keeps the map whole, and the latitudes."""
         across, up = (self.labels.get_level_values(k).to_numpy() for k in (1, 0))
         if self.points.shape[1] == 3:
-            across = min(across, across % 360, key=np.ptp)
+            across = min((across + 180) % 360 - 180, across % 360, key=np.ptp)
         return np.array([across, up])
 
     @cached_property
@@ -196,7 +196,9 @@ class SpaceLabels(Kind):
 
     def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
         plain, coordinates = self._places(rows)
-        points = coordinates.T if self.planar else geometry.on_globe(*coordinates)
+        points = coordinates.T
+        if not self.planar:
+            points = geometry.on_globe(*geometry.one_spelling(*coordinates))
         if (self.regions or 2) > plain.count:
             raise DataError(
                 f"{self.name} has {plain.count:,} distinct places, too few for "
@@ -227,14 +229,13 @@ class SpaceLabels(Kind):
             raise DataError(
                 f"{self.name} has infinite coordinates. Make them missing, or mend them."
             )
-        codes, written = pd.factorize(columns[0] + 1j * columns[1])
-        coordinates = np.array([written.real, written.imag])
+        codes, written = pd.factorize(columns[0] + 1j * columns[1], sort=True)
+        coordinates = keys = np.array([written.real, written.imag])
         if not self.planar:
             self._check_degrees(*coordinates)
-            coordinates = geometry.one_spelling(*coordinates)
-        distinct, places = np.unique(coordinates[0] + 1j * coordinates[1], return_inverse=True)
-        plain = Grouping(self.name, places[codes], len(distinct))
-        return plain, np.array([distinct.real, distinct.imag])
+            keys = geometry.one_spelling(*coordinates)
+        _, first, places = np.unique(keys[0] + 1j * keys[1], return_index=True, return_inverse=True)
+        return Grouping(self.name, places[codes], len(first)), coordinates[:, first]
 
     def _check_degrees(self, latitudes: Array, longitudes: Array) -> None:
         """Refuse coordinates that cannot be a latitude and then a longitude."""

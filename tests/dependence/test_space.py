@@ -293,6 +293,8 @@ def test_a_place_is_one_place_however_its_longitude_is_written():
     mixed = fit(data.assign(lon=data.lon - 360 * (data.year % 2)), "space(lat, lon)", "adaptive")
     assert_same(mixed, fit(data, "space(lat, lon)", "adaptive"))
     assert mixed.n_clusters == {"space(lat, lon)": 60}
+    labels = fit(data, "space(lat, lon)").cluster_influence().index.get_level_values("cluster")
+    assert set(labels) == set(zip(data.lat, data.lon, strict=True))
 
     globe = data.head(7 * 13).assign(lat=np.repeat(np.arange(-90, 91, 30), 13))
     east = np.tile(np.arange(-180, 181, 30), 7)
@@ -351,7 +353,7 @@ def test_the_folds_of_an_interaction_ignore_the_labels_of_its_groups():
 @pytest.mark.parametrize(("n_years", "lags"), [(2, 1), (3, 5), (8, 100_000)])
 def test_the_panel_form_takes_short_panels_long_lags_and_wide_cutoffs(n_years, lags):
     data = panel().query("year < @n_years")
-    cutoff = 900 if n_years > 2 else 500
+    cutoff = 900 if n_years > 3 else 200
     gaps = np.abs(np.subtract.outer(*2 * [data.year.to_numpy()]))
     in_time = np.maximum(1 - gaps / (lags + 1), 0) * same(data.unit)
     weights = np.maximum((kilometres(data) <= cutoff) * same(data.year), in_time)
