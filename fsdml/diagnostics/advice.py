@@ -28,6 +28,7 @@ from fsdml.support.linalg import inverse_root, weighted, whitener
 # These are rules of thumb. Each decides when a note appears or what it advises, and changes no
 # estimate or standard error.
 _TOO_FEW_EFFECTIVE = 2.9  # effective clusters for any inference; three equal clusters pass
+_ONE_REGION = 1.5  # effective regions below which a coefficient rests on a single one
 _FEW_EFFECTIVE = 25  # effective clusters below which a sandwich's intervals tend to be short
 _INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
 _INDISPENSABLE_BLOCK = 0.9  # the same for nodes and blocks of time, which are large by design
@@ -50,7 +51,7 @@ def grave(record: Record) -> list[Note]:
     if not record.covariance.is_joint:  # the others need square matrices, and aggregates get them
         return small_cohorts(record)
     own = _Advice(record)
-    found = [*small_cohorts(record), own.too_few(), own.absorbed(), own.weak()]
+    found = [*small_cohorts(record), own.too_few() or own.one_region(), own.absorbed(), own.weak()]
     return [note for note in found if note and note.category]
 
 
@@ -61,7 +62,7 @@ def all_notes(record: Record) -> list[Note]:
     own = _Advice(record)
     found = [
         *small_cohorts(record),
-        own.too_few() or own.uneven() or own.overlapping(),
+        own.too_few() or own.one_region() or own.uneven() or own.overlapping(),
         *unmodelled(record),
         own.absorbed(),
         own.used_up(),
@@ -154,6 +155,21 @@ class _Advice:
             f"{dimension.name} {listing(dimension.labels[[leverage.argmax()]])} alone has "
             f"{leverage.max() / leverage.sum():.0%} of the leverage, as when one {unit} is treated."
         )
+
+    def one_region(self) -> Note | None:
+        """Some coefficient rests on many places, but the jackknife deletes them all at once."""
+        for places in () if self._is_sandwich else self._record.clusters:
+            if places.coordinates() is None:
+                continue
+            effective = self._linearised.effective_clusters(places.deletions()[1])
+            if effective.min() < _ONE_REGION:
+                return warning(
+                    f"The coefficient on {self._linearised.names[effective.argmin()]!r} rests on "
+                    f"{effective.min():.1f} effective regions of {places.name!r}, as when the "
+                    "treated places lie in one, so its standard error is not reliable. If "
+                    "dependence is short in range, give more regions=."
+                )
+        return None
 
     def uneven(self) -> Note | None:
         """A sandwich rests on few effective clusters."""

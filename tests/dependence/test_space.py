@@ -374,3 +374,11 @@ def test_an_interaction_may_be_given_as_arrays():
     assert_same(fit(data, arrays), fit(data, " + ".join(arrays)))
     with pytest.raises(fsdml.DataError, match="must hold 2 columns"):
         fit(data, {"time(year, lags=2):unit": data.unit})
+
+
+def test_a_cohort_within_one_region_is_warned_of():
+    data, roles = panel(), {"unit": "unit", "time": "year", "cohort": "first"}
+    data = data.assign(first=4 * (data.lat > 12) * (data.lon > 22.5))
+    with pytest.warns(fsdml.FsdmlWarning, match="rests on 1.. effective regions"):
+        fsdml.did("y ~ 1", data, cluster="space(lat, lon)", **roles).fit("adaptive")
+    assert not fit(data, "space(lat, lon)", "adaptive").notes
