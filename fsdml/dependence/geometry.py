@@ -9,14 +9,22 @@ from __future__ import annotations
 import numpy as np
 
 from fsdml._typing import Array, Codes
-from fsdml.support.linalg import row_chunks, scattered
+from fsdml.support.linalg import GOLDEN, row_chunks
 
 EARTH_RADIUS = 6371.01  # km, as in conleyreg
 _ON_THE_CUTOFF = 1 + 1e-9  # so that rounding cannot exclude a pair exactly at the cutoff
+_STEPS_PER_DEGREE = 1e9  # of longitude: far coarser than the error of adding 360 to one
 _TRIAL_PLACES = 500  # whose neighbours are counted, to estimate the number of pairs
 # A region is cut across its east-west extent unless its variance from north to south is over this
 # many times as large. A value away from one keeps a square map from tipping with a few rows.
 _PREFER_EAST = 1.3
+
+
+def one_spelling(latitudes: Array, longitudes: Array) -> Array:
+    """Write each place in one way: its longitude from −180 to under 180, and zero at a pole."""
+    half = 180 * _STEPS_PER_DEGREE
+    steps = (np.round(longitudes * _STEPS_PER_DEGREE) + half) % (2 * half) - half
+    return np.array([latitudes, np.where(np.abs(latitudes) == 90, 0, steps / _STEPS_PER_DEGREE)])
 
 
 def on_globe(latitudes: Array, longitudes: Array) -> Array:
@@ -54,14 +62,26 @@ def close_pairs(points: Array, cutoff: float) -> tuple[Codes, Codes, Array]:
     return first, second, distances
 
 
-def mean_neighbours(points: Array, cutoff: float) -> float:
-    """Estimate how many other places lie within the cutoff of one, without listing them."""
+def reach_of(points: Array, sizes: Array, cutoff: float) -> tuple[float, float]:
+    """Estimate what a cutoff links, without listing it. `sizes` counts each place's rows.
+
+    Returns the number of pairs of places, and the share of the pairs of rows at different places.
+    """
     from scipy.spatial import KDTree
 
-    some = points[scattered(len(points), _TRIAL_PLACES / len(points))]
+    # Large places are likelier to be tried, and each one tried stands for 1 / chance places.
+    chances = np.minimum(_TRIAL_PLACES * np.maximum(sizes / sizes.sum(), 1 / len(sizes)), 1)
+    tried = np.flatnonzero(np.arange(len(sizes)) * GOLDEN % 1 < chances)
+    some, tree = KDTree(points[tried]), KDTree(points, balanced_tree=False)
     reach = _chord(points, cutoff) * _ON_THE_CUTOFF
-    tree = KDTree(points, balanced_tree=False)
-    return float(tree.query_ball_point(some, reach, return_length=True).mean() - 1)
+
+    def close_and_all(counts: Array) -> tuple[float, float]:
+        own = counts[tried] / chances[tried]
+        close = some.count_neighbors(tree, reach, weights=(own, counts))
+        return close - own @ counts[tried], own @ (counts.sum() - counts[tried])
+
+    close_rows, all_rows = close_and_all(1.0 * sizes)
+    return close_and_all(np.ones(len(sizes)))[0] / 2, close_rows / all_rows
 
 
 def compact_regions(points: Array, sizes: Array, n_regions: int) -> Codes:

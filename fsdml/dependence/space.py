@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,7 @@ from fsdml.support import budgets
 DEFAULT_REGIONS = 5
 # Scores sum to zero, so Conley's variance falls to zero as the cutoff comes to cover every pair.
 _MOST_PAIRS = 0.5
+_AXES = {"lat": ("lat", "latitude"), "lon": ("lon", "lng", "long", "longitude")}
 # Each kernel's weight at a distance of u times the cutoff, for u up to one.
 _KERNELS: dict[str, Callable[[Array], Array]] = {
     "uniform": np.ones_like,
@@ -55,7 +56,7 @@ class Places(KernelDimension):
     shape: str = field(default="uniform", kw_only=True)  # of CGM's kernel
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_pairs"}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def restricted(self, kept: Mask) -> Places:
         regions = np.unique(self.regions[kept], return_inverse=True)[1]
@@ -66,8 +67,11 @@ class Places(KernelDimension):
         return int(self.regions.max()) + 1
 
     @property
-    def sandwich_count(self) -> int:
-        return self.n_deletions if self.cutoff is None else self.count
+    def in_sandwich(self) -> Dimension:
+        if self.cutoff is not None:
+            return self
+        labels = pd.Index([f"region {k + 1}" for k in range(self.n_deletions)])
+        return replace(self.merged(self.regions), labels=labels)
 
     def blocks(self, n_blocks: int) -> Codes:
         if n_blocks == self.n_deletions:
@@ -107,11 +111,11 @@ class Places(KernelDimension):
         return self._matrix(_KERNELS[self.shape])
 
     def links(self) -> list[Links]:
-        return super().links() if self.cutoff else self.merged(self.regions).links()
+        return super().links() if self.cutoff else self.in_sandwich.links()
 
     def products(self, values: Array, correct: bool = False) -> Array:
         if self.cutoff is None:
-            return self.merged(self.regions).products(values, correct)
+            return self.in_sandwich.products(values, correct)
         return self._conley(values, _askey)
 
     def products_within(self, values: Array, groups: Grouping) -> Array:
@@ -133,7 +137,13 @@ class Places(KernelDimension):
         """Cap effective numbers of places at the regions, or at the neighbourhoods on the map."""
         if self.cutoff is None:
             return np.minimum(effective, self.n_deletions)
-        return np.minimum(effective, self.count**2 / (self.count + 2 * len(self._pairs[0])))
+        return np.minimum(effective, self._neighbourhoods)
+
+    @cached_property
+    def _neighbourhoods(self) -> float:
+        """One over the share of all pairs of rows that lie within the cutoff."""
+        shares = self.sizes() / self.n_rows
+        return 1 / float(self._triangle(np.ones_like) @ shares @ shares * 2 + shares @ shares)
 
     def describe(self, deletes: bool) -> str:
         if deletes or self.cutoff is None:
@@ -188,15 +198,14 @@ class SpaceLabels(Kind):
         plain, coordinates = self._places(rows)
         points = coordinates.T
         if not self.planar:
-            self._check_degrees(*coordinates)
-            points = geometry.on_globe(*coordinates)
+            points = geometry.on_globe(*geometry.one_spelling(*coordinates))
         if (self.regions or 2) > plain.count:
             raise DataError(
                 f"{self.name} has {plain.count:,} distinct places, too few for "
                 f"{self.regions or 2} regions. Check the coordinates."
             )
         if self.cutoff is not None:
-            self._check_cutoff(points, self.cutoff)
+            self._check_cutoff(points, plain.sizes(), self.cutoff)
         n_regions = self.regions or min(DEFAULT_REGIONS, plain.count)
         places = Places(
             self.name,
@@ -220,8 +229,13 @@ class SpaceLabels(Kind):
             raise DataError(
                 f"{self.name} has infinite coordinates. Make them missing, or mend them."
             )
-        codes, distinct = pd.factorize(columns[0] + 1j * columns[1], sort=True)
-        return Grouping(self.name, codes, len(distinct)), np.array([distinct.real, distinct.imag])
+        codes, written = pd.factorize(columns[0] + 1j * columns[1], sort=True)
+        coordinates = keys = np.array([written.real, written.imag])
+        if not self.planar:
+            self._check_degrees(*coordinates)
+            keys = geometry.one_spelling(*coordinates)
+        _, first, places = np.unique(keys[0] + 1j * keys[1], return_index=True, return_inverse=True)
+        return Grouping(self.name, places[codes], len(first)), coordinates[:, first]
 
     def _check_degrees(self, latitudes: Array, longitudes: Array) -> None:
         """Refuse coordinates that cannot be a latitude and then a longitude."""
@@ -245,16 +259,15 @@ class SpaceLabels(Kind):
                     "zero. Make codes for unknown places missing, or add planar=True."
                 )
 
-    def _check_cutoff(self, points: Array, cutoff: float) -> None:
-        neighbours = geometry.mean_neighbours(points, cutoff)
-        share = neighbours / (len(points) - 1)
-        if share > _MOST_PAIRS:
+    def _check_cutoff(self, points: Array, sizes: Array, cutoff: float) -> None:
+        pairs, share = geometry.reach_of(points, sizes, cutoff)
+        if share * self.confined > _MOST_PAIRS:
             raise DataError(
-                f"In {self.name}, cutoff={cutoff:g} covers {share:.0%} of all pairs of places, so "
+                f"In {self.name}, cutoff={cutoff:g} covers {share:.0%} of all pairs of rows, so "
                 "the variance would be far too small. Give a shorter one, in "
                 f"{'the units of the coordinates' if self.planar else 'km'}, or none."
             )
-        if (pairs := neighbours * len(points) / 2) > budgets.MAX_CLOSE_PAIRS:
+        if pairs > budgets.MAX_CLOSE_PAIRS:
             raise DataError(
                 f"In {self.name}, cutoff={cutoff:g} links about {pairs:,.0f} pairs of places, and "
                 f"the limit is {budgets.MAX_CLOSE_PAIRS:,}. Round the coordinates, or give a "
@@ -272,12 +285,17 @@ def _as_values(column: pd.Series) -> pd.Series:
 
 def _named_axes(name: str) -> set[str]:
     """Return "lat", "lon", both or neither, as a column's name suggests."""
-    return {found.replace("lng", "lon") for found in re.findall("lat|lon|lng", name.lower())}
+    return {
+        axis
+        for word in re.findall("[a-z]+", name.lower())
+        for axis, spellings in _AXES.items()
+        if word.startswith(spellings) or word.endswith(spellings)
+    }
 
 
 def _literal(text: str) -> Any:
     """Read an option's value as Python would. A bare word stays as text."""
     try:
         return ast.literal_eval(text)
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError):
         return text

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -40,10 +40,12 @@ class Within(Grouping):
         )
 
     def reorder(self, order: Codes) -> Within:
-        return self
+        """Renumber the groups, by the first of each one's cells in `order`."""
+        groups = self.groups.codes[self.some_rows()][order]
+        return replace(self, groups=self.groups.reorder(pd.unique(groups)))
 
     def is_nested_in(self, other: Dimension) -> bool:
-        return self.groups.is_nested_in(other) and self.groups.count > other.count
+        return self.groups.is_nested_in(other)
 
     def links(self) -> list[Links]:
         return [Links(self.groups, kernels=(self.inner,))]
@@ -88,9 +90,10 @@ class WithinLabels(Labels):
         return f"{self.kind.name}:{self.groups.name}"
 
     def dimension(self, rows: Codes | None) -> tuple[Dimension, list[Note]]:
-        inner, notes = self.kind.dimension(rows)
-        assert isinstance(inner, KernelDimension)
         groups, more = self.groups.encode(rows)
+        in_one_group = float(((groups.sizes() / groups.n_rows) ** 2).sum())
+        inner, notes = replace(self.kind, confined=in_one_group).dimension(rows)
+        assert isinstance(inner, KernelDimension)
         groups = groups.reorder(sorted_order(groups.labels))
         cells = inner.intersect(groups)
         some = cells.some_rows()

@@ -21,13 +21,14 @@ from fsdml.errors import Note, listing, warning
 from fsdml.inference.aggregates import small_cohorts
 from fsdml.inference.instruments import ReducedForm, weakest_first_stage
 from fsdml.record import Record
-from fsdml.sample.clusters import Dimension, fewest
+from fsdml.sample.clusters import Dimension, fewest_in_sandwich
 from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import inverse_root, weighted, whitener
 
 # These are rules of thumb. Each decides when a note appears or what it advises, and changes no
 # estimate or standard error.
 _TOO_FEW_EFFECTIVE = 2.9  # effective clusters for any inference; three equal clusters pass
+_ONE_REGION = 1.5  # effective regions below which a coefficient rests on a single one
 _FEW_EFFECTIVE = 25  # effective clusters below which a sandwich's intervals tend to be short
 _INDISPENSABLE = 0.4  # leverage from which a cluster may be all that identifies something
 _INDISPENSABLE_BLOCK = 0.9  # the same for nodes and blocks of time, which are large by design
@@ -50,7 +51,7 @@ def grave(record: Record) -> list[Note]:
     if not record.covariance.is_joint:  # the others need square matrices, and aggregates get them
         return small_cohorts(record)
     own = _Advice(record)
-    found = [*small_cohorts(record), own.too_few(), own.absorbed(), own.weak()]
+    found = [*small_cohorts(record), own.too_few() or own.one_region(), own.absorbed(), own.weak()]
     return [note for note in found if note and note.category]
 
 
@@ -61,7 +62,7 @@ def all_notes(record: Record) -> list[Note]:
     own = _Advice(record)
     found = [
         *small_cohorts(record),
-        own.too_few() or own.uneven() or own.overlapping(),
+        own.too_few() or own.one_region() or own.uneven() or own.overlapping(),
         *unmodelled(record),
         own.absorbed(),
         own.used_up(),
@@ -83,7 +84,7 @@ class _Advice:
     @cached_property
     def _thinnest(self) -> tuple[Dimension, int, float]:
         """The dimension and the coefficient with the fewest effective clusters, and that number."""
-        clusters = self._record.clusters
+        clusters = [d.in_sandwich if self._is_sandwich else d for d in self._record.clusters]
         counts = np.array([self._linearised.effective_clusters(each) for each in clusters])
         k, j = divmod(int(counts.argmin()), counts.shape[1])
         return clusters[k], j, float(counts[k, j])
@@ -155,6 +156,21 @@ class _Advice:
             f"{leverage.max() / leverage.sum():.0%} of the leverage, as when one {unit} is treated."
         )
 
+    def one_region(self) -> Note | None:
+        """Some coefficient rests on many places, but the jackknife deletes them all at once."""
+        for places in () if self._is_sandwich else self._record.clusters:
+            if places.coordinates() is None:
+                continue
+            effective = self._linearised.effective_clusters(places.deletions()[1])
+            if effective.min() < _ONE_REGION:
+                return warning(
+                    f"The coefficient on {self._linearised.names[effective.argmin()]!r} rests on "
+                    f"{effective.min():.1f} effective regions of {places.name!r}, as when the "
+                    "treated places lie in one, so its standard error is not reliable. If "
+                    "dependence is short in range, give more regions=."
+                )
+        return None
+
     def uneven(self) -> Note | None:
         """A sandwich rests on few effective clusters."""
         dimension, _, effective = self._thinnest
@@ -206,7 +222,7 @@ class _Advice:
 
     def used_up(self) -> Note | None:
         """The nuisances have many degrees of freedom for the number of clusters."""
-        dimension = fewest(self._record.clusters)
+        dimension = fewest_in_sandwich(self._record.clusters)
         reports = self._record.reports.values()
         used = max((r.n_terms if r.dof is None else r.dof for r in reports), default=0)
         if used <= _NUISANCE_SHARE * dimension.count or not (self._is_sandwich and self._can_adapt):
@@ -236,7 +252,7 @@ class _Advice:
     def many_moments(self) -> Note | None:
         """The moments are many for the number of clusters."""
         record = self._record
-        dimension = fewest(record.clusters)
+        dimension = fewest_in_sandwich(record.clusters)
         count = len(record.about.moments)
         if not record.n_restrictions or count <= _MOMENT_SHARE * dimension.count:
             return None

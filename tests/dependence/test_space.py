@@ -255,6 +255,9 @@ def test_the_plot_maps_the_regions_in_one_piece():
         ("space(lat, lon, regions=2.5)", {}, "whole number"),
         ("space(lat, lon, planar=1)", {}, "True or False"),
         ("space(lat, lon, 100)", {}, r"space\(lat, lon, cutoff=100\)"),
+        ("space(lat, lon, cutoff={[1]})", {}, "positive number"),
+        ("time(year, lags=1):unit + time(year, lags=2):unit", {}, "twice"),
+        ("space(colony_lon, colony_lat)", {"colony_lon": 1, "colony_lat": 2}, "longitude first"),
         ("space(lat, lon):year", {}, "With lags= or cutoff="),
     ],
 )
@@ -283,3 +286,99 @@ def test_clustering_by_place_as_well_adds_no_degrees_of_freedom():
     data = panel().assign(place=lambda frame: frame.unit % 60)
     alone, both = (fit(data, c, "adaptive") for c in ("space(lat, lon)", "space(lat, lon) + place"))
     assert_allclose(both.df_resid, alone.df_resid)
+
+
+def test_a_place_is_one_place_however_its_longitude_is_written():
+    data = panel()
+    mixed = fit(data.assign(lon=data.lon - 360 * (data.year % 2)), "space(lat, lon)", "adaptive")
+    assert_same(mixed, fit(data, "space(lat, lon)", "adaptive"))
+    assert mixed.n_clusters == {"space(lat, lon)": 60}
+    labels = fit(data, "space(lat, lon)").cluster_influence().index.get_level_values("cluster")
+    assert set(labels) == set(zip(data.lat, data.lon, strict=True))
+
+    globe = data.head(7 * 13).assign(lat=np.repeat(np.arange(-90, 91, 30), 13))
+    east = np.tile(np.arange(-180, 181, 30), 7)
+    one, other = (fit(globe.assign(lon=lon), "space(lat, lon)") for lon in (east, east % 360))
+    assert_same(one, other)
+    assert one.n_clusters == {"space(lat, lon)": 5 * 12 + 2}
+
+
+@pytest.mark.parametrize("n_villages", [200, 2000])
+def test_a_cutoff_that_spans_a_city_is_judged_by_its_rows(n_villages):
+    rng = np.random.default_rng(0)
+    city, villages = rng.normal(0, 0.05, (60, 2)), rng.uniform(-9, 9, (n_villages, 2))
+
+    def fit_with(share_in_city):
+        repeats = round(n_villages / 60 * share_in_city / (1 - share_in_city))
+        data = pd.DataFrame(np.r_[city.repeat(repeats, axis=0), villages], columns=["lat", "lon"])
+        data[["y", "d", "x"]] = rng.normal(size=(len(data), 3))
+        return fit(data, "space(lat, lon, cutoff=100)")
+
+    with pytest.raises(fsdml.DataError, match=r"covers 8\d% of all pairs"):
+        fit_with(0.9)
+    assert "act like about 3 independent" in str(fit_with(0.6).notes)
+
+
+def test_a_sandwich_on_regions_is_checked_as_those_regions_would_be():
+    data = panel()
+    regions = regions_of(fit(data, "space(lat, lon)"))
+    data = data.assign(region=regions, t=1.0 * (regions == 0) * (data.unit % 4 > 0))
+    with pytest.warns(fsdml.FsdmlWarning, match="rests on 1.. effective .* 'region 1' alone"):
+        fit(data, "space(lat, lon)", formula="y ~ t")
+    assert "'space(lat, lon)' has 5, or" in str(fit(data, "space(lat, lon)").notes)
+    two_step = fit(data, "space(lat, lon)", "adaptive", "y ~ d | z + w + nuis(x)")
+    assert "many moments (2) for 5 clusters" in str(two_step.notes)
+    own, plain = (fit(data, c).check_orthogonality() for c in ("space(lat, lon)", "region"))
+    assert_allclose(own.table, plain.table, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("within", "groups"), [("space(lat, lon, cutoff=200)", "year"), ("time(year, lags=2)", "unit")]
+)
+def test_an_interaction_is_nested_in_its_groups(within, groups):
+    alone, both = (fit(panel(), c, "adaptive") for c in (groups, f"{within}:{groups} + {groups}"))
+    assert_allclose(both.df_resid, alone.df_resid)
+    assert f"is nested in {groups!r}" in str(both.notes)
+
+
+def test_the_folds_of_an_interaction_ignore_the_labels_of_its_groups():
+    data, cluster = panel(), "space(lat, lon, cutoff=200):year + time(year, lags=2):unit"
+    one, other = (
+        fsdml.dml("y ~ d + nuis(x)", frame, cluster=cluster).fit(cross_fit=3)
+        for frame in (data, data.assign(unit="u" + data.unit.astype(str)))
+    )
+    assert_same(one, other)
+
+
+@pytest.mark.parametrize(("n_years", "lags"), [(2, 1), (3, 5), (8, 100_000)])
+def test_the_panel_form_takes_short_panels_long_lags_and_wide_cutoffs(n_years, lags):
+    data = panel().query("year < @n_years")
+    cutoff = 900 if n_years > 3 else 200
+    gaps = np.abs(np.subtract.outer(*2 * [data.year.to_numpy()]))
+    in_time = np.maximum(1 - gaps / (lags + 1), 0) * same(data.unit)
+    weights = np.maximum((kilometres(data) <= cutoff) * same(data.year), in_time)
+    cluster = f"space(lat, lon, cutoff={cutoff}):year + time(year, lags={lags}):unit"
+    result = fit(data, cluster, "cgm-raw", weights="w")
+    assert_allclose(result.bse["d"], literal_error(data, weights), rtol=1e-8)
+    assert result.get_robustcov_results("adaptive").bse["d"] > 0
+    with pytest.raises(fsdml.DataError, match="of all pairs"):
+        fit(data.assign(year=1), "space(lat, lon, cutoff=900):year")
+
+
+def test_an_interaction_may_be_given_as_arrays():
+    data = panel()
+    arrays = {
+        "space(lat, lon, cutoff=200):year": data[["lat", "lon", "year"]].to_numpy(),
+        "unit:time(year, lags=2)": (data.unit, data.year),
+    }
+    assert_same(fit(data, arrays), fit(data, " + ".join(arrays)))
+    with pytest.raises(fsdml.DataError, match="must hold 2 columns"):
+        fit(data, {"time(year, lags=2):unit": data.unit})
+
+
+def test_a_cohort_within_one_region_is_warned_of():
+    data, roles = panel(), {"unit": "unit", "time": "year", "cohort": "first"}
+    data = data.assign(first=4 * (data.lat > 12) * (data.lon > 22.5))
+    with pytest.warns(fsdml.FsdmlWarning, match="rests on 1.. effective regions"):
+        fsdml.did("y ~ 1", data, cluster="space(lat, lon)", **roles).fit("adaptive")
+    assert not fit(data, "space(lat, lon)", "adaptive").notes
