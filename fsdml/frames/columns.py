@@ -200,7 +200,7 @@ def inherited_rounding(columns: Iterable[pd.Series]) -> float:
 
 
 def sorted_order(labels: pd.Index) -> Codes:
-    """Return the order of some labels: a categorical's own, or as text if types are mixed."""
+    """Return the order of some labels, which are sorted as text if their types are mixed."""
     try:
         return np.asarray(labels.argsort())
     except TypeError:

@@ -58,6 +58,10 @@ def test_masks_are_aligned_and_missing_values_give_one_answer():
         ("market >", "Cannot evaluate subset="),
         ("market", "true or false in each row"),
         ("region", "true or false in each row"),
+        ("region != 1", "'region' holds 'West', 'East', 'North', so it never equals 1"),
+        ("region not in [1, 2]", "never equals 1"),
+        ("market != '3'", "never equals '3'"),
+        (lambda frame: frame.market > 3, "must be text"),
         ([0, 1, 2], "has 3 values"),
         (True, "one value for each row"),
     ],
@@ -110,3 +114,51 @@ def test_the_users_frame_is_untouched():
     data = outcomes()
     fit(data, subset="market > 3", split="region")
     pd.testing.assert_frame_equal(data, outcomes())
+
+
+@pytest.mark.parametrize(
+    "coded",
+    [
+        lambda day: day,
+        lambda day: day.dt.date,
+        lambda day: day.dt.tz_localize("Asia/Tokyo"),
+        lambda day: day.dt.to_period("D"),
+        lambda day: day.astype("category"),
+        lambda day: day.astype("date32[pyarrow]"),
+        lambda day: day.astype("timestamp[ms][pyarrow]"),
+        lambda day: day.astype(str),
+    ],
+)
+def test_a_date_equals_its_text(coded):
+    data = outcomes()
+    data["day"] = coded(pd.to_datetime(data.market, unit="D", origin="2020-03-01"))
+    assert fit(data, subset="day != '2020-03-02'").nobs == 14 * 40
+    assert fit(data, subset="day in ['2020-03-02', '2020-03-09']").nobs == 2 * 40
+
+
+@pytest.mark.parametrize("dtype", ["boolean", "object", "float", "Int8"])
+def test_truth_values_with_gaps_can_be_negated(dtype):
+    data = outcomes()
+    data["late"] = (data.market > 4).astype("boolean").mask(data.market == 0).astype(dtype)
+    assert fit(data, subset="not late").nobs == 4 * 40
+
+
+def test_a_condition_may_read_the_index_and_span_lines():
+    condition = "index >= 150  # late\n    and region != '#' and market < 5"
+    assert fit(outcomes(), subset=condition).nobs == 5 * 30
+
+
+def test_a_row_whose_condition_is_unknown_is_in_no_sample():
+    data = outcomes().assign(age=lambda frame: frame.market.mask(frame.market < 3))
+    assert [each.nobs for each in fit(data, split="age > 9")] == [7 * 40, 5 * 40]
+    assert [each.nobs for each in fit(data, split="age.isna()")] == [12 * 40, 3 * 40]
+
+
+def test_samples_keep_a_categoricals_order_and_short_labels():
+    data = outcomes()
+    data["size"] = pd.qcut(data.x3, 3, labels=["Small", "Medium", "Large"])
+    fits = fit(data, split="size")
+    assert fits.labels == ["Small", "Medium", "Large"]
+    assert_same(fits["Large"], fit(data[data["size"] == "Large"]))
+    data["dose"] = (data.firm % 2 / 10).astype("float32")
+    assert fit(data, split="dose").labels == ["dose = 0", "dose = 0.1"]
