@@ -9,10 +9,11 @@ from typing import Any
 from fsdml._options import CovType, Method
 from fsdml.data.selection import Sampling, pooled_clusters
 from fsdml.data.subsets import read_split
-from fsdml.errors import listing, suggest_keywords
-from fsdml.formula.factors import Evaluator
+from fsdml.errors import emit, listing, suggest_keywords, warning
+from fsdml.formula.factors import Evaluator, names_a_contrast
 from fsdml.formula.lexing import as_written
 from fsdml.formula.stepwise import alternatives, check_combinations, one_formula
+from fsdml.formula.terms import Factor, factors_of
 from fsdml.frames.table import Table
 from fsdml.models.base import Model
 from fsdml.models.shared_work import learn_together
@@ -154,7 +155,39 @@ def build_set(members: Sequence[Member], build: Callable[[Member], Model]) -> Mo
     keys = tuple(member.key for member in members)
     models = attempt_each(build, members, keys, "Models")
     built = {k: each for k, each in enumerate(models) if not isinstance(each, FailedFit)}
+    labels = labels_of(keys)
+    _mark_other_bases({labels[k]: each for k, each in built.items()})
     sources = [(each._provenance, each._score.sample.clusters) for each in built.values()]
     clusters, rows = pooled_clusters(sources, members[0].sampling.cluster)
     by_member = dict(zip(built, rows, strict=True))
     return ModelSet(models, SetLayout(keys, clusters, tuple(map(by_member.get, range(len(keys))))))
+
+
+def _mark_other_bases(models: Mapping[str, Model]) -> None:
+    """Warn in each model whose categorical has another base level than it had in an earlier one.
+
+    Their coefficients then share a name, a row of a table and a test, but not a meaning.
+    """
+    firsts: dict[Factor, tuple[str, Any]] = {}
+    for label, model in models.items():
+        for factor, base in _base_levels(model).items():
+            earlier, usual = firsts.setdefault(factor, (label, base))
+            if base != usual:
+                text = (
+                    f"The base level of {factor.label!r} is {listing([base])}, but it is "
+                    f"{listing([usual])} in the fit {earlier!r}, so their coefficients cannot be "
+                    "compared. Choose a base that every fit has: C(name, contr.treatment(base))."
+                )
+                model._notes = (*model._notes, warning(text))
+                emit([warning(f"For {label!r}: {text}")])
+
+
+def _base_levels(model: Model) -> dict[Factor, Any]:
+    """Return the base of each categorical treatment that is left to its first level in use."""
+    recipe = model._provenance.recipe
+    if recipe is None or "treatments" not in recipe.parts:
+        return {}
+    levels = recipe.codings.levels
+    contrasted = {term for name, term in recipe.codings.owners.items() if "[T." in name}
+    terms = [term for term in recipe.parts["treatments"].terms if term.label in contrasted]
+    return {f: levels[f][0] for f in factors_of(terms) if f in levels and not names_a_contrast(f)}

@@ -61,8 +61,9 @@ class ResultSet(Sequence[Any]):
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, slice):
             return self._take(range(len(self))[key])
-        if isinstance(key, list | np.ndarray):
-            if len(key) and all(isinstance(each, bool | np.bool_) for each in key):
+        if pd.api.types.is_list_like(key):
+            key = list(key)
+            if key and all(isinstance(each, bool | np.bool_) for each in key):
                 return self._take(np.arange(len(self))[np.asarray(key)].tolist())
             return self._take([k for each in key for k in self._positions(each)])
         found = self._positions(key)
@@ -70,6 +71,8 @@ class ResultSet(Sequence[Any]):
 
     def _positions(self, key: Any) -> list[int]:
         """Find the fits with a position or a label, or else with a sample, outcome or step."""
+        if not isinstance(key, str | int | np.integer):
+            raise TypeError(f"Choose fits by position or label, or by a list of them, not {key!r}.")
         if not isinstance(key, str):
             if not -len(self) <= key < len(self):
                 raise IndexError(f"The set has {len(self)} fits: {listing(self.labels)}.")

@@ -247,3 +247,23 @@ def test_a_split_gives_one_answer_however_it_is_coded():
     assert fsdml.dml("y0 ~ d", data.assign(s=codes), split="s").fit().labels[0] == "s = 1"
     assert fsdml.dml("y0 ~ d", data, split="x1 > 0").fit().labels[1] == "x1 > 0 = True"
     assert "region = East" in str(fsdml.dml("y0 ~ d", data, split=data.region).fit()[0].summary())
+
+
+def test_a_sample_without_the_base_level_is_marked():
+    data = outcomes().assign(arm=lambda frame: np.array(list("abc"))[frame.market % 3])
+    data = data[(data.region != "West") | (data.arm != "a")]
+    options = {"split": "region", "learner": "ols"}
+    with pytest.warns(fsdml.FsdmlWarning, match="For 'West': The base level of 'arm' is 'b'"):
+        models = fsdml.dml("y0 ~ arm", data, **options)
+    assert "(3): The base level" in str(fsdml.regtable(models.fit()))
+    for right in ("C(arm, contr.treatment('c'))", "d:arm + nuis(arm)", "d + nuis(arm)"):
+        fits = fsdml.dml(f"y0 ~ {right}", data, **options).fit()
+        assert "base level" not in str(fsdml.regtable(fits))
+
+
+def test_any_sequence_picks_fits():
+    fits = fsdml.dml("y0 + y1 + y2 ~ d", outcomes(), learner="ols").fit()
+    for key in ((0, 2), range(0, 3, 2), pd.Series([True, False, True]), pd.Index(["y0", "y2"])):
+        assert fits[key].labels == ["y0", "y2"]
+    with pytest.raises(TypeError, match="by position or label"):
+        fits[1.0]
