@@ -27,6 +27,11 @@ _WRAP, _FOLD = r"\fsdmlwrap", r"\fsdmlfold"
 _BLOCK_COLUMNS = 8  # the most that an ordinary page holds in a footnote's font
 _TALLEST = r"0.85\textheight"  # of stacked blocks, which leaves room for the caption and notes
 _MEASURE = r"\sbox0{\fsdmltabular}"
+# The notes of a fitted table step down with it, so that they are not set larger than its cells.
+_NOTES_FONT = (
+    r"\edef\fsdmlsize{\csname f@size\endcsname pt}\footnotesize"
+    r"\ifdim\fsdmlsize<\csname f@size\endcsname pt \scriptsize\fi"
+)
 _SCALING = [
     r"\ifdim\fsdmlwidth<\wd0 \ifdefined\resizebox \let\fsdmlwide\fsdmltabular",
     r"  \def\fsdmltabular{\begin{tabular}{@{}c@{}}\resizebox{\fsdmlwidth}{!}{\fsdmlwide}"
@@ -283,6 +288,10 @@ def _notes(layout: Layout) -> str:
     return " ".join([*map(latex_text, layout.notes), *legend, *map(latex_text, layout.warnings)])
 
 
+def _notes_font(is_fitted: bool) -> str:
+    return _NOTES_FONT if is_fitted else r"\footnotesize"
+
+
 def _caption(layout: Layout) -> list[str]:
     if not (layout.caption or layout.label):
         return []
@@ -298,7 +307,7 @@ def _float(layout: Layout, tabular: _Tabular, is_fitted: bool) -> list[str]:
     lines += [r"\fsdmltabular"] if is_fitted else tabular.whole()
     if notes := _notes(layout):
         lines += [
-            r"\begin{tablenotes}[flushleft]\footnotesize",
+            r"\begin{tablenotes}[flushleft]" + _notes_font(is_fitted),
             rf"\item \emph{{Notes:}} {notes}",
             r"\end{tablenotes}",
         ]
@@ -317,7 +326,8 @@ def _longtable(layout: Layout, tabular: _Tabular, is_fitted: bool) -> list[str]:
     caption = _caption(layout)
     number = r"\tablename~\thetable{} " if caption else ""
     notes = _notes(layout)
-    notes = notes and rf"\parbox[t]{{\LTcapwidth}}{{\footnotesize\emph{{Notes:}} {notes}}}"
+    font = _notes_font(is_fitted)
+    notes = notes and rf"\parbox[t]{{\LTcapwidth}}{{{font}\emph{{Notes:}} {notes}}}"
     return [
         *lines,
         rf"\setbox0\hbox{{{measured}}}\setlength{{\LTcapwidth}}{{\wd0}}",

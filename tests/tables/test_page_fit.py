@@ -106,3 +106,13 @@ def test_a_long_table_runs_over_pages_and_fits(df, tmp_path):
     assert later and all("Table 1 (continued)" in page for page in later)
     assert "Table 1: Slopes" in first
     assert "Last words" in later[-1] and "Last words" not in first
+
+
+def test_the_notes_are_no_larger_than_the_cells(df, tmp_path):
+    probe = r"\typeout{NOTES \csname f@size\endcsname}"
+    result = ols(df, "y ~ d")
+    options = {"notes": probe, "raw_latex": True}
+    tables = [fsdml.regtable([result] * 8, width=width, **options) for width in (None, 0.63)]
+    log, sizes = compiled(tables, tmp_path)
+    assert sizes[1][1] <= 7
+    assert re.findall(r"NOTES (\d+)", log) == ["8", "7"]
