@@ -159,6 +159,7 @@ class ResultSet(Sequence[Any]):
 
     def _repr_html_(self) -> str:
         table = self.summary_frame().to_html(max_rows=60, float_format="{:.4g}".format, na_rep="")
+        table = table.replace("<td>&lt;NA&gt;</td>", "<td></td>")  # na_rep misses these
         remarks = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}{remarks}</div>'
 

@@ -267,3 +267,9 @@ def test_any_sequence_picks_fits():
         assert fits[key].labels == ["y0", "y2"]
     with pytest.raises(TypeError, match="by position or label"):
         fits[1.0]
+
+
+def test_a_failed_fit_has_blank_cells_in_a_notebook():
+    fits = fsdml.dml("y0 + I(0 * y1) ~ d", outcomes(), learner="ols").fit()
+    assert fits.failures
+    assert "NA" not in fits._repr_html_()
