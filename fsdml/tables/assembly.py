@@ -205,11 +205,11 @@ class Assembly:
 
     def _extra_rows(self) -> dict[str, Row]:
         options = self._options
-        keys = list(map(_key, self._listed))
+        listed = self._listed
         return {
             # One that is called as a row of ours is, such as "weights", does not replace it.
             f"{name} " if name in STATS else str(name): extra_row(
-                name, _by_column(name, row, keys), len(keys), options.digits, options.text
+                name, _by_column(name, row, listed), len(listed), options.digits, options.text
             )
             for name, row in ({} if options.extra_rows is None else options.extra_rows).items()
         }
@@ -257,19 +257,34 @@ def _shown_fits(panel: PanelResults, rows: Sequence[CoefficientRow]) -> list[Sho
     return fits
 
 
-def _key(listed: Listed) -> str:
-    """Return what names a column in an extra row."""
-    keys = listed.name, listed.group, f"({listed.number})"
-    return next(key for key in keys if key is not None)
+def _column_keys(listed: Sequence[Listed]) -> dict[str, list[int]]:
+    """Return the columns that each key of an extra row stands for.
+
+    A name or a set's key serves all the columns that have it. A member's label serves only if no
+    other has it, since two sets may have the same labels.
+    """
+    keys: dict[str, list[int]] = {}
+    for k, each in enumerate(listed):
+        if (name := each.group if each.name is None else each.name) is not None:
+            keys.setdefault(name, []).append(k)
+    labels = [each.label for each in listed]
+    for k, label in enumerate(labels):
+        if label is not None and labels.count(label) == 1:
+            keys.setdefault(label, [k])
+    for k, each in enumerate(listed):
+        keys.setdefault(f"({each.number})", [k])
+    return keys
 
 
-def _by_column(label: str, row: Any, keys: list[str]) -> Any:
+def _by_column(label: str, row: Any, listed: Sequence[Listed]) -> Any:
     """Read a dict or Series by its labels, which name the columns."""
     if not hasattr(row, "items"):
         return row
+    keys = _column_keys(listed)
     given = {str(key): value for key, value in row.items()}
-    if list(given) == [str(k) for k in range(len(keys))] and not set(given) <= set(keys):
+    if list(given) == [str(k) for k in range(len(listed))] and not set(given) <= set(keys):
         return list(given.values())
     for key in given:
         check_option(f"column in the extra row {label!r}:", key, keys)
-    return [given.get(key) for key in keys]
+    values = {k: value for key, value in given.items() for k in keys[key]}
+    return [values.get(k) for k in range(len(listed))]

@@ -130,7 +130,7 @@ def spanning_headers(
     """Return the rows of spanning headers over the table, with the wider on top, and each panel's.
 
     Outcomes and samples stand over the table if they hold for all panels but the stages.
-    Otherwise each panel has its own.
+    Otherwise each panel has its own, unless that would only repeat its title.
     """
     top: list[list[str]] = []
     own: list[list[Spans]] = [[] for _ in panels]
@@ -140,8 +140,9 @@ def spanning_headers(
         differs = [any(a and a != b for a, b in zip(row, shared, strict=True)) for row in texts]
         is_shared = not any(d and not p.is_stage for d, p in zip(differs, panels, strict=True))
         top += [shared] if is_shared and any(shared) else []
-        for rows, row, is_different in zip(own, texts, differs, strict=True):
-            rows += [_spans(row)] if any(row) and (is_different or not is_shared) else []
+        for panel, rows, row, is_different in zip(panels, own, texts, differs, strict=True):
+            is_news = not set(row) <= {"", panel.title}
+            rows += [_spans(row)] if is_news and (is_different or not is_shared) else []
     keys = [text(each.group or "") for each in main.listed]
     rows = [_spans(row) for row in ([keys] if any(keys) else []) + top]
     rows += [] if groups is None else [_group_spans(groups, len(main.listed), text)]

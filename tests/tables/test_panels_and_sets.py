@@ -131,3 +131,21 @@ def test_a_failed_fit_leaves_an_empty_column_that_says_why(df):
     assert "‡ (2): The fit failed. The treatment Unity" in " ".join(str(table).split())
     with pytest.raises(ValueError, match="Every fit failed"):
         fsdml.regtable(fits[1:])
+
+
+def test_an_extra_row_is_matched_by_a_sets_labels(df):
+    fits = ols(df, "y + w ~ d")
+    adjusted = fits.adjusted_pvalues()
+    row = cells(fits, extra_rows={"p": adjusted[::-1]}, stats=[])[-1]
+    assert row == cells(fits, extra_rows={"p": list(adjusted)}, stats=[])[-1]
+    twice = {"A": fits, "B": fits}
+    assert cells(twice, extra_rows={"p": {"A": "a", "(4)": "b"}})[1] == ["p", "a", "a", "", "b"]
+    with pytest.raises(ValueError, match="Unknown column"):  # it would fill the other set's too
+        fsdml.regtable(twice, extra_rows={"p": adjusted})
+
+
+def test_a_panel_named_for_its_sample_says_so_once(df):
+    data = df.assign(sex=df.x1.gt(0).map({True: "Men", False: "Women"}))
+    fits = fsdml.dml("y + w ~ d", data, split="sex").fit()
+    table = str(fsdml.regtable(fits["Men"], panels={"Men": "main", "Women": fits["Women"]}))
+    assert table.count("Men") == table.count("Women") == 1
