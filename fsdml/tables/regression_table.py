@@ -235,7 +235,8 @@ def regtable(
     alpha : float
         One minus the level of "ci".
     extra_rows : dict, optional
-        From a row's label to one value per column, or to a dict of them by the columns' names.
+        From a row's label to one value per column, or to a dict of them by the columns' names,
+        numbers or labels in a set.
     caption, label, notes : str, optional
         The caption, the LaTeX label, and sentences for the notes.
     bare : bool
