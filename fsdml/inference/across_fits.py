@@ -101,15 +101,18 @@ def stacked(parts: Sequence[Placed], clusters: Clusters) -> Linearised:
 def _deletions(parts: Sequence[Placed], k: int, union: Dimension, params: Array) -> Deletions:
     """Return the estimates without each cluster, or block of clusters, of the union's dimension k.
 
-    Deleting a cluster that a fit never saw leaves it as it was. Each fit keeps its own factors,
-    (G − 1)/G and the correction for fixed effects.
+    Deleting a cluster that a fit never saw leaves it as it was. Each fit's moves are scaled to
+    give its own jackknife variance, which matters where its blocks are not the union's.
     """
     groups, deleted = union.deletions()
     moves = np.zeros((deleted.count, len(parts)))
     for j, part in enumerate(parts):
         own = part.estimate.clusters[k]
         in_union = groups[_matching_clusters(own, union, part.rows)]
-        moves[:, j] = np.bincount(in_union, _moves_by_cluster(part, k), deleted.count)
+        by_cluster, groups_of_fit = _moves_by_cluster(part, k)
+        pooled = np.bincount(in_union, by_cluster, deleted.count)
+        size = np.linalg.norm(np.bincount(groups_of_fit, by_cluster))
+        moves[:, j] = pooled * size / (np.linalg.norm(pooled) + TINY)
     return Deletions(groups, params + moves / np.sqrt(1 - 1 / deleted.count))
 
 
@@ -120,12 +123,15 @@ def _matching_clusters(own: Dimension, union: Dimension, rows: Codes | slice) ->
     return union.entries[1].codes[rows][own.entries[1].some_rows()]
 
 
-def _moves_by_cluster(part: Placed, k: int) -> Array:
+def _moves_by_cluster(part: Placed, k: int) -> tuple[Array, Codes]:
     """Share each of a fit's deletions among the clusters that it removed together.
 
     Cluster g of deletion h gets −S_g + (δ_h + Σ_h S) L_g / Σ_h L. S sums its influence, L its
     leverage, and δ_h is the move in the estimate. These add up to δ_h, so the result is exact
     wherever the union deletes the same clusters together, as it does single ones.
+
+    Returns those shares, times the roots of (G − 1)/G and of any correction for fixed effects, and
+    each cluster's deletion.
     """
     estimate = part.estimate
     assert estimate.replicates is not None
@@ -138,4 +144,4 @@ def _moves_by_cluster(part: Placed, k: int) -> Array:
     moves = first_order + rest[groups] * leverage / np.bincount(groups, leverage)[groups]
     if part.covariance.is_adaptive and deletions.shrink is not None:
         moves *= deletions.shrink[groups]
-    return moves * np.sqrt(1 - 1 / len(rest))
+    return moves * np.sqrt(1 - 1 / len(rest)), groups

@@ -137,3 +137,13 @@ def test_many_fits_on_few_clusters_get_a_warning():
     fits[:3].equality_test()
     with pytest.warns(fsdml.FsdmlWarning, match="4 constraints for about 1[45] effective clusters"):
         fits.equality_test()
+
+
+def test_early_and_late_periods_keep_their_own_variances():
+    data = outcomes().assign(year=lambda frame: frame.firm)
+    fits = fsdml.dml("y0 ~ d", data, cluster="time(year)", split="year >= 20").fit("jackknife")
+    early, late = fits  # the union's five blocks are not their four each, and one holds both
+    gap = (early.params - late.params)["d"] ** 2
+    variance = gap / fits.equality_test().statistic
+    errors = np.array([early.bse["d"], late.bse["d"]])
+    assert abs(variance - errors @ errors) < 0.3 * errors.prod()
