@@ -145,12 +145,16 @@ class Places(KernelDimension):
         shares = self.sizes() / self.n_rows
         return 1 / float(self._triangle(np.ones_like) @ shares @ shares * 2 + shares @ shares)
 
+    def setting(self, deletes: bool) -> str:
+        if deletes or self.cutoff is None:
+            return f"{self.n_deletions} regions"
+        return f"{self.cutoff:,g}" + (" km" if self.points.shape[1] == 3 else "")
+
     def describe(self, deletes: bool) -> str:
         if deletes or self.cutoff is None:
             return f"{self.n_deletions} compact regions, from {self.count:,} places"
-        unit = " km" if self.points.shape[1] == 3 else ""
         return (
-            f"{self.count:,} places, a cutoff of {self.cutoff:,g}{unit}; the kernel is "
+            f"{self.count:,} places, a cutoff of {self.setting(deletes)}; the kernel is "
             f"{self.shape} under CGM, and (1 − d/c)² under PSD"
         )
 

@@ -72,6 +72,9 @@ class Within(Grouping):
         per_cluster = self.inner.independent(np.array(self.inner.count)) / self.inner.count
         return np.maximum(effective * per_cluster, 1)
 
+    def setting(self, deletes: bool) -> str | None:
+        return None if deletes else self.inner.setting(deletes)
+
     def describe(self, deletes: bool) -> str | None:
         if deletes and self._outer is self.groups:
             return f"each {self.groups.name} is deleted whole"

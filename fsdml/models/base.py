@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from fsdml._options import CovType, Method
 from fsdml.covariance.cov_types import CovarianceOptions
 from fsdml.diagnostics.advice import grave
 from fsdml.engine import gmm
-from fsdml.errors import check_count, check_flag, check_option, emit, suggest_keywords
+from fsdml.errors import Note, check_count, check_flag, check_option, emit, suggest_keywords
 from fsdml.models.pipeline import ModelOptions, Pipeline
 from fsdml.models.run import FitOptions
 from fsdml.results.results import DMLResults
+from fsdml.sample.clusters import FEW_CLUSTERS
+from fsdml.scores.base import Score
 
 
 def model_options(random_state: Any, n_jobs: int | None, check_overfit: bool) -> ModelOptions:
@@ -128,10 +131,29 @@ class Model(Pipeline):
         clusters = self._score.sample.clusters
         options.check(clusters, n_folds)
         check_option("method", method, gmm.METHODS)
+        remarks = _why_one_step(self._score) if method != "one-step" else []
+        method = "one-step" if remarks else method
         run = FitOptions(options, clusters, method, initial_weight, n_folds, n_rep)
         record, refitter, notes = self._fit(run)
+        if record.n_restrictions:
+            record = replace(record, notes=(*record.notes, *remarks))
         emit([*notes, *record.covariance.notes, *grave(record)])
         return DMLResults(record, refitter)
+
+
+def _why_one_step(score: Score) -> list[Note]:
+    """Return a note if the efficient GMM weight would rest on a few regions.
+
+    It would then fit their noise, and make every standard error far too small.
+    """
+    return [
+        Note(
+            f"The estimate is one-step GMM, since {each.sandwich_count} regions are too few for an "
+            f"efficient weight. For two steps, give {each.name!r} a cutoff or more regions."
+        )
+        for each in score.sample.clusters
+        if each.sandwich_count < min(each.count, FEW_CLUSTERS)
+    ]
 
 
 def _check_cross_fit(n_folds: int | None, n_rep: int) -> int | None:

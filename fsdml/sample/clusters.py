@@ -252,6 +252,10 @@ class Dimension(ABC):
         """The number of clusters in its term of a sandwich, which sets any degrees of freedom."""
         return self.in_sandwich.count
 
+    def setting(self, deletes: bool) -> str | None:
+        """Return a few words that tell it from others of its name in a table, or None."""
+        return None
+
     def coordinates(self) -> Array | None:
         """Return where to draw each cluster on a map, as (2, G), or None if there is no map."""
         return None

@@ -115,7 +115,9 @@ def covariance_name(name: Any) -> str:
 def column_of(record: Record, table: pd.DataFrame, warnings: Sequence[str]) -> Column:
     """Describe one of fsdml's own fits as a column. `table` is its `summary_frame`."""
     about = record.about
-    cov_type = record.covariance.cov_type
+    deletes = record.covariance.deletes
+    settings = filter(None, (each.setting(deletes) for each in record.clusters))
+    covariance = ", ".join([covariance_name(record.covariance.cov_type), *settings])
     strength = weakest_first_stage(record)
     independent = record.is_unclustered
     learner = f"{about.learner}, cross-fit" if about.cross_fit else about.learner
@@ -123,7 +125,7 @@ def column_of(record: Record, table: pd.DataFrame, warnings: Sequence[str]) -> C
         estimates_table(about.names, table.iloc[:, :6]),
         about.outcome if traits_of(record).has_outcome else "",
         record.n_observations,
-        "Robust" if independent and not record.covariance.deletes else covariance_name(cov_type),
+        "Robust" if independent and not deletes else covariance,
         clusters={} if independent else {each.name: each.count for each in record.clusters},
         effects=list(about.effects),
         learner=learner if has_controls(record) else None,

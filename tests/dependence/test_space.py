@@ -382,3 +382,20 @@ def test_a_cohort_within_one_region_is_warned_of():
     with pytest.warns(fsdml.FsdmlWarning, match="rests on 1.. effective regions"):
         fsdml.did("y ~ 1", data, cluster="space(lat, lon)", **roles).fit("adaptive")
     assert not fit(data, "space(lat, lon)", "adaptive").notes
+
+
+@pytest.mark.parametrize("instruments", ["z + w", "z + w + t + firm + year"])
+def test_a_few_regions_never_weight_the_moments(instruments):
+    formula = f"y ~ d | {instruments} + nuis(x)"
+    model = fsdml.dml(formula, panel(), cluster="space(lat, lon)", learner="ols")
+    result = model.fit("adaptive")
+    assert_same(result, model.fit("adaptive", method="one-step"))
+    assert "one-step GMM, since 5 regions" in result.notes[0]
+    assert "two-step" in str(fit(panel(), "space(lat, lon, cutoff=99)", formula=formula).summary())
+    assert "one-step" not in str(fit(panel(), "space(lat, lon)").notes)
+
+
+def test_a_table_gives_the_regions_or_the_cutoff():
+    result = fit(panel(), "space(lat, lon, cutoff=150)", "adaptive")
+    frame = fsdml.regtable([result, result.get_robustcov_results("cgm")]).to_frame()
+    assert frame.loc["Covariance"].tolist() == ["Adaptive, 5 regions", "CGM, 150 km"]
