@@ -86,6 +86,8 @@ class LinearMoments(Moments):
         """Return the fitted values of x given z, up to a constant factor."""
         if self.x is self.z:
             return self.x
+        if self.z.shape[1] == 1:
+            return self.z
         z = self.z @ whitener(self.z, weights)
         return z @ (weighted(z, weights).T @ self.x)
 

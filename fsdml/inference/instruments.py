@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -28,6 +29,7 @@ from fsdml.scores.registry import traits_of
 from fsdml.support.linalg import (
     is_positive_definite,
     least_squares,
+    mean_square,
     root_weighted,
     weighted,
     whitener,
@@ -189,7 +191,8 @@ class ReducedForm:
         endogenous = np.array([name not in about.moments for name in about.names])
         excluded = np.array([name not in about.names for name in about.moments])
         self.names = [name for name in about.names if name not in about.moments]
-        columns = np.column_stack([linear.y, linear.x[:, endogenous], linear.z[:, excluded]])
+        chosen = [*compress(linear.x.T, endogenous), *compress(linear.z.T, excluded)]
+        columns = np.array([linear.y, *chosen]).T
         if not endogenous.all():
             exogenous = linear.x[:, ~endogenous]
             exogenous = exogenous @ whitener(exogenous, self.weights)
@@ -197,7 +200,7 @@ class ReducedForm:
         self.y, self.x, z = np.split(columns, [1, 1 + len(self.names)], axis=1)
         self._endogenous, self._excluded = endogenous, excluded
         self._to_white = whitener(z, self.weights)
-        self.z = z @ self._to_white
+        self.z = z.dot(self._to_white)
         self.n_instruments = z.shape[1]
 
     def _project(self, white: Array, values: Array) -> Array:
@@ -206,9 +209,10 @@ class ReducedForm:
 
     def _covariance(self, scores: Array, kind: str = "psd") -> Array:
         """Return the clustered covariance of the weighted mean of `scores`."""
-        rows = weighted(scores, self.weights) / len(scores)
+        rows = weighted(scores, self.weights)
         record = self._record
         matrix = cluster_products(rows, record.clusters, kind, record.covariance.use_correction)
+        matrix /= len(scores) ** 2
         return matrix if kind == "psd" or is_positive_definite(matrix) else self._covariance(scores)
 
     def strength(self, j: int) -> dict[str, float]:
@@ -224,7 +228,7 @@ class ReducedForm:
         if others.size:  # Sanderson and Windmeijer: what the other treatments leave of this one
             rest = x - others @ least_squares(self._project(self.z, others), slopes)
             conditional = self._regress(rest)[1]
-        explained = slopes @ slopes / np.average(x**2, weights=self.weights)
+        explained = slopes @ slopes / mean_square(x, 0.0, self.weights)
         return {
             "partial_r2": explained if traits_of(self._record).is_least_squares else np.nan,
             "f_statistic": wald / self.n_instruments,
@@ -240,7 +244,7 @@ class ReducedForm:
         """
         slopes = self._project(self.z, x)
         kind = CovarianceOptions.of(self._record.covariance).sandwich
-        cov = self._covariance(self.z * (x - self.z @ slopes)[:, None], kind)
+        cov = self._covariance(self.z * (x - self.z.dot(slopes))[:, None], kind)
         signal, noise = slopes @ slopes, np.trace(cov)
         effective = float(signal / noise) if noise > 1e-24 * signal else np.inf
         if np.isinf(effective):

@@ -81,7 +81,7 @@ class BasisLearner(Learner):
 
     def _fit_apart(
         self, task: Task, parts: Sequence[Sequence[int]]
-    ) -> list[tuple[Tuned, list[Report], Array]]:
+    ) -> list[tuple[Tuned, list[Report], list[Array]]]:
         """Fit each part of the targets as if it were alone, in the passes that one part needs.
 
         Returns each one's fit, reports and fitted values. It is for learners with `_shares_passes`,
@@ -91,10 +91,15 @@ class BasisLearner(Learner):
         whole = System(terms, task.targets, task.sample.weights, task.sample.effects)
         found: list[tuple[Codes, Array]] = []
         solved = [self._solve(SystemPart(whole, part, found), task) for part in parts]
-        coefficients = np.hstack([frozen.coefficients for frozen, _ in solved])
-        fitted = whole.fitted(coefficients, [j for part in parts for j in part])
-        pieces = np.split(fitted, np.cumsum([len(part) for part in parts])[:-1], axis=1)
-        return [(*own, values) for own, values in zip(solved, pieces, strict=True)]
+        # Parts that fit a target alike, as least squares does their treatment, share its values.
+        keys = [
+            [(j, *column) for j, column in zip(part, frozen.coefficients.T, strict=True)]
+            for part, (frozen, _) in zip(parts, solved, strict=True)
+        ]
+        distinct = list(dict.fromkeys(key for own in keys for key in own))
+        fitted = whole.fitted(np.array(distinct).T[1:], [key[0] for key in distinct])
+        values = dict(zip(distinct, fitted.T, strict=True))
+        return [(*fit, [values[key] for key in own]) for fit, own in zip(solved, keys, strict=True)]
 
     def _fit_index(self, terms: Terms, task: Task) -> Fit:
         """Fit one target by penalised logit or Poisson regression."""

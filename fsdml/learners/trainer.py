@@ -178,7 +178,7 @@ def learn_apart(
         fits = learner._fit_apart(task, [list(map(task.names.index, names)) for names in parts])
     return [
         Learned(
-            dict(zip(names, _finite(values, learner, names).T, strict=True)),
+            {n: _finite(own, learner, (n,)) for n, own in zip(names, values, strict=True)},
             reports=dict(zip(names, reports, strict=True)),
             frozen={names: frozen},
         )

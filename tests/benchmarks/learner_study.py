@@ -83,11 +83,11 @@ def study(name, design, label, estimator, n_samples, options):
 def seconds(estimator, design, n_samples):
     times = []
     for seed in range(n_samples):
-        data, start = design(random_state=seed), time.perf_counter()
+        data, start = design(random_state=seed), time.process_time()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fsdml.FsdmlWarning)
             estimator(data)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return np.median(times)
 
 
