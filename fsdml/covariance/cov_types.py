@@ -30,7 +30,7 @@ from fsdml.errors import (
     warning,
 )
 from fsdml.record import BY_DELETION, Cohorts, Covariance, Point
-from fsdml.sample.clusters import Clusters
+from fsdml.sample.clusters import Clusters, fewest_in_sandwich
 from fsdml.support import budgets
 from fsdml.support.linalg import combined_covariance, diagonal_scale
 
@@ -161,10 +161,6 @@ def sandwich(linearised: Linearised, kind: str, correct: bool) -> Array:
     return mean * np.outer(scale, scale)
 
 
-def _fewest_clusters(linearised: Linearised) -> int:
-    return min(each.sandwich_count for each in linearised.clusters)
-
-
 def _psd(linearised: Linearised, options: CovarianceOptions) -> Covariance:
     """V = Σ_k B_k, the sum of the one-way sandwiches, which is positive semi-definite.
 
@@ -173,7 +169,7 @@ def _psd(linearised: Linearised, options: CovarianceOptions) -> Covariance:
     References: Chen and Chiang (2026); Davezies, D'Haultfœuille and Guyonvarch (2025).
     """
     matrix = sandwich(linearised, "psd", options.use_correction)
-    return options.result("psd", matrix, _fewest_clusters(linearised))
+    return options.result("psd", matrix, fewest_in_sandwich(linearised.clusters).count)
 
 
 def _cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
@@ -185,7 +181,7 @@ def _cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
     Reference: Cameron, Gelbach and Miller (2011).
     """
     cgm, psd = (sandwich(linearised, kind, options.use_correction) for kind in ("cgm", "psd"))
-    n = _fewest_clusters(linearised)
+    n = fewest_in_sandwich(linearised.clusters).count
     if is_indefinite(cgm, psd):
         text = (
             "The CGM covariance is not positive semi-definite here, so the PSD covariance is "
@@ -219,7 +215,7 @@ def _raw_cgm(linearised: Linearised, options: CovarianceOptions) -> Covariance:
         "variance and joint tests mean little. Use it for replication only."
     )
     notes = [warning(text)] if is_indefinite(cgm, psd) else []
-    return options.result("cgm-raw", cgm, _fewest_clusters(linearised), *notes)
+    return options.result("cgm-raw", cgm, fewest_in_sandwich(linearised.clusters).count, *notes)
 
 
 def _jackknife(linearised: Linearised, options: CovarianceOptions) -> Covariance:

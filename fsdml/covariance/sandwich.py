@@ -55,7 +55,7 @@ def is_indefinite(matrix: Array, reference: Array) -> bool:
 
 def capacity(clusters: Clusters) -> int:
     """Bound the rank of Ψ. Every dimension's cluster sums add up to the same total."""
-    return sum(dimension.sandwich_count - 1 for dimension in clusters) + 1
+    return sum(dimension.in_sandwich.count - 1 for dimension in clusters) + 1
 
 
 @dataclass(eq=False)
@@ -80,7 +80,7 @@ class ScoreCovariance:
             )
             self.notes.append(warning(text))
         if scores.shape[1] >= capacity(self.clusters) or not is_positive_definite(matrix):
-            counts = " and ".join(f"{each.sandwich_count:,}" for each in self.clusters)
+            counts = " and ".join(f"{each.in_sandwich.count:,}" for each in self.clusters)
             raise IdentificationError(
                 f"The GMM weight matrix is singular: {scores.shape[1]} moments are too many for "
                 f"{counts} clusters, or some moments are collinear. "

@@ -52,8 +52,9 @@ def close_pairs(points: Array, cutoff: float) -> tuple[Codes, Codes, Array]:
         KDTree(points).query_pairs(reach, output_type="ndarray").T.astype(np.int32, order="C")
     )
     distances = np.zeros(len(first))
+    axes = np.ascontiguousarray(points.T)
     for rows in row_chunks(len(first), 4):
-        for axis in np.ascontiguousarray(points.T):
+        for axis in axes:
             distances[rows] += (axis.take(first[rows]) - axis.take(second[rows])) ** 2
         own = np.sqrt(distances[rows])
         if points.shape[1] == 3:

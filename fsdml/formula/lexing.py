@@ -22,6 +22,7 @@ Summands = list[tuple[str, str]]  # the pieces of a sum, each after its sign, "+
 
 _STRING = r"\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
 _QUOTED = re.compile(rf"`([^`]*)`|\bQ\(\s*(?:\"([^\"]*)\"|'([^']*)')\s*\)|{_STRING}")
+_CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 _ALIAS = re.compile(r"_fsdml_([0-9a-f]*)_")
 
 
@@ -143,3 +144,11 @@ def summands(text: str) -> Summands:
     if not all(piece for _, piece in pieces):
         raise FormulaError(f"A term is missing in {shown(text)}. Check around each + and -.")
     return [(sign or "+", piece) for sign, piece in pieces]
+
+
+def single_call(piece: str) -> tuple[str, str]:
+    """Return the function and the contents of a piece that is one call, or else two blanks."""
+    call = _CALL.fullmatch(piece)
+    if call is None or len(tokens(f"{call[1]}({call[2]})")) > 1:
+        return "", ""
+    return call[1], call[2].strip()

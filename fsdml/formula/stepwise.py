@@ -10,13 +10,19 @@ from dataclasses import dataclass
 
 from fsdml.errors import FormulaError
 from fsdml.formula.blocks import two_sides
-from fsdml.formula.lexing import as_written, protect_names, shown, split, summands, tokens
+from fsdml.formula.lexing import (
+    as_written,
+    protect_names,
+    shown,
+    single_call,
+    split,
+    summands,
+)
 from fsdml.support import budgets
 
 _STEPWISE = ("sw", "sw0", "csw", "csw0")
 _BLOCKS = ("nuis", "fe", "linear")  # whose contents are sums of terms too
 _MOST_NAMED = 3  # terms in the label of a step
-_CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,7 @@ class _Expander:
 
     def outcomes(self, piece: str) -> list[str]:
         """Return the outcomes in one summand of the left side."""
-        name, inside = _call(piece)
+        name, inside = single_call(piece)
         if name == "sw" and name in self._stepwise:
             return _arguments(name, inside)
         if self.finds(piece):
@@ -107,7 +113,7 @@ class _Expander:
     def _summand(self, sign: str, piece: str) -> list[Choice]:
         if not self.finds(piece):
             return [Choice(piece)]
-        name, inside = _call(piece)
+        name, inside = single_call(piece)
         if sign == "+" and name in self._blocks:
             return [Choice(c.text and f"{name}({c.text})", c.steps) for c in self.sum(inside)]
         if sign == "+" and name in self._stepwise and not self.finds(inside):
@@ -116,14 +122,6 @@ class _Expander:
             f"In {shown(piece)}, a stepwise call is nested, subtracted or interacted. It must be "
             "added on its own: 'y ~ d + sw0(d:a, d:b) + nuis(x + csw(a, b))'."
         )
-
-
-def _call(piece: str) -> tuple[str, str]:
-    """Return the function and the contents of a piece that is one call, or else two blanks."""
-    call = _CALL.fullmatch(piece)
-    if call is None or len(tokens(f"{call[1]}({call[2]})")) > 1:
-        return "", ""
-    return call[1], call[2].strip()
 
 
 def _arguments(name: str, inside: str) -> list[str]:

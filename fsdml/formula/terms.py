@@ -8,7 +8,6 @@ from __future__ import annotations
 import ast
 import functools
 import math
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,14 +25,13 @@ from fsdml.formula.lexing import (
     protect_names,
     reading,
     shown,
+    single_call,
     split,
     summands,
-    tokens,
 )
 from fsdml.support import budgets
 
 _EXPANSIONS = ("poly", "bs", "cr", "cs", "cc")  # transforms that take a degree or df
-_LINEAR_CALL = re.compile(r"linear\s*\((.*)\)", re.DOTALL)
 _PARSER = DefaultFormulaParser(
     include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
 )
@@ -236,12 +234,12 @@ def expand_with_linear(pieces: Summands, dot: Sequence[str]) -> tuple[list[Term]
 
 def _inside_linear(sign: str, piece: str) -> Summands | None:
     """Return what stands inside linear(), or None if the piece is anything else."""
-    call = _LINEAR_CALL.fullmatch(piece)
-    if call is None or len(tokens(f"linear({call[1]})")) > 1:
+    name, inside = single_call(piece)
+    if name != "linear":
         return None
-    if sign == "-" or not call[1].strip() or len(split(call[1], ",")) > 1:
+    if sign == "-" or not inside or len(split(inside, ",")) > 1:
         raise FormulaError(
             f"Cannot read '{sign} {shown(piece)[1:-1]}'. Add the controls to hold linear as "
             "a sum: nuis(x1 + linear(x2 + x3))."
         )
-    return summands(call[1].strip())
+    return summands(inside)

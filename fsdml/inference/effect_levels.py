@@ -9,7 +9,7 @@ from fsdml._typing import Array, Codes
 from fsdml.errors import Note, listing, warning
 from fsdml.fixed_effects import effect_coefficients
 from fsdml.frames.columns import sorted_order
-from fsdml.sample.clusters import FixedEffects, Grouping
+from fsdml.sample.clusters import FixedEffects
 
 RECOVERED = 1e-5  # the solver's error allowed in a sum of standard normal fixed effects
 
@@ -55,17 +55,5 @@ def named_effects(sums: Array, effects: FixedEffects) -> tuple[dict[str, pd.Seri
 
 def _best_link(effects: FixedEffects, k: int) -> tuple[int, Codes, Codes]:
     """Return the earlier fixed effect with which effect k needs most references, and the groups."""
-    links = [(j, *_connected_groups(effects[j], effects[k])) for j in range(k)]
+    links = [(j, *effects[j].components(effects[k])) for j in range(k)]
     return max(links, key=lambda link: link[1].max())
-
-
-def _connected_groups(first: Grouping, second: Grouping) -> tuple[Codes, Codes]:
-    """Number the groups of levels that rows connect. Return each level's, for both effects."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    size = first.count + second.count
-    edges = (first.codes.astype(np.int32), (first.count + second.codes).astype(np.int32))
-    graph = coo_array((np.ones(len(first.codes)), edges), shape=(size, size))
-    groups = connected_components(graph, directed=False)[1]
-    return groups[: first.count], groups[first.count :]

@@ -148,11 +148,11 @@ def _why_one_step(score: Score) -> list[Note]:
     """
     return [
         Note(
-            f"The estimate is one-step GMM, since {each.sandwich_count} regions are too few for an "
-            f"efficient weight. For two steps, give {each.name!r} a cutoff or more regions."
+            f"The estimate is one-step GMM, since {each.in_sandwich.count} regions are too few "
+            f"for an efficient weight. For two steps, give {each.name!r} a cutoff or more regions."
         )
         for each in score.sample.clusters
-        if each.sandwich_count < min(each.count, FEW_CLUSTERS)
+        if each.in_sandwich.count < min(each.count, FEW_CLUSTERS)
     ]
 
 

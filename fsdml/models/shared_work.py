@@ -56,27 +56,26 @@ def learn_together(model: Pipeline, models: Sequence[Pipeline]) -> None:
 
     Each keeps the result as `known`, which serves unless its search adds terms.
     """
-    score = model._score
-    if not _is_waiting(model):
+    score = _waiting_score(model)
+    if score is None:
         return
-    assert isinstance(score, PartiallyLinear)
-    peers = {m: m._score for m in models if _is_waiting(m) and m._score.sample is score.sample}
-    scores = [own for own in peers.values() if isinstance(own, PartiallyLinear)]
-    scores = scores[: budgets.OUTCOMES_AT_ONCE]
-    if len(scores) > 1:
-        for peer, own, known in zip(
-            peers, scores, _apart(scores, score.learners["outcome"]), strict=False
-        ):
+    waiting = [(peer, _waiting_score(peer)) for peer in models]
+    peers = [(peer, own) for peer, own in waiting if own and own.sample is score.sample]
+    peers = peers[: budgets.OUTCOMES_AT_ONCE]
+    if len(peers) > 1:
+        learned = _apart([own for _, own in peers], score.learners["outcome"])
+        for (peer, own), known in zip(peers, learned, strict=True):
             peer._score = replace(own, known=known)
 
 
-def _is_waiting(model: Pipeline) -> bool:
-    """Say whether a model has yet to learn its nuisances, all with one learner that can share."""
+def _waiting_score(model: Pipeline) -> PartiallyLinear | None:
+    """Return a model's score if it has yet to learn, all with one learner that can share."""
     score = model._score
     if not isinstance(score, PartiallyLinear) or score.known or (None, 0) in model._learned:
-        return False
+        return None
     learner, *others = set(score.learners.values())
-    return not others and isinstance(learner, BasisLearner) and learner._shares_passes
+    can_share = not others and isinstance(learner, BasisLearner) and learner._shares_passes
+    return score if can_share else None
 
 
 def _apart(scores: Sequence[PartiallyLinear], learner: Learner) -> list[Learned]:

@@ -620,9 +620,11 @@ class DMLResults(Reported):
         record, link = self._live("benchmark()").without(self._record, controls)
         return float(record.point.params[j]), bias_scale(record, link, j)
 
-    def _robustness_value(self) -> float | None:
-        """Return the first coefficient's robustness value for a table, if the model has one."""
-        return None if why_not(self._record) else self.sensitivity().robustness_value
+    def _robustness_value(self, j: int) -> float | None:
+        """Return the robustness value of coefficient `j` for a table, if the model has one."""
+        if why_not(self._record):
+            return None
+        return self.sensitivity(param=self._record.about.names[j]).robustness_value
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -247,11 +247,6 @@ class Dimension(ABC):
         """The clusters whose sums make its term of a sandwich: its own, or coarser ones."""
         return self
 
-    @property
-    def sandwich_count(self) -> int:
-        """The number of clusters in its term of a sandwich, which sets any degrees of freedom."""
-        return self.in_sandwich.count
-
     def setting(self, deletes: bool) -> str | None:
         """Return a few words that tell it from others of its name in a table, or None."""
         return None
@@ -346,17 +341,22 @@ class Grouping(Dimension):
         cells, codes = np.unique(pairs, return_inverse=True)
         return Grouping(name, codes, len(cells))
 
-    def n_components(self, other: Grouping) -> int:
-        """Count the connected components of the graph in which each row joins its two groups.
+    def components(self, other: Grouping) -> tuple[Codes, Codes]:
+        """Number the connected components of the graph in which each row joins its two groups.
 
-        For two fixed effects, that is the number of their dummies that are redundant.
+        Returns the component of each of its own groups, and that of each of the other's.
         """
         from scipy.sparse import coo_array, csgraph
 
         size = self.count + other.count
         links = np.array([self.codes, self.count + other.codes], np.int32)  # as SciPy 1.11 needs
         graph = coo_array((np.ones(self.n_rows), tuple(links)), shape=(size, size))
-        return int(csgraph.connected_components(graph, directed=False)[0])
+        found = csgraph.connected_components(graph, directed=False)[1]
+        return found[: self.count], found[self.count :]
+
+    def n_components(self, other: Grouping) -> int:
+        """Count the `components`. For two fixed effects, so many of their dummies are redundant."""
+        return int(np.concatenate(self.components(other)).max()) + 1
 
     def some_rows(self) -> Codes:
         """Return the number of one row in each group, its last. The shape is (G,)."""

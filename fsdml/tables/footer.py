@@ -225,12 +225,10 @@ def _hidden_terms(fit: ShownFit) -> list[str]:
 
 
 def _robustness_value(fit: ShownFit) -> float | None:
-    first = getattr(fit.result, "_robustness_value", lambda: None)()
     name = next(iter(fit.titles), None)
-    if first is None or name is None:
+    if name is None or not hasattr(fit.result, "_robustness_value"):
         return None
-    is_first = name == fit.column.estimates.index[0]
-    return first if is_first else fit.result.sensitivity(param=name).robustness_value
+    return fit.result._robustness_value(list(fit.column.estimates.index).index(name))
 
 
 def shared_cells(parts: Sequence[Row], fits: Sequence[Sequence[ShownFit]]) -> Row | None:
